@@ -1,0 +1,80 @@
+"""Differentiable uncertainty quantification on JAX.
+
+Importing jaxuq turns on float64, unless the environment sets `JAX_ENABLE_X64`.
+"""
+
+import os as _os
+
+import jax as _jax
+
+from jaxuq import functional, plot, problems
+from jaxuq._core.errors import ConvergenceWarning, JaxUQError, JaxUQWarning
+from jaxuq._core.result import Status
+from jaxuq._core.version import __version__
+from jaxuq._inputs.copulas import GaussianCopula
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.bounded import Beta, Triangular, Uniform
+from jaxuq._inputs.marginals.discrete import Constant
+from jaxuq._inputs.marginals.extremes import GEV, Gumbel
+from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayleigh, Weibull
+from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
+from jaxuq._inputs.marginals.truncated import Truncated
+from jaxuq._io.archive import load, save
+from jaxuq._models.blackbox import BlackBox, RunError
+from jaxuq._models.evaluate import evaluate
+from jaxuq._propagation.monte_carlo import MonteCarlo
+from jaxuq._propagation.propagate import propagate
+from jaxuq._propagation.statistics import OutputStatistics
+from jaxuq._propagation.taylor import Taylor
+from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.resampling import Bootstrap
+from jaxuq._surrogates.pce.solvers import LARS, OLS
+from jaxuq._surrogates.sobol_indices import SobolIndices
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "GEV",
+    "LARS",
+    "OLS",
+    "PCE",
+    "Beta",
+    "BlackBox",
+    "Bootstrap",
+    "Constant",
+    "ConvergenceWarning",
+    "Exponential",
+    "Gamma",
+    "GaussianCopula",
+    "Gumbel",
+    "Inputs",
+    "JaxUQError",
+    "JaxUQWarning",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Marginal",
+    "MonteCarlo",
+    "Normal",
+    "OutputStatistics",
+    "Rayleigh",
+    "RunError",
+    "SobolIndices",
+    "Status",
+    "Student",
+    "Taylor",
+    "Triangular",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "evaluate",
+    "functional",
+    "load",
+    "plot",
+    "problems",
+    "propagate",
+    "save",
+]

@@ -1,0 +1,68 @@
+"""Apply a saved surrogate to a table, and write it as CSV with the predictions added."""
+
+import argparse
+
+import numpy as np
+
+from jaxuq._cli import files
+from jaxuq._core.arrays import bad_rows
+from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._io.archive import load
+from jaxuq._io.tables import Table, csv_text
+from jaxuq._surrogates.surrogate import Surrogate
+
+_MARGIN = 0.1
+"""How far past the training runs, as a share of their range, counts as extrapolation."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options of `jaxuq predict`."""
+    parser.add_argument("surrogate", help="a file from `jaxuq fit --save` or `uq.save`")
+    files.add_table_arguments(parser, "a column for each input")
+    parser.add_argument("--to", default="-", metavar="FILE", help="default: standard output")
+    parser.add_argument(
+        "--drop-invalid", action="store_true", help="leave rows with a missing value unpredicted"
+    )
+
+
+def _note_extrapolation(table: Table, surrogate: Surrogate, x: np.ndarray) -> None:
+    seen = np.asarray(surrogate.x)
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
+    outside = (x < low - margin) | (x > high + margin)
+    if outside.any():
+        names = [surrogate.names[i] for i in np.flatnonzero(outside.any(axis=0))]
+        lines = [table.rows[i].line for i in np.flatnonzero(outside.any(axis=1))]
+        table.notes.append(
+            f"Lines {listing(lines)} lie well outside the training runs in {listing(names)}, so "
+            "their predictions are extrapolations."
+        )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Load, read, predict and write."""
+    files.check_destinations([arguments.surrogate, arguments.table], arguments.to)
+    surrogate = load(arguments.surrogate)
+    if not isinstance(surrogate, Surrogate):
+        raise InvalidValueError(
+            f"{arguments.surrogate} holds a {type(surrogate).__name__}, not a surrogate."
+        )
+    table = files.open_table(arguments.table, surrogate.names, arguments)
+    columns = list(map(table.find, surrogate.names))
+    x = files.complete_rows(table, columns, arguments.drop_invalid)
+    y = np.array(surrogate(x)).reshape(len(x), -1)
+    y[bad_rows(x)] = np.nan
+    _note_extrapolation(table, surrogate, x)
+
+    header = list(table.names)
+    for name in surrogate.output_names:
+        while name.casefold() in map(str.casefold, header):
+            name += "_predicted"
+        header.append(name)
+    rows = []
+    for row, point, prediction in zip(table.rows, x.tolist(), y.tolist(), strict=True):
+        read = dict(zip(columns, point, strict=True))
+        rows.append([read.get(i, cell) for i, cell in enumerate(row.cells)] + prediction)
+    files.write_text(arguments.to, csv_text(header, rows))
+    for note in table.notes:
+        warn(note)

@@ -1,0 +1,125 @@
+"""What the commands say about a fitted surrogate: as data, as text and as a figure."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxuq import plot
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
+from jaxuq._io.files import replacing
+from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.surrogate import POOR_FIT
+
+Validation = tuple[Any, Any] | None
+
+_LEVELS = (0.05, 0.5, 0.95)
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def _number(value: Any) -> float | None:
+    """JSON has no NaN, so an undefined value is null."""
+    return float(value) if np.isfinite(value) else None
+
+
+def describe(pce: PCE, validation: Validation, notes: list[str]) -> dict[str, Any]:
+    """The report as plain data, which is also the JSON output."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxUQWarning)  # The report says the same itself.
+        indices = pce.sobol_indices()
+        mean, std, quantiles = pce.mean, pce.std, np.asarray(pce.quantile(_LEVELS))
+    errors = {"loo_error": pce.loo_error, "cross_validation_error": pce.cross_validation_error()}
+    if validation is not None:
+        errors["validation_error"] = pce.validation_error(*validation)
+
+    doubts = []
+    worst = np.max([np.asarray(error) for error in errors.values()], axis=0)
+    if worst > POOR_FIT:
+        doubts.append(
+            f"The fit is too poor to trust the indices: its relative error is {worst:.2g}, over "
+            f"{POOR_FIT}. Add runs, or check for missing inputs and for noise."
+        )
+    if np.isnan(errors["loo_error"]):
+        doubts.append("The output is constant, so its indices are undefined.")
+    if pce._dependence:
+        doubts.append(
+            f"The columns are too correlated to trust the indices. {pce._dependence} The mean, "
+            "std, quantiles and indices treat them as independent; predictions are not affected."
+        )
+    return {
+        "surrogate": "pce",
+        "output": pce.output_names[0],
+        "inputs": list(pce.names),
+        "n_runs": len(pce.x),
+        "n_dropped": pce.n_dropped,
+        "degree": int(pce.degree),
+        "n_terms": pce.n_terms,
+        **{name: _number(error) for name, error in errors.items()},
+        "mean": _number(mean),
+        "std": _number(std),
+        "quantiles": dict(zip(map(str, _LEVELS), map(_number, quantiles), strict=True)),
+        **{
+            kind: dict(
+                zip(pce.names, map(_number, np.asarray(getattr(indices, kind))), strict=True)
+            )
+            for kind in ("first_order", "total_order")
+        },
+        "trusted": not doubts,
+        "warnings": doubts,
+        "notes": notes,
+    }
+
+
+def as_text(report: dict[str, Any]) -> str:
+    """The report for a person."""
+
+    def shown(value: float | None, style: str) -> str:
+        return "undefined" if value is None else format(value, style)
+
+    dropped = f" ({report['n_dropped']} dropped)" if report["n_dropped"] else ""
+    facts = {
+        "runs": f"{report['n_runs']}{dropped}",
+        "surrogate": f"PCE of degree {report['degree']} with {report['n_terms']} terms",
+    }
+    for key, label in (
+        ("loo_error", "leave-one-out error"),
+        ("cross_validation_error", "cross-validation error"),
+        ("validation_error", "validation error"),
+    ):
+        if key in report:
+            facts[label] = shown(report[key], ".2g")
+    facts |= {name: shown(report[name], ".6g") for name in ("mean", "std")}
+    facts["5%, 50%, 95%"] = ", ".join(shown(q, ".5g") for q in report["quantiles"].values())
+    rows = [
+        (name, *(shown(report[kind][name], ".4f") for kind in ("first_order", "total_order")))
+        for name in sorted(report["inputs"], key=lambda name: -(report["total_order"][name] or 0))
+    ]
+    remarks = [f"Note: {note}" for note in report["notes"]]
+    remarks += [f"WARNING: {doubt}" for doubt in report["warnings"]]
+    header = ("Sobol' index", "first order", "total")
+    notes = [""] * bool(remarks) + remarks
+    return Summary(report["output"], facts, header, rows, notes, max_rows=None).text() + "\n"
+
+
+def check_figure(path: str | None) -> None:
+    """Refuse a figure in an unknown format before any work is done."""
+    if path and Path(path).suffix.lower() not in _FORMATS:
+        raise InvalidValueError(f"`--figure` must end in one of {listing(_FORMATS)}; got {path}.")
+
+
+def draw(path: str, pce: PCE, validation: Validation) -> None:
+    """Save the four main plots as one figure."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    panels = figure.subplots(2, 2).ravel()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxUQWarning)
+        plot.validation(pce, *(validation or ()), ax=panels[0])
+        plot.density(pce, ax=panels[1])
+        plot.indices(pce.sobol_indices(), ax=panels[2])
+        plot.univariate_effects(pce, ax=panels[3])
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)

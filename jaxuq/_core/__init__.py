@@ -1,0 +1,1 @@
+"""Errors, base classes, keys, argument checks and blockwise mapping."""

@@ -1,0 +1,100 @@
+"""Mapping a kernel over many points in blocks, so that memory does not grow with their number."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxuq._core.arrays import AnyArray, is_traced
+
+Kernel = Callable[[Any, jax.Array], Any]
+"""A module-level function of a pytree and points `(n, d)`, returning arrays `(n, ...)`."""
+
+_CHUNK = 2**13
+"""Points sent to the device at a time."""
+
+
+def block_size(floats_per_point: int, *, budget: int = 2**16, smallest: int = 1) -> int:
+    """A power of two of points whose working set is about `budget` floats.
+
+    On a CPU the default keeps a block in cache. Accelerators get blocks 256 times as large.
+    """
+    scale = 1 if jax.default_backend() == "cpu" else 256
+    points = min(max(budget // max(floats_per_point, 1), smallest), 4096) * scale
+    return 1 << (points.bit_length() - 1)
+
+
+def pad_rows(x: AnyArray, rows: int) -> AnyArray:
+    """`x` with its last row repeated, which keeps the padding inside the kernel's domain."""
+    if rows == len(x):
+        return x
+    xp = jnp if is_traced(x) else np
+    return xp.concatenate([x, xp.broadcast_to(x[-1], (rows - len(x), *x.shape[1:]))])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _map_blocks(kernel: Kernel, block: int, structure: Any, leaves: list[Any], x: jax.Array) -> Any:
+    params, n = structure.unflatten(leaves), len(x)
+    if n <= block:
+        return kernel(params, x)
+    n_blocks = -(-n // block)
+    size = -(-n // n_blocks)
+    blocks = pad_rows(x, n_blocks * size).reshape(n_blocks, size, *x.shape[1:])
+    # Recomputing a block in reverse mode keeps the memory of a gradient bounded too.
+    out = jax.lax.map(jax.checkpoint(lambda rows: kernel(params, rows), prevent_cse=False), blocks)
+    return jax.tree.map(lambda y: y.reshape(n_blocks * size, *y.shape[2:])[:n], out)
+
+
+def map_points(kernel: Kernel, params: Any, x: AnyArray, block: int, *, ours: bool = True) -> Any:
+    """`kernel(params, x)` for points `(..., d)`, computed `block` points at a time.
+
+    For a kernel of `ours`, known points are padded to one of a few sizes, so that a new number of
+    points rarely compiles, and are shared among threads. A user's model may be too costly for the
+    first, and may call code that is unsafe for the second.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    run = functools.partial(_map_blocks, kernel, block, structure)
+    rows = None
+    if not (is_traced(leaves, x) or 0 in x.shape):
+        chunk = min(max(_CHUNK, block), 64 * block)
+        rows = _in_chunks(run, leaves, np.asarray(x).reshape(-1, x.shape[-1]), chunk, ours)
+    known = rows is not None
+    rows = rows if known else run(leaves, x.reshape(-1, x.shape[-1]))
+    out = jax.tree.map(lambda y: y.reshape(x.shape[:-1] + y.shape[1:]), rows)
+    return jax.device_put(out) if known else out
+
+
+def _in_chunks(run: Any, leaves: list[Any], x: np.ndarray, chunk: int, ours: bool) -> Any:
+    """The outputs in NumPy arrays; or None inside someone else's `jit`, where all is traced."""
+    n = len(x)
+    if ours:
+        size = 1 if n == 1 else min(256, chunk) if n <= 2048 else chunk
+    else:
+        size = -(-n // -(-n // chunk))
+    if n > size:
+        leaves = [jax.device_put(a) if np.size(a) > 2**14 else a for a in leaves]
+    first = run(leaves, pad_rows(x[:size], size))
+    if is_traced(first):
+        return None
+    buffers = jax.tree.map(lambda y: np.empty((n, *y.shape[1:]), y.dtype), first)
+    x64 = jax.config.read("jax_enable_x64")
+
+    def fill(start: int) -> None:
+        with jax.enable_x64(x64):  # JAX's settings are per thread.
+            out = run(leaves, pad_rows(x[start : start + size], size)) if start else first
+        for buffer, y in zip(*map(jax.tree.leaves, (buffers, out)), strict=True):
+            buffer[start : start + size] = np.asarray(y)[: n - start]
+
+    starts = range(0, n, size)
+    # A block is too small for XLA to split, so on a CPU it is threads that use the other cores.
+    if ours and n > 2 * chunk and jax.default_backend() == "cpu":
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            list(pool.map(fill, starts))
+    else:
+        list(map(fill, starts))
+    return buffers

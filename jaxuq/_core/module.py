@@ -1,0 +1,57 @@
+"""The base of everything that a user holds."""
+
+import abc
+from typing import Any, TypeVar
+
+import equinox as eqx
+
+from jaxuq._core.display import Summary
+
+CLASSES: dict[str, type["Module"]] = {}
+"""jaxuq's own classes by name: all that an archive may ask to have built."""
+
+T = TypeVar("T", bound=eqx.Module)
+
+
+class Module(eqx.Module):
+    """An immutable pytree that can be saved, and that `jax.jit` accepts as a function."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("jaxuq."):
+            CLASSES[cls.__name__] = cls
+
+    def __hash__(self) -> int:
+        # `jax.jit(f)` hashes `f`, and arrays have no hash.
+        return id(self)
+
+
+class Printable(Module):
+    """A module that prints as a short labelled table."""
+
+    @abc.abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        try:
+            return self._summary().text()
+        except (TypeError, ValueError, IndexError, AttributeError):
+            # JAX builds pytrees with traced, batched or placeholder leaves, and prints them in
+            # its own errors, which a failure here would hide.
+            return eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """An instance of `cls` with these fields, without running its constructor."""
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy of `module` with some fields changed."""
+    return assemble(type(module), **{**vars(module), **changes})

@@ -1,0 +1,97 @@
+"""The evidence that every estimate carries."""
+
+import enum
+from typing import Any, Self
+
+import numpy as np
+
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.errors import ConvergenceWarning, warn
+from jaxuq._core.module import Printable
+
+
+class Status(enum.IntEnum):
+    """Why a result can or cannot be trusted. Prints as advice.
+
+    Example:
+        >>> print(uq.Status.CONVERGED)
+        Converged.
+    """
+
+    # Archives store these numbers: never reuse one.
+    CONVERGED = 0
+    NOT_FINITE = 1
+    POOR_FIT = 2
+    CONSTANT_OUTPUT = 3
+    TOO_NONLINEAR = 4
+    DEPENDENT_COLUMNS = 5
+
+    def __str__(self) -> str:
+        return _ADVICE[self]
+
+    def __repr__(self) -> str:
+        return f"<Status.{self.name}: {self}>"
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+
+_ADVICE = {
+    Status.CONVERGED: "Converged.",
+    Status.NOT_FINITE: (
+        "The model or its derivative was NaN or infinite. Find the points with `uq.evaluate`, "
+        "then mend the model or truncate the inputs."
+    ),
+    Status.POOR_FIT: (
+        "The surrogate fits too poorly to trust what is derived from it. Add runs, or fit a "
+        "smoother output."
+    ),
+    Status.CONSTANT_OUTPUT: (
+        "An output does not vary, so shares of its variance are undefined and given as NaN."
+    ),
+    Status.DEPENDENT_COLUMNS: (
+        "The table's columns depend on each other, but the indices treat them as independent. "
+        "Drop a redundant column, or describe the inputs with `uq.Inputs`."
+    ),
+    Status.TOO_NONLINEAR: (
+        "The model departs from its Taylor expansion within the scatter of the inputs. Use "
+        "`uq.MonteCarlo` or a surrogate."
+    ),
+}
+
+
+class Result(Printable):
+    """An estimate with its evidence.
+
+    Attributes:
+        n_evaluations: Runs of the user's model behind the estimate.
+        n_gradients: Gradients of the user's model behind it. A Hessian counts as one per input.
+    """
+
+    n_evaluations: AnyArray
+    n_gradients: AnyArray
+    _code: AnyArray
+
+    @property
+    def converged(self) -> Any:
+        """Whether the estimate can be trusted: a bool, or an array of them if traced or batched."""
+        converged = self._code == int(Status.CONVERGED)
+        return converged if is_traced(converged) or np.ndim(converged) else bool(converged)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, which prints as advice; an array of its codes if traced or batched."""
+        code = self._code
+        return code if is_traced(code) or np.ndim(code) else Status(int(code))
+
+    def _evidence(self) -> dict[str, Any]:
+        facts = {"model runs": self.n_evaluations}
+        if np.any(np.asarray(self.n_gradients)):
+            facts["gradients"] = self.n_gradients
+        return facts | {"status": str(self.status)}
+
+    def _warned(self) -> Self:
+        """This result, after a warning if it is known not to have converged."""
+        if not is_traced(self._code) and not self.converged:
+            warn(str(self.status), ConvergenceWarning)
+        return self

@@ -1,0 +1,1 @@
+"""Marginals, copulas, joint laws and designs of experiments."""

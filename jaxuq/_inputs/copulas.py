@@ -1,0 +1,186 @@
+"""Dependence between inputs, acting on their normal scores z = Φ⁻¹(F(x))."""
+
+import abc
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, column_labels, is_traced, namespace
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError, listing
+from jaxuq._core.module import Printable, assemble
+from jaxuq._inputs import nataf
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.convert import as_marginal
+
+
+class Copula(Printable):
+    """A copula, as a map between dependent and independent standard normal vectors `(d, n)`."""
+
+    @abc.abstractmethod
+    def _correlate(self, u: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _decorrelate(self, z: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_density(self, z: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
+        """The Pearson correlation matrix of inputs with these marginals."""
+
+    @abc.abstractmethod
+    def _dependent(self) -> np.ndarray:
+        """Which variables depend on another. The parameters must be known."""
+
+    @abc.abstractmethod
+    def _aligned(self, names: Sequence[str], random: Sequence[int]) -> Self:
+        """The copula over all of `names`, of which those at `random` are not constants."""
+
+
+def _correlation_matrix(matrix: ArrayLike) -> AnyArray:
+    """A checked symmetric matrix with a unit diagonal and entries in [−1, 1]."""
+    labels = column_labels(matrix)
+    if labels and set(getattr(matrix, "index", ())) == set(labels):
+        matrix = matrix.loc[labels]
+    matrix = as_floats(matrix, "matrix")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InvalidValueError(f"`matrix` must be square; got shape {matrix.shape}.")
+    xp = namespace(matrix)
+    matrix, identity = xp.asarray(matrix), np.eye(len(matrix), dtype=bool)
+    for holds, need in (
+        (
+            xp.abs(xp.diag(matrix) - 1) < 1e-6,
+            "have 1 on its diagonal (correlations, not covariances)",
+        ),
+        (identity | (xp.abs(matrix) <= 1), "have entries between -1 and 1"),
+        (xp.abs(matrix - matrix.T) < 1e-6, "be symmetric"),
+    ):
+        matrix = checks.require(matrix, holds, f"`matrix` must {need}; got\n{{}}")
+    return xp.where(identity, 1.0, (matrix + matrix.T) / 2)
+
+
+class GaussianCopula(Copula):
+    """The Gaussian copula, by the correlation matrix of the inputs' normal scores.
+
+    The matrix covers all the inputs in order, or all but the constants. A pandas frame is matched
+    by name, and may leave out inputs that are independent.
+
+    Example:
+        >>> laws = [uq.LogNormal(mean=1, std=1)] * 2
+        >>> copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], laws)
+        >>> print(f"{copula.matrix[0, 1]:.6f}")
+        0.996389
+    """
+
+    matrix: AnyArray
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = _positive_definite(_correlation_matrix(matrix))
+        self._names = _labels(matrix)
+
+    @classmethod
+    def _converted(cls, matrix: AnyArray, source: ArrayLike) -> Self:
+        matrix = _positive_definite(_correlation_matrix(matrix))
+        return assemble(cls, matrix=matrix, _names=_labels(source))
+
+    @classmethod
+    def from_spearman(cls, matrix: ArrayLike) -> Self:
+        """The copula with these Spearman rank correlations."""
+        rho = _correlation_matrix(matrix)
+        return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), matrix)
+
+    @classmethod
+    def from_kendall(cls, matrix: ArrayLike) -> Self:
+        """The copula with these Kendall rank correlations."""
+        tau = _correlation_matrix(matrix)
+        return cls._converted(namespace(tau).sin(math.pi / 2 * tau), matrix)
+
+    @classmethod
+    def from_pearson(cls, matrix: ArrayLike, marginals: Sequence[Any] | Mapping[str, Any]) -> Self:
+        """The copula that gives these marginals these Pearson correlations: the Nataf model.
+
+        A pure function, differentiable in the matrix and in the marginals. A correlation that the
+        marginals cannot attain is refused.
+        """
+        rho = _correlation_matrix(matrix)
+        named: Mapping[Any, Any]
+        named = marginals if isinstance(marginals, Mapping) else dict(enumerate(marginals))
+        names = (_labels(matrix) if named is marginals else None) or list(named)
+        if len(names) != len(rho) or not set(names) <= set(named):
+            raise InvalidValueError(
+                f"`marginals` must give one law for each of the {len(rho)} rows of `matrix`; got "
+                f"{listing(list(named))}."
+            )
+        laws = tuple(as_marginal(named[name], f"Marginal {name!r}") for name in names)
+        return cls._converted(nataf.copula_correlation(rho, laws, names), matrix)
+
+    def _correlate(self, u: Array) -> Array:
+        return jnp.linalg.cholesky(self.matrix) @ u
+
+    def _decorrelate(self, z: Array) -> Array:
+        # An infinite score, at the end of a support, must not turn its neighbours into NaN.
+        u = solve_triangular(jnp.linalg.cholesky(self.matrix), jnp.clip(z, -1e15, 1e15), lower=True)
+        return jnp.where(jnp.isinf(z), z, u)
+
+    def _log_density(self, z: Array) -> Array:
+        z = jnp.clip(z, -1e15, 1e15)
+        u = self._decorrelate(z)
+        log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))).sum()
+        return 0.5 * ((z - u) * (z + u)).sum(axis=0) - log_determinant
+
+    def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
+        return nataf.pearson_correlation(self.matrix, marginals)
+
+    def _dependent(self) -> np.ndarray:
+        return np.count_nonzero(np.asarray(self.matrix), axis=0) > 1
+
+    def _aligned(self, names: Sequence[str], random: Sequence[int]) -> Self:
+        d, size = len(names), len(self.matrix)
+        if self._names is not None:
+            places = [checks.position(name, names) for name in self._names]
+        elif size in (d, len(random)):
+            places = list(range(d) if size == d else random)
+        else:
+            raise InvalidValueError(f"`copula` has {size} variables, but there are {d} inputs.")
+        spread = np.eye(d)[:, places]
+        matrix = spread @ self.matrix @ spread.T + np.diag(1 - spread.sum(axis=1))
+        for i in set(range(d)) - set(random):
+            alone = (matrix[i] == 0) | (np.arange(d) == i)
+            message = f"Input {names[i]!r} is a constant, so `copula` cannot correlate it."
+            matrix = checks.require(matrix, alone, message)
+        return assemble(type(self), matrix=matrix, _names=None)
+
+    def _summary(self) -> Summary:
+        names = self._names or [str(i + 1) for i in range(len(self.matrix))]
+        pairs = zip(*np.nonzero(np.triu(np.asarray(self.matrix), 1)), strict=True)
+        rows = [(names[i], names[j], self.matrix[i, j]) for i, j in pairs]
+        title = f"GaussianCopula of {len(names)} variables"
+        return Summary(title, header=("variable", "with", "correlation"), rows=rows)
+
+
+def _labels(matrix: ArrayLike) -> tuple[str, ...] | None:
+    labels = column_labels(matrix)
+    return None if labels is None else tuple(map(str, labels))
+
+
+def _positive_definite(matrix: AnyArray) -> AnyArray:
+    if is_traced(matrix):
+        return matrix  # Its Cholesky factor is NaN if it is not.
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    if smallest <= len(matrix) * np.finfo(float).eps:
+        raise InvalidValueError(
+            f"The copula's `matrix` must be positive definite, but has the eigenvalue "
+            f"{smallest:.3g}. The correlations contradict each other, or one input is a function "
+            "of the others: compute that one inside the model."
+        )
+    return matrix

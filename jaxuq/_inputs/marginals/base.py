@@ -1,0 +1,188 @@
+"""The interface of a marginal, with defaults that derive everything from a CDF."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, F, as_floats
+from jaxuq._core.display import Summary, cell
+from jaxuq._core.keys import Key, as_key, uniform
+from jaxuq._core.module import Printable
+from jaxuq._inputs.marginals import derived
+from jaxuq._numerics.quadrature import expectation, normal_rule
+from jaxuq._numerics.special import log_ndtr, normal_score
+
+
+def compiled(method: F) -> F:
+    """Compile a method of one array-like argument, once per family and shape."""
+    kernel = jax.jit(method)
+    name = method.__code__.co_varnames[1]
+
+    @functools.wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        values = (as_floats(value, name) for value in (*args, *kwargs.values()))
+        return kernel(self, *values)
+
+    return cast(F, wrapper)
+
+
+class Marginal(Printable):
+    """The law of one input. Every method is a pure, elementwise function.
+
+    For a law of your own, subclass this with the parameters as fields, and write `cdf` with
+    `jax.numpy`. Give `support` too if it is not the whole line. The density then comes from
+    autodiff, far tails from integrating the density, and quantiles from a root search that is
+    differentiable in the fields. Overriding `logpdf` or `quantile` only makes it faster.
+
+    Example:
+        >>> class Pareto(uq.Marginal):
+        ...     shape: float
+        ...     support = (1.0, jnp.inf)
+        ...
+        ...     def cdf(self, x):
+        ...         return 1 - jnp.maximum(x, 1.0) ** -self.shape
+        >>> print(f"{Pareto(3.0).mean:.6f} {Pareto(3.0).quantile(0.875):.6f}")
+        1.500000 2.000000
+    """
+
+    @abc.abstractmethod
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X ≤ x)."""
+
+    @property
+    def support(self) -> tuple[AnyArray, AnyArray]:
+        """The lowest and highest possible values, which may be infinite."""
+        return -np.inf, np.inf
+
+    @property
+    def mean(self) -> Array:
+        """The mean; not finite if the law has none."""
+        return _moments(self)[0]
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation; not finite if the law has none."""
+        return _moments(self)[1]
+
+    @property
+    def variance(self) -> Array:
+        """The variance."""
+        return self.std**2
+
+    @compiled
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The logarithm of the density; minus infinity outside the support."""
+        return derived.log_density(self, x)
+
+    @compiled
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density."""
+        return jnp.exp(self.logpdf(x))
+
+    @compiled
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), accurate where the CDF rounds to 1."""
+        return jnp.exp(self._log_tails(x)[1])
+
+    @compiled
+    def logcdf(self, x: ArrayLike) -> Array:
+        """log P(X ≤ x)."""
+        return self._log_tails(x)[0]
+
+    @compiled
+    def logsf(self, x: ArrayLike) -> Array:
+        """log P(X > x)."""
+        return self._log_tails(x)[1]
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """The x with P(X ≤ x) = p. For far upper tails use `from_normal`."""
+        return _quantile(self, checks.probabilities(p, "p"))
+
+    @compiled
+    def to_normal(self, x: ArrayLike) -> Array:
+        """Φ⁻¹(F(x)), accurate in both tails; infinite at and beyond the ends of the support."""
+        return normal_score(*self._log_tails(x))
+
+    @compiled
+    def from_normal(self, u: ArrayLike) -> Array:
+        """F⁻¹(Φ(u)), accurate in both tails."""
+        inner = jnp.where(jnp.isinf(u), 0.0, u)
+        x = self._invert(log_ndtr(inner), log_ndtr(-inner))
+        return self._with_ends(x, u == -jnp.inf, u == jnp.inf)
+
+    def sample(self, n: int, *, key: Key) -> Array:
+        """`n` independent draws."""
+        return self.quantile(uniform(as_key(key), np.arange(checks.count(n, "n")), 0))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """log F(x) and log(1 − F(x)), each to full relative accuracy."""
+        return derived.log_tails(self, x)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        """The x whose `_log_tails` are these finite values."""
+        return derived.invert(self, log_p, log_q)
+
+    def _interior_quantile(self, p: Array) -> Array:
+        """`quantile` for 0 < p < 1."""
+        return self._invert(jnp.log(p), jnp.log1p(-p))
+
+    def _with_ends(self, x: Array, at_low: Array, at_high: Array) -> Array:
+        low, high = self.support
+        return jnp.where(at_low, low, jnp.where(at_high, high, x))
+
+    def _kinks(self) -> tuple[AnyArray, ...]:
+        """Interior points where the density is not smooth."""
+        return ()
+
+    def _rule(self) -> tuple[Array, Array, Array]:
+        """Quadrature for this law: nodes in normal space, the same in x, and weights."""
+        kinks = self._kinks()
+        breaks = self.to_normal(jnp.stack(kinks)) if kinks else jnp.zeros(0)
+        u, weights = normal_rule(jax.lax.stop_gradient(breaks))
+        return u, self.from_normal(u), weights
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        _, x, weights = self._rule()
+        mean = expectation(x, weights)
+        deviation = x - jnp.where(jnp.isfinite(mean), mean, 0.0)
+        return mean, jnp.sqrt(expectation(deviation**2, weights))
+
+    def _parameters(self) -> dict[str, Any]:
+        """The fields worth showing."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _label(self) -> str:
+        """The family and its parameters on one line."""
+        shown = (
+            f"{name}={value._label() if isinstance(value, Marginal) else cell(value)}"
+            for name, value in self._parameters().items()
+            if value is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _summary(self) -> Summary:
+        return Summary(self._label(), {"mean": self.mean, "std": self.std})
+
+
+@jax.jit
+def _moments(law: Marginal) -> tuple[Array, Array]:
+    return law._mean_and_std()
+
+
+@jax.jit
+def _quantile(law: Marginal, p: Array) -> Array:
+    x = law._interior_quantile(jnp.where((p == 0) | (p == 1), 0.5, p))
+    return jnp.where((p >= 0) & (p <= 1), law._with_ends(x, p == 0, p == 1), jnp.nan)
+
+
+@jax.jit
+def quadrature_rule(law: Marginal) -> tuple[Array, Array, Array]:
+    """Nodes in normal space, the same nodes in x, and weights, for expectations under `law`."""
+    return law._rule()

@@ -1,0 +1,157 @@
+"""Laws of maxima and minima."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._inputs.marginals.family import mean_and_std, settled
+from jaxuq._inputs.marginals.symmetric import LocationScale
+from jaxuq._numerics.special import (
+    EULER,
+    expm1_ratio,
+    log1mexp,
+    log1p_ratio,
+    log_gamma_remainder,
+)
+
+
+def gumbel_tails(z: Array) -> tuple[Array, Array]:
+    """The log CDF and log survival function of the standard Gumbel law of maxima."""
+    far = z > 40
+    return -jnp.exp(-z), jnp.where(far, -z, log1mexp(-jnp.exp(-jnp.where(far, 0.0, z))))
+
+
+def gumbel_inverse(log_p: Array, log_q: Array) -> Array:
+    """The inverse of `gumbel_tails`."""
+    far = log_q < -40
+    return jnp.where(far, -log_q, -jnp.log(-jnp.where(far, -1.0, log_p)))
+
+
+@jax.jit
+def gev_moments(shape: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of the standard GEV law, smooth through shape 0."""
+    has_mean, has_std = shape < 1, shape < 0.5
+    xi = jnp.where(has_mean, shape, 0.0)
+    slope = EULER + xi * log_gamma_remainder(xi)  # log Γ(1 − ξ)/ξ
+    excess = 4 * log_gamma_remainder(jnp.where(has_std, 2 * xi, xi)) - 2 * log_gamma_remainder(xi)
+    std = jnp.exp(xi * slope) * jnp.sqrt(excess * expm1_ratio(excess * xi**2))
+    mean = slope * expm1_ratio(xi * slope)
+    return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_std, std, jnp.inf)
+
+
+class Gumbel(LocationScale):
+    """The Gumbel law of maxima, with CDF exp(−exp(−z)), or with `minima=True` its mirror image.
+
+    Example:
+        >>> law = uq.Gumbel.from_parameters(location=10, scale=2)
+        >>> print(f"{law.mean:.6f} {law.std:.6f}")
+        11.154431 2.565100
+    """
+
+    minima: bool = eqx.field(static=True)
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, minima: bool = False
+    ) -> None:
+        mean, std = mean_and_std("Gumbel", mean, std, cv)
+        self.minima = bool(minima)
+        self.scale = std * math.sqrt(6) / math.pi
+        self.location = mean - (-EULER if minima else EULER) * self.scale
+
+    @classmethod
+    def from_parameters(
+        cls, *, location: ArrayLike, scale: ArrayLike, minima: bool = False
+    ) -> Self:
+        """The law with its mode at `location`, and z = (x − location)/scale."""
+        return cls._located(location, scale, minima=bool(minima))
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.minima else 1
+
+    def _log_density(self, x: Array) -> Array:
+        z = self._sign * self._z(x)
+        return -z - jnp.exp(-z) - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        log_p, log_q = gumbel_tails(self._sign * self._z(x))
+        return (log_q, log_p) if self.minima else (log_p, log_q)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        z = -gumbel_inverse(log_q, log_p) if self.minima else gumbel_inverse(log_p, log_q)
+        return self.location + self.scale * z
+
+    def _interior_quantile(self, p: Array) -> Array:
+        log_near = jnp.log1p(-p) if self.minima else jnp.log(p)
+        return self.location - self._sign * self.scale * jnp.log(-log_near)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.location + self._sign * EULER * self.scale, self.scale * math.pi / math.sqrt(6)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"location": self.location, "scale": self.scale, "minima": self.minima or None}
+
+
+class GEV(LocationScale):
+    """The generalised extreme value law, with CDF exp(−(1 + ξz)^(−1/ξ)) for `shape` ξ.
+
+    A positive shape gives a heavy upper tail, a negative one an upper bound, and 0 the Gumbel
+    law. SciPy's `c` is −ξ. By moments, the shape must be under 1/2.
+
+    Example:
+        >>> law = uq.GEV.from_parameters(shape=-0.5, location=0, scale=1)
+        >>> print(f"{law.quantile(1.0):.1f}")
+        2.0
+    """
+
+    shape: AnyArray
+
+    def __init__(
+        self, *, shape: ArrayLike, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None
+    ) -> None:
+        shape = checks.scalar(shape, "shape")
+        self.shape = checks.require(
+            shape, shape < 0.5, "A GEV law has no `std` with shape={}: use `GEV.from_parameters`."
+        )
+        mean, std = mean_and_std("GEV", mean, std, cv)
+        unit_mean, unit_std = map(settled, gev_moments(self.shape))
+        self.scale = std / unit_std
+        self.location = mean - self.scale * unit_mean
+
+    @classmethod
+    def from_parameters(cls, *, shape: ArrayLike, location: ArrayLike, scale: ArrayLike) -> Self:
+        """The law with z = (x − location)/scale."""
+        return cls._located(location, scale, shape=checks.scalar(shape, "shape"))
+
+    @property
+    def support(self) -> tuple[AnyArray, AnyArray]:
+        """Bounded below for a positive shape, and above for a negative one."""
+        xp, shape = namespace(self), self.shape
+        end = self.location - self.scale / xp.where(shape == 0, 1.0, shape)
+        return xp.where(shape > 0, end, -xp.inf), xp.where(shape < 0, end, xp.inf)
+
+    def _gumbel_variate(self, x: Array) -> Array:
+        z = self._z(x)
+        # Rounding must not carry a point at the bound past it.
+        return z * log1p_ratio(jnp.maximum(self.shape * z, jnp.finfo(z.dtype).epsneg - 1))
+
+    def _log_density(self, x: Array) -> Array:
+        w = self._gumbel_variate(x)
+        return -(1 + self.shape) * w - jnp.exp(-w) - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        return gumbel_tails(self._gumbel_variate(x))
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        w = gumbel_inverse(log_p, log_q)
+        return self.location + self.scale * w * expm1_ratio(self.shape * w)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        mean, std = gev_moments(self.shape)
+        return self.location + self.scale * mean, self.scale * std

@@ -1,0 +1,327 @@
+"""Laws on a half line, which starts at `low` (0 by default)."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, ndtri, xlogy
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._core.errors import InvalidTypeError
+from jaxuq._core.module import assemble
+from jaxuq._inputs.marginals.base import compiled
+from jaxuq._inputs.marginals.extremes import gev_moments, gumbel_inverse, gumbel_tails
+from jaxuq._inputs.marginals.family import Family, mean_and_std, settled, solve_tails
+from jaxuq._numerics.incomplete import log_gamma_density, log_gamma_tails
+from jaxuq._numerics.roots import increasing_root
+from jaxuq._numerics.special import log1mexp, log_ndtr, log_normal_pdf, normal_score
+
+
+class HalfLine(Family):
+    """A law above `low`."""
+
+    low: AnyArray
+
+    @property
+    def support(self) -> tuple[AnyArray, AnyArray]:
+        """From `low` to infinity."""
+        return self.low, np.inf
+
+    def _parameters(self) -> dict[str, Any]:
+        parameters = super()._parameters()
+        low = parameters.pop("low")
+        return parameters | {"low": None if low == 0 else low}
+
+
+class LogNormal(HalfLine):
+    """The law of `low + exp(N(log_mean, log_std))`, by the moments of the variable itself.
+
+    Example:
+        >>> law = uq.LogNormal(mean=2.1e11, cv=0.1)
+        >>> print(f"{law.std:.3g} {law.log_std:.5f}")
+        2.1e+10 0.09975
+    """
+
+    log_mean: AnyArray
+    log_std: AnyArray
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = 0.0
+    ) -> None:
+        self.low = checks.scalar(low, "low")
+        mean, std = mean_and_std("LogNormal", mean, std, cv, self.low)
+        xp = namespace(mean, std, self.low)
+        variance = xp.log1p((std / (mean - self.low)) ** 2)
+        self.log_mean = xp.log(mean - self.low) - variance / 2
+        self.log_std = xp.sqrt(variance)
+
+    @classmethod
+    def from_parameters(
+        cls, *, log_mean: ArrayLike, log_std: ArrayLike, low: ArrayLike = 0.0
+    ) -> Self:
+        """The law whose logarithm has this mean and standard deviation."""
+        return assemble(
+            cls,
+            low=checks.scalar(low, "low"),
+            log_mean=checks.scalar(log_mean, "log_mean"),
+            log_std=checks.positive(log_std, "log_std"),
+        )
+
+    @compiled
+    def to_normal(self, x: ArrayLike) -> Array:
+        """(log(x − low) − log_mean)/log_std."""
+        below = x <= self.low
+        log_x = jnp.log(jnp.where(below, 1.0, x - self.low))
+        return jnp.where(below, -jnp.inf, (log_x - self.log_mean) / self.log_std)
+
+    @compiled
+    def from_normal(self, u: ArrayLike) -> Array:
+        """low + exp(log_mean + log_std × u)."""
+        return self.low + jnp.exp(self.log_mean + self.log_std * u)
+
+    def _interior(self) -> AnyArray:
+        return self.low + jnp.exp(self.log_mean)
+
+    def _log_density(self, x: Array) -> Array:
+        at_low = x == self.low
+        x = jnp.where(at_low, self._interior(), x)
+        value = log_normal_pdf(self.to_normal(x)) - jnp.log(self.log_std * (x - self.low))
+        return jnp.where(at_low, -jnp.inf, value)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        u = self.to_normal(x)
+        return log_ndtr(u), log_ndtr(-u)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.from_normal(normal_score(log_p, log_q))
+
+    def _interior_quantile(self, p: Array) -> Array:
+        return self.from_normal(ndtri(p))
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        mean = jnp.exp(self.log_mean + self.log_std**2 / 2)
+        return self.low + mean, mean * jnp.sqrt(jnp.expm1(self.log_std**2))
+
+
+class ScaledHalfLine(HalfLine):
+    """A law of `low + scale × Z`."""
+
+    scale: AnyArray
+
+    @classmethod
+    def _scaled(cls, low: ArrayLike, scale: ArrayLike, **others: AnyArray) -> Self:
+        low, scale = checks.scalar(low, "low"), checks.positive(scale, "scale")
+        return assemble(cls, low=low, scale=scale, **others)
+
+    def _z(self, x: Array) -> Array:
+        return (x - self.low) / self.scale
+
+    def _interior(self) -> AnyArray:
+        return self.low + self.scale
+
+
+def _scale_or_rate(scale: ArrayLike, rate: ArrayLike) -> AnyArray:
+    if (scale is None) == (rate is None):
+        raise InvalidTypeError("Give exactly one of `scale` and `rate`, which is 1/scale.")
+    return scale if rate is None else 1 / checks.positive(rate, "rate")
+
+
+def _low_and_scale(
+    family: str, unit: tuple[float, float], mean: Any, std: Any, cv: Any, low: Any
+) -> tuple[AnyArray, AnyArray]:
+    """Place a law without a shape, whose `unit` mean and sd are known, by two of its figures."""
+    if std is None and cv is None:
+        low = checks.scalar(0.0 if low is None else low, "low")
+        mean, _ = mean_and_std(family, mean, 1.0, None, low)
+        return low, (mean - low) / unit[0]
+    if low is not None:
+        raise InvalidTypeError(f"`mean` and `low` fix the scatter of a {family}: drop one of them.")
+    mean, std = mean_and_std(family, mean, std, cv)
+    return mean - unit[0] * std / unit[1], std / unit[1]
+
+
+class Exponential(ScaledHalfLine):
+    """The exponential law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
+
+    Example:
+        >>> print(f"{uq.Exponential(mean=1.0).from_normal(9.0):.6f}")
+        43.628149
+    """
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = None
+    ) -> None:
+        self.low, self.scale = _low_and_scale("Exponential", (1.0, 1.0), mean, std, cv, low)
+
+    @classmethod
+    def from_parameters(
+        cls, *, scale: ArrayLike = None, rate: ArrayLike = None, low: ArrayLike = 0.0
+    ) -> Self:
+        """The law with this scale, or with this rate = 1/scale."""
+        return cls._scaled(low, _scale_or_rate(scale, rate))
+
+    def _log_density(self, x: Array) -> Array:
+        return -self._z(x) - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        return log1mexp(-self._z(x)), -self._z(x)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.low - self.scale * log_q
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.low + self.scale, self.scale
+
+
+_RAYLEIGH = (math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2))
+
+
+class Rayleigh(ScaledHalfLine):
+    """The Rayleigh law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
+
+    Example:
+        >>> print(f"{uq.Rayleigh(mean=1.0).std:.4f}")
+        0.5227
+    """
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = None
+    ) -> None:
+        self.low, self.scale = _low_and_scale("Rayleigh", _RAYLEIGH, mean, std, cv, low)
+
+    @classmethod
+    def from_parameters(cls, *, scale: ArrayLike, low: ArrayLike = 0.0) -> Self:
+        """The law with survival function exp(−z²/2) at z = (x − low)/scale."""
+        return cls._scaled(low, scale)
+
+    def _log_density(self, x: Array) -> Array:
+        z = self._z(x)
+        return jnp.log(z / self.scale) - z * z / 2
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        log_q = -(self._z(x) ** 2) / 2
+        return log1mexp(log_q), log_q
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.low + self.scale * jnp.sqrt(-2 * log_q)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.low + self.scale * _RAYLEIGH[0], self.scale * _RAYLEIGH[1]
+
+
+def _weibull_moments(shape: Array) -> tuple[Array, Array]:
+    """The unit mean and sd. shape × (1 − Z) is a standard GEV variable with ξ = −1/shape."""
+    return jnp.exp(gammaln(1 + 1 / shape)), gev_moments(-1 / shape)[1] / shape
+
+
+@jax.jit
+def _weibull_shape(cv: Array) -> tuple[Array, Array]:
+    """The shape with this coefficient of variation, and the unit mean there."""
+
+    def mismatch(log_shape: Array) -> Array:
+        mean, std = _weibull_moments(jnp.exp(log_shape))
+        return jnp.log(cv * mean / std)
+
+    guess = jax.lax.stop_gradient(jnp.maximum(-jnp.log(cv), -2.0))
+    shape = jnp.exp(increasing_root(mismatch, guess, 0.25))
+    return shape, _weibull_moments(shape)[0]
+
+
+class Weibull(ScaledHalfLine):
+    """The Weibull law, with survival function exp(−z^shape) at z = (x − low)/scale.
+
+    Example:
+        >>> print(f"{uq.Weibull(mean=7860, cv=0.1).shape:.3f}")
+        12.153
+    """
+
+    shape: AnyArray
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = 0.0
+    ) -> None:
+        self.low = checks.scalar(low, "low")
+        mean, std = mean_and_std("Weibull", mean, std, cv, self.low)
+        self.shape, unit_mean = map(settled, _weibull_shape(std / (mean - self.low)))
+        self.scale = (mean - self.low) / unit_mean
+
+    @classmethod
+    def from_parameters(cls, *, shape: ArrayLike, scale: ArrayLike, low: ArrayLike = 0.0) -> Self:
+        """The law with this shape and scale."""
+        return cls._scaled(low, scale, shape=checks.positive(shape, "shape"))
+
+    def _log_density(self, x: Array) -> Array:
+        z = self._z(x)
+        return jnp.log(self.shape / self.scale) + xlogy(self.shape - 1, z) - z**self.shape
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        log_q, log_p = gumbel_tails(-self.shape * jnp.log(self._z(x)))
+        return log_p, log_q
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.low + self.scale * jnp.exp(-gumbel_inverse(log_q, log_p) / self.shape)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        mean, std = _weibull_moments(self.shape)
+        return self.low + self.scale * mean, self.scale * std
+
+
+class Gamma(ScaledHalfLine):
+    """The gamma law, with density proportional to z^(shape − 1) exp(−z) at z = (x − low)/scale.
+
+    Example:
+        >>> law = uq.Gamma(mean=6, std=3)
+        >>> print(law.shape, law.scale)
+        4.0 1.5
+    """
+
+    shape: AnyArray
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = 0.0
+    ) -> None:
+        self.low = checks.scalar(low, "low")
+        mean, std = mean_and_std("Gamma", mean, std, cv, self.low)
+        self.shape = ((mean - self.low) / std) ** 2
+        self.scale = (mean - self.low) / self.shape
+
+    @classmethod
+    def from_parameters(
+        cls,
+        *,
+        shape: ArrayLike,
+        scale: ArrayLike = None,
+        rate: ArrayLike = None,
+        low: ArrayLike = 0.0,
+    ) -> Self:
+        """The law with this shape, and this scale or rate = 1/scale."""
+        return cls._scaled(low, _scale_or_rate(scale, rate), shape=checks.positive(shape, "shape"))
+
+    def _log_density(self, x: Array) -> Array:
+        z = self._z(x)
+        return xlogy(self.shape - 1, z) - z - gammaln(self.shape) - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        return log_gamma_tails(jnp.log(self._z(x)), self.shape)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        a = self.shape
+        # Wilson and Hilferty's cube, or the first term of the series where that is larger.
+        cube = 1 - 1 / (9 * a) + normal_score(log_p, log_q) / (3 * jnp.sqrt(a))
+        guess = jnp.fmax(jnp.log(a) + 3 * jnp.log(cube), (log_p + gammaln(a + 1)) / a)
+        t = solve_tails(
+            lambda t: log_gamma_tails(t, a),
+            lambda t: log_gamma_density(t, a),
+            log_p,
+            log_q,
+            guess,
+            1 / jnp.sqrt(1 + a),
+        )
+        return self.low + self.scale * jnp.exp(t)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.low + self.scale * self.shape, self.scale * jnp.sqrt(self.shape)

@@ -1,0 +1,195 @@
+"""Symmetric laws on the whole line."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import log_sigmoid
+from jax.scipy.special import ndtri
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._core.module import assemble
+from jaxuq._inputs.marginals.base import compiled
+from jaxuq._inputs.marginals.bounded import invert_beta
+from jaxuq._inputs.marginals.family import Family, mean_and_std
+from jaxuq._numerics.incomplete import log_beta, log_beta_tails
+from jaxuq._numerics.special import LOG_HALF, both_tails, log_ndtr, log_normal_pdf, normal_score
+
+
+class LocationScale(Family):
+    """A law of `location + scale × Z`."""
+
+    location: AnyArray
+    scale: AnyArray
+
+    @classmethod
+    def _located(cls, location: ArrayLike, scale: ArrayLike, **others: AnyArray) -> Self:
+        location, scale = checks.scalar(location, "location"), checks.positive(scale, "scale")
+        return assemble(cls, location=location, scale=scale, **others)
+
+    def _z(self, x: Array) -> Array:
+        return (x - self.location) / self.scale
+
+    def _interior(self) -> AnyArray:
+        return self.location
+
+
+class Normal(LocationScale):
+    """The normal law, by its mean and its standard deviation or coefficient of variation.
+
+    Example:
+        >>> print(f"{uq.Normal(10, 2).cdf(12):.4f} {uq.Normal(mean=10, cv=0.2).std:.1f}")
+        0.8413 2.0
+    """
+
+    def __init__(self, mean: ArrayLike, std: ArrayLike = None, *, cv: ArrayLike = None) -> None:
+        self.location, self.scale = mean_and_std("Normal", mean, std, cv)
+
+    @classmethod
+    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
+        """The same law: `location` is the mean and `scale` the standard deviation."""
+        return cls._located(location, scale)
+
+    @compiled
+    def to_normal(self, x: ArrayLike) -> Array:
+        """(x − mean)/std."""
+        return self._z(x)
+
+    @compiled
+    def from_normal(self, u: ArrayLike) -> Array:
+        """mean + std × u."""
+        return self.location + self.scale * u
+
+    def _log_density(self, x: Array) -> Array:
+        return log_normal_pdf(self._z(x)) - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        return log_ndtr(self._z(x)), log_ndtr(-self._z(x))
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.from_normal(normal_score(log_p, log_q))
+
+    def _interior_quantile(self, p: Array) -> Array:
+        return self.from_normal(ndtri(p))
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.location, self.scale
+
+
+class Logistic(LocationScale):
+    """The logistic law, with CDF 1/(1 + exp(−z)) at z = (x − location)/scale.
+
+    Example:
+        >>> print(f"{uq.Logistic(mean=0, std=1).scale:.4f}")
+        0.5513
+    """
+
+    def __init__(self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None) -> None:
+        self.location, std = mean_and_std("Logistic", mean, std, cv)
+        self.scale = std * math.sqrt(3) / math.pi
+
+    @classmethod
+    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
+        """The law with this location and scale."""
+        return cls._located(location, scale)
+
+    def _log_density(self, x: Array) -> Array:
+        log_p, log_q = self._interior_tails(x)
+        return log_p + log_q - jnp.log(self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        return log_sigmoid(self._z(x)), log_sigmoid(-self._z(x))
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.location + self.scale * (log_p - log_q)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.location, self.scale * math.pi / math.sqrt(3)
+
+
+class Laplace(LocationScale):
+    """The Laplace law, with density proportional to exp(−|x − location|/scale).
+
+    Example:
+        >>> print(f"{uq.Laplace(mean=0, std=1).scale:.4f}")
+        0.7071
+    """
+
+    def __init__(self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None) -> None:
+        self.location, std = mean_and_std("Laplace", mean, std, cv)
+        self.scale = std / math.sqrt(2)
+
+    @classmethod
+    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
+        """The law with this location and scale."""
+        return cls._located(location, scale)
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.abs(self._z(x)) - jnp.log(2 * self.scale)
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._z(x)
+        return both_tails(LOG_HALF + jnp.where(z < 0, z, -z), z < 0)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        z = jnp.where(log_p < log_q, log_p - LOG_HALF, LOG_HALF - log_q)
+        return self.location + self.scale * z
+
+    def _kinks(self) -> tuple[AnyArray, ...]:
+        return (self.location,)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.location, self.scale * math.sqrt(2)
+
+
+class Student(LocationScale):
+    """Student's t law with `dof` degrees of freedom. By moments, `dof` must exceed 2.
+
+    Example:
+        >>> law = uq.Student.from_parameters(dof=10)
+        >>> print(f"{law.quantile(0.975):.4f}")
+        2.2281
+    """
+
+    dof: AnyArray
+
+    def __init__(
+        self, *, dof: ArrayLike, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None
+    ) -> None:
+        dof = checks.scalar(dof, "dof")
+        self.dof = checks.require(
+            dof, dof > 2, "A Student law has no `std` with dof={}: use `Student.from_parameters`."
+        )
+        self.location, std = mean_and_std("Student", mean, std, cv)
+        self.scale = std * namespace(dof).sqrt(1 - 2 / self.dof)
+
+    @classmethod
+    def from_parameters(
+        cls, *, dof: ArrayLike, location: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> Self:
+        """The law of `location + scale × T`."""
+        return cls._located(location, scale, dof=checks.positive(dof, "dof"))
+
+    def _log_density(self, x: Array) -> Array:
+        dof = self.dof
+        constant = log_beta(dof / 2, jnp.full_like(dof, 0.5)) + jnp.log(self.scale * jnp.sqrt(dof))
+        return -(dof + 1) / 2 * jnp.log1p(self._z(x) ** 2 / dof) - constant
+
+    # 2 asinh(T/√dof) is the logit of a Beta(dof/2, dof/2) variable. Unlike the usual route through
+    # T², this is smooth at the centre.
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        t = 2 * jnp.arcsinh(self._z(x) / jnp.sqrt(self.dof))
+        return log_beta_tails(t, self.dof / 2, self.dof / 2)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        t = invert_beta(log_p, log_q, self.dof / 2, self.dof / 2)
+        return self.location + self.scale * jnp.sqrt(self.dof) * jnp.sinh(t / 2)
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        dof = jnp.where(self.dof > 2, self.dof, 3.0)
+        return (
+            jnp.where(self.dof > 1, self.location, jnp.nan),
+            jnp.where(self.dof > 2, self.scale * jnp.sqrt(dof / (dof - 2)), jnp.inf),
+        )

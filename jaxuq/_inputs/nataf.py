@@ -1,0 +1,88 @@
+"""Pearson correlation under a Gaussian copula, and its inverse (Liu & Der Kiureghian 1986).
+
+By Mehler's formula, two inputs whose normal scores have correlation r have the Pearson correlation
+Σ aₖ bₖ rᵏ, where aₖ and bₖ are the Hermite coefficients of the standardised inputs. So one
+quadrature per input serves every pair and every r.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.groups import map_marginals
+from jaxuq._numerics.roots import increasing_root
+
+_TERMS = 128
+
+
+def _hermite_coefficients(law: Marginal) -> Array:
+    """Coefficients 1 to `_TERMS` of the standardised input; 0 for a constant."""
+    u, x, weights = law._rule()
+    mean, std = law._mean_and_std()
+    weighted = weights * (x - mean) / jnp.where(std > 0, std, 1.0)
+
+    def next_degree(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        before, current = pair
+        following = (u * current - jnp.sqrt(k) * before) / jnp.sqrt(k + 1)
+        return (current, following), following.sum()
+
+    return jax.lax.scan(next_degree, (0 * u, weighted), jnp.arange(float(_TERMS)))[1]
+
+
+def _series(coefficients: Array, r: Array) -> Array:
+    def horner(total: Array, column: Array) -> tuple[Array, None]:
+        return (total + jnp.outer(column, column)) * r, None
+
+    return jax.lax.scan(horner, jnp.zeros_like(r), coefficients.T, reverse=True)[0]
+
+
+@jax.jit
+def pearson_correlation(matrix: Array, laws: tuple[Marginal, ...]) -> Array:
+    """The Pearson correlations of `laws` under the Gaussian copula with this matrix."""
+    pearson = _series(map_marginals(_hermite_coefficients, laws), matrix)
+    return jnp.where(np.eye(len(laws), dtype=bool), 1.0, pearson)
+
+
+@jax.jit
+def _solve(pearson: Array, laws: tuple[Marginal, ...]) -> tuple[Array, Array, Array]:
+    """The copula's matrix, NaN where none exists; and the attainable range of each entry."""
+    coefficients = map_marginals(_hermite_coefficients, laws)
+    coefficients = jnp.where(jnp.isfinite(coefficients), coefficients, 0.0)
+    lowest, highest = (_series(coefficients, jnp.full_like(pearson, r)) for r in (-1.0, 1.0))
+    diagonal = np.eye(len(laws), dtype=bool)
+    solvable = (lowest < pearson) & (pearson < highest) & ~diagonal
+
+    def mismatch(t: Array) -> Array:
+        return jnp.where(solvable, _series(coefficients, jnp.tanh(t)) - pearson, t)
+
+    matrix = jnp.tanh(increasing_root(mismatch, jnp.zeros_like(pearson), 0.25))
+    matrix = jnp.where(solvable | (pearson == 0), matrix, jnp.nan)
+    return jnp.where(diagonal, 1.0, matrix), lowest, highest
+
+
+def copula_correlation(
+    pearson: AnyArray, laws: tuple[Marginal, ...], names: Sequence[Any]
+) -> AnyArray:
+    """The matrix of the Gaussian copula that gives `laws` these Pearson correlations."""
+    solution = _solve(pearson, laws)
+    if is_traced(solution):
+        return solution[0]
+    matrix, lowest, highest = map(np.asarray, solution)
+    for i, j in np.argwhere(np.isnan(matrix))[:1]:
+        reason = (
+            f"they can only reach correlations between {lowest[i, j]:.6g} and {highest[i, j]:.6g}"
+            if highest[i, j] > 0
+            else "one of them is a constant or has no finite variance"
+        )
+        raise InvalidValueError(
+            f"Marginals {names[i]!r} and {names[j]!r} cannot have the Pearson correlation "
+            f"{pearson[i, j]:.6g}: {reason}."
+        )
+    return matrix

@@ -1,0 +1,229 @@
+"""Tables of runs, read as people save them: the same numbers, or the line and the cause."""
+
+import csv
+import dataclasses
+import io
+import itertools
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxuq._core.errors import FileFormatError, listing, suggestion
+from jaxuq._io import sheets
+from jaxuq._io.files import PathLike
+from jaxuq._io.numbers import Cell, is_missing, marks_shown, readings
+from jaxuq._io.sheets import Row
+
+_SAMPLE_ROWS = 300
+_SUMMARY_ROW = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.I)
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.17g}"
+
+
+def _loose(name: str) -> str:
+    """A name without the differences that typing makes: case, spacing and Unicode form."""
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip("# ")
+
+
+@dataclasses.dataclass
+class Table:
+    """Named columns of cells.
+
+    Attributes:
+        source: The file, for messages.
+        names: The header. A column without a name has "".
+        rows: The rows under it, each as long as the header.
+        decimal: The decimal mark, if the user gave one.
+        notes: What was assumed or passed over in reading, for the user to see.
+    """
+
+    source: str
+    names: list[str]
+    rows: list[Row]
+    decimal: str | None
+    notes: list[str]
+
+    def error(self, message: str) -> FileFormatError:
+        """An error about this table."""
+        return FileFormatError(f"{self.source}: {message}")
+
+    def find(self, name: str) -> int:
+        """The column with this name, or failing that with this name in another case or spacing."""
+        found = [i for i, known in enumerate(self.names) if known == name]
+        found = found or [i for i, known in enumerate(self.names) if _loose(known) == _loose(name)]
+        if len(found) > 1:
+            places = listing([i + 1 for i in found])
+            raise self.error(f"columns {places} are all called {name!r}. Rename them.")
+        if not found:
+            names = list(filter(None, self.names))
+            raise self.error(
+                f"there is no column {name!r}; the columns are {listing(names, 30)}."
+                + suggestion(name, names)
+            )
+        return found[0]
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """These columns as an array `(n, len(columns))`, with NaN where a value is missing."""
+        parsed = [[readings(row.cells[column]) for row in self.rows] for column in columns]
+        shown = [marks_shown(column) for column in parsed]
+        out = np.full((len(self.rows), len(columns)), np.nan)
+        for k, column in enumerate(columns):
+            marks = {self.decimal} if self.decimal else shown[k] or set().union(*shown)
+            for i, (row, values) in enumerate(zip(self.rows, parsed[k], strict=True)):
+                if values:
+                    out[i, k] = self._choose(values, marks, row, column)
+                elif not is_missing(row.cells[column]):
+                    cure = "" if any(parsed[k]) else " To leave the column out, use `--ignore`."
+                    raise self._bad_cell(row, column, f"is not a number.{cure}")
+        return out
+
+    def _choose(self, values: dict[str, float], marks: set[str], row: Row, column: int) -> float:
+        if self.decimal and self.decimal not in values:
+            raise self._bad_cell(row, column, f"is not a number with `--decimal {self.decimal}`.")
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        if len(marks) == 1:
+            return values[next(iter(marks))]
+        if not marks and "," not in str(row.cells[column]):
+            return values["."]
+        raise self._bad_cell(
+            row,
+            column,
+            f"could be {values[',']:g} or {values['.']:g}. Give `--decimal ,` or `--decimal .`",
+        )
+
+    def _bad_cell(self, row: Row, column: int, problem: str) -> FileFormatError:
+        shown = _text(row.cells[column])[:60]
+        return self.error(f"line {row.line}, column {self.names[column]!r}: {shown!r} {problem}")
+
+
+def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, int]:
+    """Where the header is, and how many of the wanted names it has.
+
+    It is the row with the most wanted names; among equals, with the most cells that are not
+    numbers, which passes over a title.
+    """
+    loose = set(map(_loose, wanted))
+
+    def merit(row: Row) -> tuple[int, int]:
+        words = [c for c in row.cells if c != "" and not readings(c) and not is_missing(c)]
+        return len(loose & {_loose(_text(cell)) for cell in row.cells}), len(words)
+
+    merits = list(map(merit, rows[:_SAMPLE_ROWS]))
+    return (merits.index(max(merits)), max(merits)[0]) if merits else (0, 0)
+
+
+def _split(text: str, wanted: Sequence[str]) -> list[Row]:
+    """The rows, under the delimiter that gives the wanted header above the most numbers."""
+
+    def merit(delimiter: str) -> tuple[int, float, float]:
+        try:
+            rows = list(itertools.islice(sheets.text_rows(text, delimiter), _SAMPLE_ROWS))
+        except FileFormatError:
+            return -1, 0, 0
+        header, matches = _header_position(rows, wanted)
+        body = rows[header + 1 :]
+        if not body:
+            return matches, 0, 0
+        aligned = np.mean([len(row.cells) == len(rows[header].cells) for row in body])
+        numeric = np.mean([bool(readings(cell)) for row in body for cell in row.cells])
+        return matches, float(aligned * numeric), float(numeric)
+
+    delimiter = sheets.declared_delimiter(text) or max(sheets.DELIMITERS, key=merit)
+    rows = list(sheets.text_rows(text, delimiter))
+    for row in rows if delimiter == " " else ():
+        if row.cells[0] == "#" and any(_loose(_text(c)) in map(_loose, wanted) for c in row.cells):
+            del row.cells[0]  # NumPy's `savetxt` writes its header as a comment.
+    return rows
+
+
+def _pick_sheet(
+    data: bytes, sheet: str | None, wanted: Sequence[str], notes: list[str]
+) -> list[Row]:
+    """The rows of the first sheet that has the wanted columns, or else of the first with any."""
+    fallback: list[Row] = []
+    for title, rows in sheets.workbook_sheets(data, sheet):
+        if _header_position(rows, wanted)[1]:
+            notes += [f"Sheet {title!r} was read; `--sheet` chooses another."] * (sheet is None)
+            return rows
+        fallback = fallback or rows
+    return fallback
+
+
+def _body(header: Row, rows: Iterable[Row], is_text: bool, notes: list[str]) -> list[Row]:
+    width = len(header.cells)
+    body: list[Row] = []
+    while header.cells[width - 1] == "":
+        width -= 1
+    for row in rows:
+        has_numbers = any(map(readings, row.cells))
+        words = [_text(c) for c in row.cells if not is_missing(c) and not has_numbers]
+        if row.cells == header.cells or (words and words[0].startswith(("#", "//"))):
+            continue  # The header again, where files were joined; or a comment.
+        if words and not body:
+            notes.append(f"Line {row.line}, under the header, has no numbers and was passed over.")
+            continue
+        if isinstance(label := row.cells[0], str) and _SUMMARY_ROW.fullmatch(label):
+            raise FileFormatError(f"line {row.line} is a {label!r} row, not a run. Delete it.")
+        if (is_text and len(row.cells) < width) or any(cell != "" for cell in row.cells[width:]):
+            raise FileFormatError(
+                f"line {row.line} has {len(row.cells)} cells, but the header on line "
+                f"{header.line} names {width}."
+                + (" Are commas used both between and within numbers?" * (len(row.cells) > width))
+            )
+        body.append(Row(row.line, (row.cells + [""] * width)[:width]))
+    if not body:
+        raise FileFormatError(
+            f"there are no rows of numbers under the header on line {header.line}."
+        )
+    return body
+
+
+def read_table(
+    path: PathLike,
+    wanted: Sequence[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    """Read a CSV file or an xlsx workbook whose header has some of the `wanted` names."""
+    data, source = sheets.read_bytes(path), os.fspath(path)
+    notes: list[str] = []
+    is_text = not data.startswith(b"PK\x03\x04")
+    try:
+        if is_text:
+            rows = _split(sheets.decode(data, encoding, notes), wanted)
+        else:
+            rows = _pick_sheet(data, sheet, wanted, notes)
+        if not rows:
+            raise FileFormatError("it is empty.")
+        position, matches = _header_position(rows, wanted)
+        header = rows[position]
+        if not matches and all(readings(c) or is_missing(c) for c in header.cells):
+            raise FileFormatError(f"line {header.line} holds numbers, but must name the columns.")
+        body = _body(header, rows[position + 1 :], is_text, notes)
+    except FileFormatError as error:
+        raise FileFormatError(f"{source}: {error}") from None
+    names = [" ".join(_text(cell).split()) for cell in header.cells[: len(body[0].cells)]]
+    names[0] = names[0].removeprefix("# ")
+    return Table(source, names, body, decimal, notes)
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+    """A clean CSV file. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def safe(cell: Cell) -> str:
+        if isinstance(cell, float):
+            return "" if np.isnan(cell) else repr(float(cell))
+        risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not readings(cell)
+        return "'" + cell if risky else cell
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(safe, row) for row in (header, *rows))
+    return out.getvalue()

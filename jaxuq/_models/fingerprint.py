@@ -1,0 +1,92 @@
+"""A hashable description of what a jaxpr computes.
+
+`jax.jit` recognises a function by identity. That recompiles for every new lambda, and keeps using
+the old value of a global that the function reads. Tracing afresh and comparing the programs has
+neither fault.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# The rules of a custom derivative are new objects on every trace. They follow from the function
+# that they belong to, which is compared in full, along with where it was defined.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
+class _Identity:
+    """Compares an unhashable object by identity, and keeps it alive so that this is sound."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+class Fingerprint:
+    """Equal for two jaxprs that compute the same function of their constants and arguments.
+
+    Anything not understood is compared by identity, which can only cause a recompilation.
+
+    Attributes:
+        largest: The size of the largest array that the program makes.
+    """
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.largest = 1
+        self._key = self._of_jaxpr(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and other._key == self._key
+
+    def _of_jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def atom(var: Any) -> Hashable:
+            if isinstance(var, Literal):
+                return self._of_value(np.asarray(var.val)), var.aval
+            return numbers.setdefault(var, len(numbers)), var.aval
+
+        parts: list[Hashable] = [tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))]
+        for equation in jaxpr.eqns:
+            self.largest = max(
+                self.largest, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1
+            )
+            params = tuple(
+                (name, self._of_rule(value) if name in _RULES else self._of_value(value))
+                for name, value in equation.params.items()
+            )
+            variables = tuple(map(atom, (*equation.invars, *equation.outvars)))
+            parts.append((equation.primitive, params, variables))
+        return *parts, tuple(map(atom, jaxpr.outvars))
+
+    def _of_rule(self, rule: Any) -> Hashable:
+        return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+
+    def _of_value(self, value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr):
+            return self._of_jaxpr(value.jaxpr), self._of_value(value.consts)
+        if isinstance(value, Jaxpr):
+            return self._of_jaxpr(value)
+        if isinstance(value, np.ndarray | np.generic):
+            return value.dtype, value.shape, value.tobytes()
+        if isinstance(value, tuple | list):
+            return tuple(map(self._of_value, value))
+        if isinstance(value, jax.Array) or not isinstance(value, Hashable):
+            return _Identity(value)
+        try:
+            hash(value)
+        except TypeError:
+            return _Identity(value)
+        return type(value), value

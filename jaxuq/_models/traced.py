@@ -1,0 +1,168 @@
+"""JAX models as pytrees that compiled kernels take as arguments."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.blocks import block_size
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
+from jaxuq._core.module import Module
+from jaxuq._models.binding import Bound
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.fingerprint import Fingerprint
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class PureModel(Module):
+    """A model whose every number is a leaf, and that maps over points by itself."""
+
+    @abc.abstractmethod
+    def _rows(self, x: Array) -> Array:
+        """The outputs `(n, *out)` at the points `(n, d)`."""
+
+    @property
+    @abc.abstractmethod
+    def _block(self) -> int:
+        """How many points to give `_rows` at a time."""
+
+    def _point(self, x: Array) -> Array:
+        """The output at one point `(d,)`."""
+        return self._rows(x[None])[0]
+
+
+class Compilable(Module):
+    """A model, such as a surrogate, that names its inputs and needs no tracing."""
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+
+    @abc.abstractmethod
+    def _lean(self) -> PureModel:
+        """The same function with only the leaves that it uses, to pass to a kernel."""
+
+
+def model_rows(model: PureModel, x: Array) -> Array:
+    """`model._rows`, as a kernel for `map_points`."""
+    return model._rows(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    fingerprint: Fingerprint
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+
+
+class TracedModel(PureModel):
+    """A user's function after tracing: its program, and the arrays that it closed over."""
+
+    constants: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def _point(self, x: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
+
+    def _rows(self, x: Array) -> Array:
+        return jax.vmap(self._point)(x)
+
+    @property
+    def _block(self) -> int:
+        return block_size(self.program.fingerprint.largest, budget=2**20)
+
+
+def _as_output(value: Any) -> Array:
+    try:
+        output = jnp.asarray(value)
+    except (TypeError, ValueError):
+        output = None
+    if output is None or jnp.iscomplexobj(output):
+        raise InvalidTypeError(
+            "A model must return one real number or one real array; got "
+            f"{'a ' + type(value).__name__ if output is None else 'complex numbers'}. Join "
+            "several outputs with `jnp.stack` or `jnp.concatenate`."
+        )
+    return output.astype(float)
+
+
+def input_names(model: Any) -> tuple[str, ...] | None:
+    """The names that a bound model or a surrogate knows its inputs by."""
+    inner = model.function if isinstance(model, BlackBox) else model
+    return inner.names if isinstance(inner, Bound | Compilable) else None
+
+
+def check_columns(model: Any, names: tuple[str, ...]) -> None:
+    """Refuse inputs of another number, or in another order, than a model is known to expect."""
+    expected = input_names(model) or names
+    moved = [name for i, name in enumerate(names) if name in expected and expected.index(name) != i]
+    if len(expected) != len(names) or moved:
+        raise InvalidValueError(
+            f"The model takes the inputs {listing(expected)}, in that order, but `inputs` has "
+            f"{listing(names)}."
+        )
+
+
+def trace_model(model: Callable[..., Any], names: tuple[str, ...], *design: AnyArray) -> PureModel:
+    """`model`, as a function of one point with these inputs, ready for compiled kernels."""
+    check_columns(model, names)
+    if isinstance(model, Compilable) and not design:
+        return model._lean()
+    if not callable(model):
+        raise InvalidTypeError(f"`model` must be a function of one point; got {model!r}.")
+    point = jax.ShapeDtypeStruct((len(names),), jnp.result_type(float))
+    try:
+        # The lambda is new each time, so JAX cannot answer from its cache of traces.
+        closed = jax.make_jaxpr(lambda x: _as_output(model(*map(jnp.asarray, design), x)))(point)
+    except JaxUQError:
+        raise
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise _explain(error, len(names)) from error
+    _check_indices(closed.jaxpr)
+    constants = [np.asarray(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
+    return TracedModel(constants, _Program(Fingerprint(closed.jaxpr), closed.jaxpr))
+
+
+def _explain(error: Exception, d: int) -> JaxUQError:
+    first_line = str(error).strip().partition("\n")[0]
+    untraceable = isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
+    if untraceable or any(word in first_line for word in ("Tracer", "JAX arrays")):
+        return InvalidTypeError(
+            "JAX cannot trace the model: it uses NumPy, `math`, an `if` on a value, or other code "
+            "outside JAX. Wrap it, as in `model = uq.BlackBox(model)`, or write it with "
+            f"`jax.numpy` to get speed and gradients. JAX said: {first_line}"
+        )
+    kind = InvalidTypeError if isinstance(error, TypeError) else InvalidValueError
+    return kind(
+        f"The model failed on one point of shape ({d},): {type(error).__name__}: {first_line} "
+        "A model takes a single point, so input i is `x[i]`. For named parameters use "
+        "`inputs.bind(function)`; for a function of a whole batch, or one outside JAX, "
+        "`uq.BlackBox`."
+    )
+
+
+def _check_indices(jaxpr: Jaxpr) -> None:
+    """Refuse `x[i]` past the last input, which JAX would silently read as the last."""
+    x = jaxpr.invars[0]
+    d = x.aval.size  # type: ignore[attr-defined]
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is x:
+            index = getattr(equation.invars[1], "val", 0)
+            if index >= d:
+                raise InvalidValueError(
+                    f"The model reads `x[{index}]`, but there are {d} inputs: x[0] to x[{d - 1}]."
+                )

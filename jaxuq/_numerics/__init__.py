@@ -1,0 +1,1 @@
+"""Special functions, root finding, quadrature and sample statistics."""

@@ -1,0 +1,80 @@
+"""Statistics of a sample `(n, *out)`, as pure functions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxuq._core.arrays import namespace
+from jaxuq._numerics.special import log_normal_pdf
+
+
+def varies(std: Array, mean: Array) -> Array:
+    """Whether a standard deviation is more than the rounding error of its mean."""
+    return std > 4 * float(jnp.finfo(std.dtype).eps) * abs(mean)
+
+
+def safe_sqrt(variance: Array) -> Array:
+    """The square root, with derivative 0 instead of NaN where the argument is not positive."""
+    xp, zero = namespace(variance), variance <= 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, variance)))
+
+
+@jax.jit
+def standardised_moment(samples: Array, order: int) -> Array:
+    """Skewness for order 3 and kurtosis for order 4; NaN for a constant output."""
+    mean, std = samples.mean(axis=0), samples.std(axis=0)
+    z = (samples - mean) / std
+    return jnp.where(varies(std, mean), jnp.mean(jnp.where(order == 3, z**3, z**4), 0), jnp.nan)
+
+
+@jax.jit
+def sample_quantile(samples: Array, p: Array) -> Array:
+    """Quantiles of shape `(*p.shape, *out)`.
+
+    The derivative of one order statistic is that of a single random point, and does not settle as
+    the sample grows. So the derivative is averaged over the neighbouring ranks, which estimates
+    E[dY | Y = quantile] (Hong 2009).
+    """
+    n = len(samples)
+    flat = samples.reshape(n, -1)
+    value = _quantile(flat, p.ravel())
+    valid = ((p >= 0) & (p <= 1)).reshape(-1, 1) & ~jnp.isnan(flat).any(axis=0)
+    return jnp.where(valid, value, jnp.nan).reshape(p.shape + samples.shape[1:])
+
+
+@jax.custom_jvp
+def _quantile(samples: Array, p: Array) -> Array:
+    return jnp.quantile(samples, p, axis=0)
+
+
+@_quantile.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    samples, p = primals
+    n = len(samples)
+    rank = p[:, None] * (n - 1)
+    width = jnp.maximum(jnp.minimum(rank, n - 1 - rank) ** 0.7, 1.5)
+    offset = jnp.arange(n) - rank
+    weights = jnp.maximum(1 - (offset / width) ** 2, 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    offset -= (weights * offset).sum(axis=1, keepdims=True)
+    order = jnp.argsort(samples, axis=0)
+    ranked, moves = (jnp.take_along_axis(a, order, axis=0) for a in (samples, tangents[0]))
+    slope = (n - 1) * (weights * offset) @ ranked / (weights * offset**2).sum(axis=1)[:, None]
+    return _quantile(samples, p), weights @ moves + slope * tangents[1][:, None]
+
+
+@jax.jit
+def kernel_density(samples: Array, y: Array) -> Array:
+    """A Gaussian kernel estimate of each output's density, of shape `(*y.shape, *out)`.
+
+    The bandwidth is Silverman's (1986): 0.9 n^(−1/5) min(sd, IQR/1.34).
+    """
+    low, high = sample_quantile(samples, jnp.array([0.25, 0.75]))
+    std = samples.std(axis=0)
+    spread = jnp.where(high > low, jnp.minimum(std, (high - low) / 1.34), std)
+    bandwidth = 0.9 * len(samples) ** -0.2 * spread
+
+    def at(value: Array) -> Array:
+        return jnp.exp(log_normal_pdf((value - samples) / bandwidth)).mean(axis=0) / bandwidth
+
+    return jax.lax.map(at, y.ravel()).reshape(y.shape + samples.shape[1:])

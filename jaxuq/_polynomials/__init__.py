@@ -1,0 +1,1 @@
+"""Recurrences, index sets and basis evaluation."""

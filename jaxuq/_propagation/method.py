@@ -1,0 +1,25 @@
+"""The interface of a propagation method."""
+
+import abc
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.module import Module
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.traced import PureModel
+from jaxuq._propagation.statistics import OutputStatistics
+
+STEP_FUNCTION = (
+    "No derivative reaches the model's output: it is a step function, such as an indicator, of "
+    "what is being differentiated, and following the points would give a false 0. Propagate a "
+    "continuous output instead."
+)
+
+
+class PropagationMethod(Module):
+    """A way to estimate the statistics of an output."""
+
+    @abc.abstractmethod
+    def _propagate(
+        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
+    ) -> OutputStatistics: ...

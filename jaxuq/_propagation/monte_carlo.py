@@ -1,0 +1,193 @@
+"""Monte Carlo and quasi-Monte Carlo estimates of moments, accumulated block by block."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.blocks import block_size, map_points
+from jaxuq._core.gradients import refuse_zero_gradient
+from jaxuq._core.keys import subkey
+from jaxuq._core.result import Status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.sequences import LatinStream, Stream, stream
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._numerics.statistics import safe_sqrt, varies
+from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
+from jaxuq._propagation.statistics import OutputStatistics
+
+REPLICATES = 16
+"""Point i of a stratified run belongs to the independent design i mod 16."""
+
+_KEPT_NUMBERS = 2**24
+
+
+class MonteCarlo(PropagationMethod):
+    """Sampling, with standard errors. Memory does not grow with `n`.
+
+    Args:
+        n: The number of model runs.
+        method: "random", or the stratified "sobol", "halton" or "lhs", which converge faster on
+            smooth models. These split the runs among 16 independent designs, whose scatter gives
+            the errors; so "sobol" does best when `n` is a power of two.
+
+    Example:
+        >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
+        >>> result = uq.propagate(jnp.sum, inputs, uq.MonteCarlo(4096, method="sobol"))
+        >>> print(f"{result.mean:.3f} {result.std:.2f}", result.mean_error < 1e-3)
+        1.000 0.41 True
+    """
+
+    n: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    def __init__(self, n: int = 10_000, *, method: str = "random") -> None:
+        self.method = checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
+        self.n = checks.count(n, "n", 2 if method == "random" else 2 * REPLICATES)
+
+    @property
+    def _replicates(self) -> int:
+        return 1 if self.method == "random" else REPLICATES
+
+    def _plan(self, d: int) -> tuple[Stream, int, int]:
+        """The stream of each replicate, the number of blocks, and a replicate's points in each."""
+        each = -(-self.n // self._replicates)
+        most = max(block_size(d, budget=2**18, smallest=1024) // self._replicates, 1)
+        n_blocks = -(-each // most)
+        size = -(-each // n_blocks)
+        source = stream(self.method, d, n_blocks * size)
+        return (LatinStream(d, size) if self.method == "lhs" else source), n_blocks, size
+
+    def _block(self, source: Stream, inputs: Inputs, key: Array, block: Any, size: int) -> Array:
+        """The points of one block, `(size × replicates, d)`."""
+        index = jnp.uint32(block) * np.uint32(size) + np.arange(size, dtype=np.uint32)
+        if self.method == "random":
+            p = source.points(key, index)
+        else:
+            keys = subkey(key, np.arange(REPLICATES))
+            p = jax.vmap(source.points, (1, None), 2)(keys, index).reshape(len(inputs), -1)
+        return inputs._columns_from_unit(p).T
+
+    def _propagate(
+        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
+    ) -> OutputStatistics:
+        source, n_blocks, size = self._plan(len(inputs))
+        if not isinstance(model, BlackBox):
+            return _sample_model(self, source, model, inputs, key, n_blocks, size)
+        x = _all_points(self, source, inputs, key, n_blocks, size)
+        return _from_outputs(self, model(x))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _all_points(
+    method: MonteCarlo, source: Stream, inputs: Inputs, key: Array, n_blocks: int, size: int
+) -> Array:
+    x = jax.lax.map(lambda k: method._block(source, inputs, key, k, size), jnp.arange(n_blocks))
+    return x.reshape(-1, len(inputs))[: method.n]
+
+
+@jax.jit
+def _from_outputs(method: MonteCarlo, y: Array) -> OutputStatistics:
+    padded = jnp.concatenate([y, y[: -method.n % method._replicates]])
+    frame = _frame(y)
+    sums = _power_sums(padded, np.arange(len(padded)) < method.n, frame, method._replicates)
+    return _statistics(method, sums, frame, y)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _sample_model(
+    method: MonteCarlo,
+    source: Stream,
+    model: PureModel,
+    inputs: Inputs,
+    key: Array,
+    n_blocks: int,
+    size: int,
+) -> OutputStatistics:
+    points = size * method._replicates
+    shape = jax.eval_shape(model._point, jax.ShapeDtypeStruct((len(inputs),), float)).shape
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def outputs(block: Array) -> tuple[Array, Array]:
+        x = method._block(source, inputs, key, block, size)
+        valid = (block < n_blocks - 1) | (np.arange(points) < method.n - (n_blocks - 1) * points)
+        x = jnp.where(valid[:, None], x, x[0]) if method.n % points else x
+        y = map_points(model_rows, model, x, model._block)
+        return refuse_zero_gradient(y, (model, x), STEP_FUNCTION), valid
+
+    n_kept = min(max(_KEPT_NUMBERS // (points * math.prod(shape)), 1), n_blocks)
+    kept, valid = jax.lax.map(outputs, jnp.arange(n_kept))
+    frame = _frame(kept[0])
+
+    def add(sums: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + _power_sums(*block, frame, method._replicates), None
+
+    sums, _ = jax.lax.scan(add, jnp.zeros((4, method._replicates, *shape)), (kept, valid))
+    if n_kept < n_blocks:
+        more = jax.checkpoint(lambda sums, k: add(sums, outputs(k)), prevent_cse=False)
+        sums, _ = jax.lax.scan(more, sums, jnp.arange(n_kept, n_blocks))
+    return _statistics(method, sums, frame, kept.reshape(-1, *shape)[: method.n])
+
+
+def _frame(y: Array) -> tuple[Array, Array]:
+    """A rough centre and scale. Sums of powers about them neither cancel nor overflow."""
+    y = jax.lax.stop_gradient(y)
+    centre = y[0] + (y - y[0]).mean(axis=0)
+    scale = jnp.abs(y - centre).max(axis=0)
+    return centre, jnp.where(scale > 0, scale, 1.0)
+
+
+def _power_sums(y: Array, valid: AnyArray, frame: tuple[Array, Array], replicates: int) -> Array:
+    """The sums of the first four powers for each replicate, `(4, replicates, *out)`."""
+    z = jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), (y - frame[0]) / frame[1], 0.0)
+    z = z.reshape(-1, replicates, *y.shape[1:])
+    return jnp.stack([(z**k).sum(axis=0) for k in range(1, 5)])
+
+
+def _statistics(
+    method: MonteCarlo, sums: Array, frame: tuple[Array, Array], samples: Array
+) -> OutputStatistics:
+    from scipy.special import stdtrit
+
+    n, r = float(method.n), method._replicates
+    centre, scale = frame
+    a1, a2, a3, a4 = sums.sum(axis=1) / n
+    m2 = a2 - a1**2
+    m3 = a3 - 3 * a1 * a2 + 2 * a1**3
+    m4 = a4 - 4 * a1 * a3 + 6 * a1**2 * a2 - 3 * a1**4
+    if r == 1:
+        mean_variance, m2_variance = m2 / (n - 1), (m4 - m2**2 * (n - 3) / (n - 1)) / n
+    else:
+        counts = ((method.n - np.arange(r) + r - 1) // r).reshape(r, *[1] * a1.ndim)
+        means, squares = sums[:2] / counts
+        mean_variance = means.var(axis=0, ddof=1) / r
+        m2_variance = (squares - 2 * a1 * means).var(axis=0, ddof=1) / r
+
+    # Adding the variance of the mean is Bessel's correction, in a form that suits every design.
+    mean, std = centre + scale * a1, safe_sqrt(m2 + mean_variance)
+    defined = varies(scale * std, mean)
+    m2 = jnp.where(defined, m2, 1.0)
+    mean_error = scale * safe_sqrt(mean_variance)
+    half_width = float(stdtrit((n if r == 1 else r) - 1, 0.975)) * mean_error
+    return OutputStatistics(
+        n_evaluations=method.n,
+        n_gradients=0,
+        _code=jnp.where(jnp.isfinite(a2).all(), int(Status.CONVERGED), int(Status.NOT_FINITE)),
+        method="Monte Carlo" if r == 1 else f"Monte Carlo ({method.method})",
+        mean=mean,
+        std=scale * std,
+        skewness=jnp.where(defined, m3 / m2**1.5, jnp.nan),
+        kurtosis=jnp.where(defined, m4 / m2**2, jnp.nan),
+        mean_error=mean_error,
+        std_error=scale * safe_sqrt(m2_variance) / (2 * jnp.sqrt(m2)),
+        interval=jnp.stack([mean - half_width, mean + half_width]),
+        samples=samples,
+    )

@@ -1,0 +1,185 @@
+"""Moments from a Taylor expansion of the model at the mean of the inputs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.gradients import refuse_zero_gradient
+from jaxuq._core.result import Status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.groups import map_marginals
+from jaxuq._inputs.sequences import stream
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.differences import Derivatives, differentiate
+from jaxuq._models.traced import PureModel
+from jaxuq._numerics.quadrature import expectation
+from jaxuq._numerics.statistics import safe_sqrt, varies
+from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
+from jaxuq._propagation.statistics import OutputStatistics
+
+_TOLERANCE = 0.25
+"""The largest root-mean-square remainder that counts as converged, as a share of the std."""
+
+_COPULA_POINTS = 2**14
+
+
+class Taylor(PropagationMethod):
+    """The mean and standard deviation of the model's Taylor polynomial at the inputs' mean.
+
+    Derivatives come from autodiff; for a `BlackBox`, from its `gradient` or central differences.
+    The second order uses the inputs' skewness and kurtosis, so it is exact for a quadratic model.
+
+    Args:
+        order: 1 or 2.
+        n_checks: Further runs, on a Latin hypercube, that measure the remainder. Its root mean
+            square bounds the errors of the mean and the std. If it exceeds a quarter of the std,
+            the result has not converged.
+
+    Example:
+        >>> inputs = uq.Inputs([uq.Normal(3, 0.1)])
+        >>> print(f"{uq.propagate(lambda x: x[0] ** 2, inputs, uq.Taylor(order=2)).mean:.4f}")
+        9.0100
+    """
+
+    order: int = eqx.field(static=True)
+    n_checks: int = eqx.field(static=True)
+
+    def __init__(self, *, order: int = 1, n_checks: int = 16) -> None:
+        self.order, self.n_checks = checks.count(order, "order"), checks.count(n_checks, "n_checks")
+        if self.order > 2:
+            raise InvalidValueError(f"`order` must be 1 or 2; got {order}.")
+
+    def _propagate(
+        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
+    ) -> OutputStatistics:
+        std = inputs.std
+        for i in [] if is_traced(std) else np.flatnonzero(~np.isfinite(std)):
+            raise InvalidValueError(
+                f"Input {inputs.names[i]!r} has no finite variance, which `Taylor` needs."
+            )
+        x = inputs.sample(self.n_checks, method="lhs", key=key)
+        if isinstance(model, BlackBox):
+            y = model(x)
+            derivatives = _by_differences(model, inputs, self.order)
+        else:
+            derivatives, y = _by_autodiff(self, model, inputs, x)
+        design = None
+        if self.order == 2 and inputs.copula is not None:
+            design = stream("sobol", len(inputs), _COPULA_POINTS)
+        return _statistics(self, derivatives, inputs, x, y, design, key)
+
+
+@jax.jit
+def _by_autodiff(
+    method: Taylor, model: PureModel, inputs: Inputs, x: Array
+) -> tuple[Derivatives, Array]:
+    random = np.array(inputs._random, int)
+    mean, std = inputs.mean, inputs.std[random]
+
+    def scaled(z: Array) -> Array:
+        point = mean.at[random].add(std * z)
+        return refuse_zero_gradient(model._point(point), (model, point), STEP_FUNCTION)
+
+    origin = jnp.zeros(len(random))
+    hessian: Any = jax.jacfwd(jax.jacfwd(scaled))(origin) if method.order == 2 else None
+    n_gradients = 1 if hessian is None else 1 + len(random)
+    derivatives = Derivatives(scaled(origin), jax.jacfwd(scaled)(origin), hessian, 1, n_gradients)
+    return derivatives, model._rows(x)
+
+
+def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:
+    random = inputs._random
+    mean, std = np.asarray(inputs.mean), np.asarray(inputs.std)
+    axes = np.diag(std)[random]
+
+    def gradients(z: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return model._jacobian([], mean + z @ axes, (len(z), *shape)) @ axes.T
+
+    given = None if model.gradient is None else gradients
+    return differentiate(lambda z: model(mean + z @ axes), given, len(random), order)
+
+
+def _shape_moments(law: Marginal) -> tuple[Array, Array]:
+    """Skewness and excess kurtosis."""
+    _, x, weights = law._rule()
+    z = (x - law.mean) / law.std
+    return expectation(z**3, weights), expectation(z**4, weights) - 3
+
+
+def _quadratic(z: Array, matrix: Array) -> Array:
+    """zᵀ M z/2 for points `(n, k)` and matrices `(*out, k, k)`, of shape `(n, *out)`."""
+    return jax.lax.map(lambda row: matrix @ row @ row / 2, z, batch_size=min(len(z), 256))
+
+
+@jax.jit
+def _statistics(
+    method: Taylor,
+    derivatives: Derivatives,
+    inputs: Inputs,
+    x: Array,
+    y: Array,
+    design: Any,
+    key: Array,
+) -> OutputStatistics:
+    mean, g, h = derivatives[:3]
+    random = np.array(inputs._random, int)
+    centre, std = inputs.mean[random], inputs.std[random]
+    correlation = inputs.covariance[np.ix_(random, random)] / jnp.outer(std, std)
+
+    def polynomial(z: Array) -> Array:
+        linear = jnp.tensordot(z, g, (1, -1))
+        return linear if h is None else linear + _quadratic(z, h)
+
+    def normal_variance(correlation: Array) -> Array:
+        variance = (g @ correlation * g).sum(axis=-1)
+        product = 0 * correlation if h is None else h @ correlation
+        return variance + (product * product.mT).sum(axis=(-2, -1)) / 2
+
+    remainder = y - mean - polynomial((x[:, random] - centre) / std)
+    variance = normal_variance(correlation)
+    if h is not None and len(random):
+        mean += (h * correlation).sum(axis=(-2, -1)) / 2
+        if inputs.copula is None:
+            skewness, excess = map_marginals(_shape_moments, [inputs.marginals[i] for i in random])
+            curvature = jnp.diagonal(h, axis1=-2, axis2=-1)
+            terms = g * curvature * skewness + curvature**2 * excess / 4
+            variance += jnp.where(curvature == 0, 0.0, terms).sum(axis=-1)
+        else:
+            # Joint fourth moments have no closed form. The polynomial is sampled instead, with a
+            # normal vector from the same points as a control variate.
+            u = jax.scipy.special.ndtri(design.points(key, np.arange(_COPULA_POINTS)))
+            true = (inputs._columns_from_normal(u)[random].T - centre) / std
+            normal = (jnp.linalg.cholesky(correlation) @ u[random]).T
+            variance += polynomial(true).var(axis=0) - polynomial(normal).var(axis=0)
+
+    spread, error = safe_sqrt(variance), safe_sqrt(jnp.mean(remainder**2, axis=0))
+    code = jnp.select(
+        [
+            ~jnp.isfinite(spread + error).all(),
+            ((error > _TOLERANCE * spread) & varies(error, mean)).any(),
+        ],
+        [int(Status.NOT_FINITE), int(Status.TOO_NONLINEAR)],
+        int(Status.CONVERGED),
+    )
+    return OutputStatistics(
+        n_evaluations=derivatives.n_evaluations + method.n_checks,
+        n_gradients=derivatives.n_gradients,
+        _code=code,
+        method=f"Taylor expansion of order {method.order}",
+        mean=mean,
+        std=spread,
+        skewness=None,
+        kurtosis=None,
+        mean_error=error,
+        std_error=error,
+        interval=jnp.stack([mean - error, mean + error]),
+        samples=None,
+    )

@@ -1,0 +1,151 @@
+"""From checked runs to the terms and coefficients of an expansion."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray, bad_rows
+from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.discrete import Constant, Empirical
+from jaxuq._polynomials.basis import (
+    PolynomialBasis,
+    Polynomials,
+    host_columns,
+    host_table,
+    univariate_basis,
+)
+from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._surrogates.pce import least_squares
+from jaxuq._surrogates.pce.least_squares import Solution
+from jaxuq._surrogates.pce.search import Search, Selection, select
+from jaxuq._surrogates.runs import Runs
+
+_FAR = 1e3
+"""No law puts runs this many standard deviations out, and powers of such values overflow."""
+
+
+class Expansion(NamedTuple):
+    """A fit of `m` outputs. Row i of `supports` lists output i's terms, padded with −1; it has a
+    single row when all outputs share theirs."""
+
+    basis: PolynomialBasis
+    supports: np.ndarray
+    solution: Solution
+    selections: list[Selection]
+
+
+def sample_inputs(runs: Runs) -> Inputs:
+    """Independent inputs, each with the values of its column."""
+    laws = [Empirical(c) if np.ptp(c) > 0 else Constant(c[0]) for c in np.asarray(runs.x).T]
+    return Inputs(dict(zip(runs.names, laws, strict=True)))
+
+
+def distinct_values(x: np.ndarray) -> np.ndarray:
+    """The number of different values in each column."""
+    return 1 + np.count_nonzero(np.diff(np.sort(x, axis=0), axis=0), axis=0)
+
+
+def prepare(
+    runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray
+) -> tuple[PolynomialBasis, np.ndarray, np.ndarray]:
+    """The univariate polynomials, their table at the runs, and each input's highest degree."""
+    n, distinct = len(runs.x), round((1 / copies).sum())
+    if distinct < 3:
+        raise InvalidValueError(f"A fit needs at least 3 distinct runs; got {distinct}.")
+    values = distinct_values(runs.x)
+    free = [i for i in inputs._random if values[i] > 1]
+    search.check_size(len(free), n, distinct)
+    top = max(
+        rule.degree for q in search.norms for rule, _ in search.ladder(q, len(free), n, distinct)
+    )
+    basis, highest = univariate_basis(inputs, max(top, 1), polynomials)
+    table = host_table(basis, runs.x)
+    for i in inputs._random:
+        _check_column(runs, i, table[len(inputs) + i], basis.kinds[i], values[i])
+    # Polynomials past the number of distinct values repeat lower ones on the runs.
+    return basis, table, np.where(inputs._dependent(), highest, np.minimum(highest, values - 1))
+
+
+def _check_column(runs: Runs, i: int, z: np.ndarray, kind: str, n_values: int) -> None:
+    name = runs.names[i]
+    rows = np.union1d(bad_rows(z), np.flatnonzero(np.abs(z) > _FAR))
+    if len(rows):
+        raise InvalidValueError(
+            f"The law of input {name!r} cannot have produced its values in rows "
+            f"{listing(runs.rows[rows])} (counted from 0). Check the order and the units of the "
+            "columns."
+            + ("" if kind == "native" else " A value on a bound must be moved inside it.")
+        )
+    if n_values == 1:
+        warn(f"Input {name!r} has one value in all runs, so the fit knows nothing of its effect.")
+    elif len(z) >= 10 and (z.min() > 1 or z.max() < -1):
+        warn(
+            f"All the runs lie to one side of the law of input {name!r}, so moments and indices "
+            "rest on extrapolation. Check the order and the units of the columns."
+        )
+
+
+def expand(
+    basis: PolynomialBasis,
+    table: np.ndarray,
+    highest: np.ndarray,
+    y: np.ndarray,
+    copies: np.ndarray,
+    search: Search,
+) -> Expansion:
+    """Choose terms for the outputs `(n, m)`, and fit them."""
+    selections = list(select(search, basis, table, highest, y.T, copies))
+    position: dict[tuple[tuple[int, int], ...], int] = {}
+    own = [
+        [
+            position.setdefault(
+                tuple(pair for pair in zip(*term, strict=True) if pair[1]), len(position)
+            )
+            for term in zip(terms.columns.tolist(), terms.degrees.tolist(), strict=True)
+        ]
+        for terms, _ in selections
+    ]
+    indices = np.zeros((len(position), len(highest)), np.int32)
+    for row, pairs in zip(indices, position, strict=True):
+        for column, degree in pairs:
+            row[column] = degree
+    order = np.lexsort(-indices.T[::-1])
+    order = order[term_order(indices[order])]
+    basis = basis._with_terms(Terms.from_dense(indices[order]))
+    psi, rank = host_columns(table, basis._factors).T, np.argsort(order)
+
+    if all(len(terms) == len(order) for terms in own):
+        supports = np.arange(len(order))[None]
+        return Expansion(basis, supports, least_squares.solve(psi, y, copies), selections)
+    supports = np.full((len(own), max(map(len, own))), -1)
+    solution = Solution(np.zeros((len(order), len(own))), np.empty_like(y), np.empty(len(own)))
+    for i, terms in enumerate(own):
+        supports[i, : len(terms)] = support = np.sort(rank[terms])
+        part = least_squares.solve(psi[:, support], y[:, i, None], copies)
+        solution.coefficients[support, i] = part.coefficients[:, 0]
+        solution.loo_residuals[:, i] = part.loo_residuals[:, 0]
+        solution.correction[i] = part.correction
+    return Expansion(basis, supports, solution, selections)
+
+
+@jax.jit
+def solve_again(
+    basis: PolynomialBasis, supports: AnyArray, x: Array, y: Array, copies: Array
+) -> Solution:
+    """The least-squares fit of `y`, `(n, m)`, on known terms. Pure."""
+    psi = basis(x)
+    if len(supports) == 1:
+        return least_squares.solve(psi, y, copies)
+
+    def one(output: tuple[Array, Array]) -> Solution:
+        support, values = output
+        part = least_squares.solve(psi[:, support], values[:, None], copies, 1.0 * (support >= 0))
+        coefficients = jnp.zeros(basis.n_terms).at[support].add(part.coefficients[:, 0])
+        return Solution(coefficients, part.loo_residuals[:, 0], part.correction)
+
+    coefficients, residuals, correction = jax.lax.map(one, (supports, y.T))
+    return Solution(coefficients.T, residuals.T, correction)

@@ -1,0 +1,400 @@
+"""The polynomial chaos expansion."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, light, namespace
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.gradients import refuse_gradient
+from jaxuq._core.keys import Key
+from jaxuq._core.module import assemble, replace
+from jaxuq._core.result import Status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.traced import PureModel
+from jaxuq._numerics import statistics
+from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
+from jaxuq._surrogates import runs as training
+from jaxuq._surrogates.pce import fitting, resampling, slices
+from jaxuq._surrogates.pce.resampling import Bootstrap
+from jaxuq._surrogates.pce.search import Search, read_search
+from jaxuq._surrogates.pce.solvers import Solver
+from jaxuq._surrogates.sobol_indices import Groups, SobolIndices, decompose, membership
+from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate, relative_error
+
+_FROZEN_LAWS = (
+    "A PCE's moments and indices hold for the laws that it was fitted under, and have no "
+    "derivative in them. Differentiate `uq.propagate(pce, new_inputs, ...)`, or "
+    "`pce.refit(y)` with `y` evaluated at `new_inputs.from_normal(pce.inputs.to_normal(pce.x))`."
+)
+
+
+class Polynomial(PureModel):
+    """Coefficients `(*out, n_terms)` on a basis."""
+
+    basis: PolynomialBasis
+    coefficients: Array
+
+    def _rows(self, x: Array) -> Array:
+        return self.basis._combine(self.coefficients, x)
+
+    @property
+    def _block(self) -> int:
+        return self.basis._block
+
+
+class PCE(Surrogate):
+    """A polynomial chaos expansion: y ≈ Σ cₜ Ψₜ(x), with Ψ orthonormal under the inputs' law.
+
+    Build it with `PCE.fit`. That, `cross_validation_error` and `bootstrap` are drivers; all else
+    is pure.
+
+    Attributes:
+        basis: The terms, over all outputs.
+        coefficients: `(*out, n_terms)`; 0 for a term that an output does not use.
+        degree: The degree of the candidate set that each output chose, `(*out,)`.
+        q: Its hyperbolic norm, `(*out,)`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.Uniform(-1, 1), "b": uq.Normal(0, 1)})
+        >>> x = inputs.sample(30, method="lhs", key=0)
+        >>> pce = uq.PCE.fit(x, 1 + 3 * x[:, 0] + x[:, 1], inputs)
+        >>> print(f"{pce.mean:.3f} {pce.std:.3f}", pce.sobol_indices().first_order.round(3))
+        1.000 2.000 [0.75 0.25]
+    """
+
+    basis: PolynomialBasis
+    coefficients: Array
+    degree: AnyArray
+    q: AnyArray
+    _search: Search
+    _supports: AnyArray  # See `fitting.Expansion`. None once inputs have been fixed.
+    _copies: AnyArray
+    _loo_residuals: Array
+    _correction: AnyArray
+    _dependence: str | None = eqx.field(static=True)
+
+    @classmethod
+    def fit(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        degree: int | Sequence[int] | None = None,
+        q: float | Sequence[float] | None = None,
+        max_interaction: int | None = None,
+        solver: Solver | None = None,
+        polynomials: Polynomials = "auto",
+        on_invalid: str = "raise",
+    ) -> Self:
+        """Fit a sparse expansion to runs (Blatman & Sudret 2011). Each output gets its own terms.
+
+        Args:
+            x: The points, `(n, d)`.
+            y: The outputs, `(n, *out)`.
+            inputs: The law of the inputs. Without it, each column of `x` is taken as its own
+                law, and the columns as independent.
+            degree: One degree, or a range to choose from by corrected leave-one-out error. By
+                default it rises until it stops helping.
+            q: One hyperbolic norm in (0, 1], or several to choose from. The default is 1, total
+                degree, for a single `degree`, and 0.5, 0.75 and 1 otherwise.
+            max_interaction: The most inputs in one term.
+            solver: `LARS()`, the default, or `OLS()`.
+            polynomials: See `jaxuq.functional.PolynomialBasis`.
+            on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
+        """
+        runs = training.read_runs(x, y, inputs, on_invalid)
+        checks.require_concrete(
+            "`PCE.fit` searches for its terms, so it",
+            runs,
+            inputs,
+            cure="Fit once outside; then use `pce.refit(y)` for derivatives in the outputs, or "
+            "`uq.propagate(pce, inputs)` for derivatives in the laws.",
+        )
+        search = read_search(degree, q, max_interaction, solver)
+        dependence = training.strongest_dependence(runs) if inputs is None else None
+        inputs = fitting.sample_inputs(runs) if inputs is None else inputs
+        copies = training.count_copies(runs.x, runs.y)
+        prepared = fitting.prepare(runs, inputs, search, polynomials, copies)
+        fit = fitting.expand(*prepared, runs.y.reshape(len(copies), -1), copies, search)
+        shape = runs.y.shape[1:]
+        return cls(
+            _runs=runs,
+            basis=fit.basis,
+            degree=np.reshape([rule.degree for _, rule in fit.selections], shape),
+            q=np.reshape([rule.q for _, rule in fit.selections], shape),
+            _search=search,
+            _supports=fit.supports,
+            _copies=copies,
+            _dependence=dependence,
+            **jax.device_put(_solution_fields(fit.solution, shape)),
+        )
+
+    def refit(self, y: ArrayLike) -> Self:
+        """The least-squares fit of other outputs `y`, on the same terms and points.
+
+        Pure, and differentiable in `y`. If all outputs share their terms, as a single one does,
+        `y` may have any number of outputs. Rows that `fit` dropped may be included or not.
+        """
+        self._require_runs("refit")
+        runs, names = self._runs, self._runs.output_names
+        if not hasattr(y, "columns"):
+            y = as_floats(y, "y")
+            y = y[runs.rows] if self.n_dropped and y.shape[:1] == (runs.n_given,) else y
+        n, shape = len(self._copies), self._output_shape
+        if len(self._supports) == 1 and math.prod(np.shape(y)[1:]) != math.prod(shape):
+            shape, names = np.shape(y)[1:], None
+        y = training.read_outputs(y, (n, *shape), names)
+        solution = fitting.solve_again(
+            self.basis, self._supports, runs.x, y.reshape(n, -1), self._copies
+        )
+        chosen = {"degree": self.degree, "q": self.q}
+        if shape != self._output_shape:
+            chosen = {k: namespace(v).full(shape, v.ravel()[0]) for k, v in chosen.items()}
+        runs = replace(runs, y=jnp.array(y), output_names=names)
+        return replace(self, _runs=runs, **chosen, **_solution_fields(solution, shape))
+
+    @property
+    def inputs(self) -> Inputs:
+        """The law that the moments and indices refer to."""
+        return self.basis.inputs
+
+    @property
+    def n_terms(self) -> int:
+        """The number of terms that any output uses, the constant included."""
+        return self.basis.n_terms
+
+    @property
+    def multi_indices(self) -> AnyArray:
+        """The degree of each input in each term, `(n_terms, d)`."""
+        return self.basis.multi_indices
+
+    @property
+    def loo_residuals(self) -> Array:
+        """Each run's output minus the fit of the same terms without that run, `(n, *out)`."""
+        return self._loo_residuals
+
+    @property
+    def loo_error(self) -> Array:
+        """The leave-one-out mean squared error over the output's variance; NaN if that is 0.
+
+        Where the runs also chose the terms, the plain figure flatters the fit, so it is multiplied
+        by n/(n − P) × (1 + tr((ΨᵀΨ)⁻¹)). `cross_validation_error` is the stricter test.
+        """
+        correction = self._correction if self._search.selects else 1.0
+        return relative_error(self._loo_residuals, self._runs.y, correction)
+
+    @property
+    def mean(self) -> Array:
+        """The mean, `(*out,)`."""
+        return _moments(self._statistical_coefficients())[0]
+
+    @property
+    def variance(self) -> Array:
+        """The variance, `(*out,)`."""
+        return _moments(self._statistical_coefficients())[1]
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation, `(*out,)`."""
+        return _moments(self._statistical_coefficients())[2]
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance between outputs, `(*out, *out)`."""
+        varying = self._statistical_coefficients()[..., 1:]
+        return jnp.tensordot(varying, varying, (-1, -1))
+
+    @property
+    def skewness(self) -> Array:
+        """The skewness, `(*out,)`, from a fixed Sobol' sample of the expansion."""
+        return statistics.standardised_moment(self._sample(), 3)
+
+    @property
+    def kurtosis(self) -> Array:
+        """The kurtosis, which is 3 for a normal law, from the same sample."""
+        return statistics.standardised_moment(self._sample(), 4)
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """Quantiles, `(*p.shape, *out)`, from the same sample. `propagate` takes a larger one."""
+        return statistics.sample_quantile(self._sample(), checks.probabilities(p, "p"))
+
+    def pdf(self, y: ArrayLike) -> Array:
+        """A kernel estimate of each output's density at `y`, `(*y.shape, *out)`."""
+        return statistics.kernel_density(self._sample(), as_floats(y, "y"))
+
+    def sobol_indices(
+        self, *, groups: Groups | None = None, space: str = "physical"
+    ) -> SobolIndices:
+        """Sobol' indices of every order, from the coefficients.
+
+        Args:
+            groups: Names for disjoint sets of inputs, such as `{"loads": ["P1", "P2"]}`.
+            space: Dependent inputs have no classical indices, so they are refused, unless one
+                group holds them all. "normal" gives those of the independent variables behind
+                them: what each input adds to the ones declared before it.
+        """
+        return self._indices(groups, space)._warned()
+
+    def univariate_effect(self, name: str | int, values: ArrayLike) -> Array:
+        """E[Y | that input = value] − E[Y], of shape `(*values.shape, *out)`."""
+        i, values = slices.free_column(self.basis, name), as_floats(values, "values")
+        coefficients = self._statistical_coefficients()
+        return slices.univariate_effect(self.basis, coefficients, self._runs.x[0], i, values)
+
+    def fix(self, values: Mapping[str, ArrayLike]) -> Self:
+        """The expansion with some inputs held at `values`; differentiable in them.
+
+        They become constants and keep their columns. Moments and indices are then conditional,
+        while `loo_error` remains that of the whole fit.
+        """
+        basis, coefficients = slices.fix(self.basis, self.coefficients, self._runs.x[0], values)
+        return replace(self, basis=basis, coefficients=coefficients, _supports=None)
+
+    def cross_validation_error(self, *, n_folds: int = 10, key: Key = 0) -> Array:
+        """The relative error on held-out runs, with the terms chosen anew for each fold.
+
+        Only the degree and q are kept from the fit. It errs on the high side, as each fold has
+        fewer runs. A driver.
+        """
+        return relative_error(self._held_out(n_folds, key), self._runs.y)
+
+    def bootstrap(self, n: int = 1000, *, groups: Groups | None = None, key: Key = 0) -> Bootstrap:
+        """95% intervals on the mean, the standard deviation and the Sobol' indices. A driver.
+
+        The terms are refitted to `n` wild resamples (Wu 1986) of the residuals of
+        `cross_validation_error`. The variance that the fit misses could belong to any input, so
+        it is added to the intervals. They cover the surrogate's error, not doubt about the laws.
+        """
+        n = checks.count(n, "n", 40)
+        refused = groups is None and "dependent" in self.basis.kinds
+        indices = None if refused else self._indices(groups, "physical")
+        residuals = self._held_out(10, key)
+        error = relative_error(residuals, self._runs.y)
+        fields = resampling.intervals(self, indices, residuals.reshape(len(residuals), -1), n, key)
+        return Bootstrap(
+            n_evaluations=self.n_evaluations,
+            n_gradients=0,
+            _code=_status(error, self.coefficients, self._dependence is not None),
+            names=self.names if indices is None else indices.names,
+            cross_validation_error=error,
+            **jax.device_put(fields),
+        )._warned()
+
+    def _lean(self) -> Polynomial:
+        return assemble(Polynomial, basis=self.basis, coefficients=self.coefficients)
+
+    def _require_runs(self, what: str) -> None:
+        if self._supports is None:
+            raise InvalidValueError(f"`{what}` needs the whole expansion: call it before `fix`.")
+
+    def _held_out(self, n_folds: int, key: Key) -> np.ndarray:
+        self._require_runs("Cross-validation")
+        checks.require_concrete("Cross-validation", self, key)
+        return resampling.held_out_residuals(self, n_folds, key).reshape(self._runs.y.shape)
+
+    def _statistical_coefficients(self) -> Array:
+        """The coefficients, for a quantity that depends on the inputs' law."""
+        if self._dependence:
+            warn(f"{self._dependence} This statistic treats the columns as independent.")
+        return refuse_gradient(self.coefficients, self.basis, _FROZEN_LAWS)
+
+    def _sample(self) -> Array:
+        """The expansion at 2¹⁷ Sobol' points, or fewer, down to 2¹³, if it has many outputs."""
+        n = 2 ** np.clip(24 - math.prod(self._output_shape).bit_length(), 13, 17)
+        guarded = replace(self, coefficients=self._statistical_coefficients())
+        return guarded(self.inputs.sample(n, method="sobol", key=0))
+
+    def _indices(self, groups: Groups | None, space: str) -> SobolIndices:
+        names, members = membership(groups, self.names)
+        dependent = np.array(self.basis.kinds) == "dependent"
+        meaning = self._dependence and f"{self._dependence} The indices ignore that."
+        is_split = np.count_nonzero(members[dependent].any(axis=0)) > 1
+        if checks.choice(space, "space", ("physical", "normal")) == "physical" and is_split:
+            raise InvalidValueError(
+                f"Inputs {listing(np.array(self.names)[dependent])} depend on each other, so they "
+                "have no classical Sobol' indices. Put them in one of `groups`, or pass `space=\""
+                'normal"` for what each adds to the inputs declared before it.'
+            )
+        if is_split:
+            meaning = "A dependent input's index is for what it adds to those declared before it."
+        coefficients = refuse_gradient(self.coefficients, self.basis, _FROZEN_LAWS)
+        first, total, shares, counts = decompose(coefficients, self.multi_indices, members)
+        error = self.loo_error
+        return SobolIndices(
+            n_evaluations=self.n_evaluations,
+            n_gradients=0,
+            _code=_status(error, self.coefficients, self._dependence is not None),
+            names=names,
+            output_names=self.output_names,
+            first_order=first,
+            total_order=total,
+            loo_error=error,
+            meaning=meaning,
+            _shares=shares,
+            _counts=counts,
+        )
+
+    def _summary(self) -> Summary:
+        mean, _, std = _moments(self.coefficients)
+        error = self.loo_error
+        facts = self._run_facts() | {
+            "solver": type(self._search.solver).__name__,
+            "degree": self.degree,
+            "q": self.q,
+            "terms": self.n_terms,
+            "LOO error": error,
+            "mean": mean,
+            "std": std,
+        }
+        notes = [str(Status.POOR_FIT)] if np.any(np.asarray(error) > POOR_FIT) else []
+        values = fitting.distinct_values(np.asarray(self._runs.x))
+        notes += [
+            f"Input {self.names[i]!r} has {values[i]} distinct values, which limits its degree."
+            for i in self.inputs._random
+            if values[i] <= np.max(self.degree)
+        ]
+        if self._dependence:
+            notes.append(f"{self._dependence} The mean and std ignore that.")
+        return Summary("Polynomial chaos expansion", facts, notes=notes)
+
+
+def _solution_fields(solution: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    coefficients, residuals, correction = solution
+    return {
+        "coefficients": coefficients.T.reshape(*shape, -1),
+        "_loo_residuals": residuals.reshape(-1, *shape),
+        "_correction": correction.reshape(shape if correction.ndim else ()),
+    }
+
+
+@light
+def _moments(coefficients: Array) -> tuple[Array, Array, Array]:
+    variance = (coefficients[..., 1:] ** 2).sum(axis=-1)
+    return coefficients[..., 0], variance, statistics.safe_sqrt(variance)
+
+
+def _status(error: AnyArray, coefficients: AnyArray, dependent_columns: bool) -> AnyArray:
+    xp = namespace(error, coefficients)
+    if not is_traced(error, coefficients):
+        error, coefficients = np.asarray(error), np.asarray(coefficients)
+    constant = xp.isnan(error).any() | (coefficients[..., 1:] == 0).all(axis=-1).any()
+    conditions = (
+        ~xp.isfinite(coefficients).all(),
+        (error > POOR_FIT).any(),
+        dependent_columns,
+        constant,
+    )
+    codes = (Status.NOT_FINITE, Status.POOR_FIT, Status.DEPENDENT_COLUMNS, Status.CONSTANT_OUTPUT)
+    return xp.select(
+        [xp.asarray(c) for c in conditions], list(map(int, codes)), int(Status.CONVERGED)
+    )

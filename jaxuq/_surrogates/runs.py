@@ -1,0 +1,178 @@
+"""The checked training runs of a surrogate."""
+
+from statistics import NormalDist
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    as_points,
+    bad_rows,
+    column_labels,
+    default_names,
+    is_traced,
+    select_columns,
+)
+from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.keys import Key, as_key, host_generator
+from jaxuq._core.module import Module
+from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
+
+
+class Runs(Module):
+    """Points `x`, `(n, d)`, and outputs `y`, `(n, *out)`: the `rows` kept of `n_given`."""
+
+    x: AnyArray
+    y: AnyArray
+    rows: AnyArray
+    n_given: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
+
+
+def _output_names(y: ArrayLike) -> tuple[str, ...] | None:
+    if labels := column_labels(y):
+        return tuple(map(str, labels))
+    name = getattr(y, "name", None)
+    return (name,) if isinstance(name, str) else None
+
+
+def _check_same_order(x: Any, y: Any) -> None:
+    """Refuse pandas objects that label the same rows in different orders."""
+    if all(hasattr(getattr(table, "index", None), "equals") for table in (x, y)):
+        first, second = x.index, y.index
+        if len(first) == len(second) and not first.equals(second) and set(first) == set(second):
+            raise InvalidValueError(
+                "`x` and `y` list their rows in different orders. Pass `y.loc[x.index]`, or "
+                "`y.to_numpy()` if they already match by position."
+            )
+
+
+def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str) -> Runs:
+    """Check and copy the arguments that every `fit` shares. Traced values pass unchecked."""
+    checks.choice(on_invalid, "on_invalid", ("raise", "drop"))
+    _check_same_order(x, y)
+    if inputs is not None:
+        check_inputs(inputs)
+        names = inputs.names
+    elif labels := column_labels(x):
+        names = tuple(map(str, labels))
+    else:
+        x = as_floats(x, "x")
+        names = default_names(x.shape[1] if x.ndim > 1 else 1)
+    output_names = _output_names(y)
+    x = as_points(x, names)
+    y = select_columns(y, output_names, "y") if output_names else as_floats(y, "y")
+    if x.ndim != 2 or y.shape[:1] != x.shape[:1] or 0 in y.shape or 0 in x.shape:
+        flipped = "x" if y.shape[:1] == x.shape[1:] else "y" if y.shape[1:] == x.shape[:1] else ""
+        raise InvalidValueError(
+            f"`x` must have shape (n, d) and `y` (n, ...), one row per run; got {x.shape} and "
+            f"{y.shape}." + (f" `{flipped}` looks transposed." if flipped else "")
+        )
+    n = len(x)
+    if is_traced(x, y):
+        return Runs(x, y, np.arange(n), n, names, output_names)
+
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    invalid = np.union1d(bad_rows(x), bad_rows(y))
+    if len(invalid) and (on_invalid == "raise" or len(invalid) == n):
+        raise InvalidValueError(
+            f"{len(invalid)} of {n} runs hold NaN or infinity, in rows {listing(invalid)} (counted "
+            'from 0). Mend them, or pass `on_invalid="drop"` to fit on the rest.'
+        )
+    rows = np.setdiff1d(np.arange(n), invalid)
+    runs = Runs(x[rows], y[rows], rows, n, names, output_names)
+    if inputs is not None and not is_traced(inputs):
+        _check_support(runs, inputs)
+    return runs
+
+
+def _check_support(runs: Runs, inputs: Inputs) -> None:
+    for name, law, column in zip(inputs.names, inputs.marginals, runs.x.T, strict=True):
+        low, high = map(float, law.support)
+        slack = SAME_VALUE * np.abs(column).max()
+        outside = runs.rows[(column < low - slack) | (column > high + slack)]
+        if len(outside) and isinstance(law, Constant):
+            raise InvalidValueError(
+                f"Input {name!r} is the constant {low:g}, but `x` has other values for it in rows "
+                f"{listing(outside)}. Check the order of the columns."
+            )
+        if len(outside):
+            warn(
+                f"Input {name!r} lies outside its law's range [{low:g}, {high:g}] in rows "
+                f"{listing(outside)}. Check the order and the units of the columns."
+            )
+
+
+def read_outputs(y: ArrayLike, shape: tuple[int, ...], names: tuple[str, ...] | None) -> AnyArray:
+    """`y` with exactly this shape. Axes of length 1 may differ; nothing is broadcast."""
+    y = select_columns(y, names, "y") if names else select_columns(y, _output_names(y) or (), "y")
+    if [n for n in y.shape if n != 1] != [n for n in shape if n != 1]:
+        raise InvalidValueError(f"`y` must have shape {shape}, one row per run; got {y.shape}.")
+    check_finite(y := y.reshape(shape), "y")
+    return y
+
+
+def check_finite(values: AnyArray, name: str) -> None:
+    """Refuse known values with a NaN or an infinity."""
+    if not is_traced(values) and len(rows := bad_rows(np.asarray(values))):
+        raise InvalidValueError(
+            f"`{name}` holds NaN or infinity in rows {listing(rows)} (counted from 0)."
+        )
+
+
+def equal_rows(table: np.ndarray) -> np.ndarray:
+    """A label from 0 upwards for each row, shared by equal rows."""
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def count_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """How often each run occurs, with the same inputs and outputs."""
+    labels = equal_rows(x)
+    if labels.max() + 1 < len(x):
+        labels = equal_rows(np.column_stack([labels, y.reshape(len(y), -1)]))
+    return np.bincount(labels)[labels].astype(float)
+
+
+def folds(x: np.ndarray, n_folds: int, key: Key) -> list[np.ndarray]:
+    """Masks of the runs to hold out in turn. Runs at one point stay together."""
+    labels = equal_rows(x)
+    n_folds = min(checks.count(n_folds, "n_folds", 2), labels.max() + 1)
+    fold = host_generator(as_key(key)).permutation(labels.max() + 1)[labels] % n_folds
+    return [fold == k for k in range(n_folds)]
+
+
+def strongest_dependence(runs: Runs) -> str | None:
+    """A sentence on the two columns that depend most on each other, if any clearly do.
+
+    Ranks, and their distances from the middle rank, are correlated, which also finds U shapes.
+    To count, a correlation must exceed 0.1, and chance at the 1% level over all pairs.
+    """
+    n, d = runs.x.shape
+    if d < 2 or n < 5:
+        return None
+    ordered = np.sort(runs.x, axis=0)
+    ranks = np.column_stack(
+        [
+            np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
+            for known, column in zip(ordered.T, runs.x.T, strict=True)
+        ]
+    )
+    features = np.hstack([ranks, np.abs(ranks - n)]).astype(float)
+    features -= features.mean(axis=0)
+    features /= np.maximum(np.linalg.norm(features, axis=0), 1e-9)
+    correlation = features.T @ features * (1 - np.tile(np.eye(d), (2, 2)))
+    chance = np.tanh(NormalDist().inv_cdf(1 - 0.005 / (2 * d * (d - 1))) / np.sqrt(n - 3))
+    for size, how in ((d, "have a rank correlation of"), (2 * d, "are nonlinearly related, at")):
+        block = np.abs(correlation[:size, :size])
+        i, j = np.unravel_index(block.argmax(), block.shape)
+        if block[i, j] > max(chance, 0.1):
+            first, second = (runs.names[k] for k in sorted((i % d, j % d)))
+            return f"Columns {first!r} and {second!r} {how} {correlation[i, j]:.2f}."
+    return None

@@ -1,0 +1,111 @@
+"""Sobol' indices of an orthogonal expansion, which are sums of its squared coefficients."""
+
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, light, namespace
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.result import Result
+from jaxuq._numerics.statistics import varies
+
+Groups = Mapping[str, Sequence[str | int]]
+
+
+class SobolIndices(Result):
+    """Shares of the output's variance, from a surrogate's coefficients (Sudret 2008).
+
+    Attributes:
+        names: The inputs, or the groups.
+        output_names: The outputs, in flattened order.
+        first_order: The share of each input alone, `(*out, d)`.
+        total_order: Its share with all its interactions, `(*out, d)`.
+        loo_error: The surrogate's relative error. Indices smaller than this are not resolved.
+        meaning: What the indices refer to, when that is not simply independent inputs.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+    first_order: Array
+    total_order: Array
+    loo_error: Array
+    meaning: str | None = eqx.field(static=True)
+    _shares: Array  # (*out, n_terms)
+    _counts: Array  # (n_terms, groups + 1): inputs of each group in each term; last, of none
+
+    @property
+    def second_order(self) -> Array:
+        """The share of each pair's interaction alone, `(*out, d, d)`, with 0 on the diagonal."""
+        return _second_order(self._shares, self._counts)
+
+    def interaction(self, *names: str | int) -> Array:
+        """The Sobol' index of exactly this set of inputs, of any order, `(*out,)`."""
+        wanted = np.zeros(len(self.names) + 1, bool)
+        wanted[[checks.position(name, self.names) for name in names]] = True
+        return _interaction(self._shares, self._counts, wanted)
+
+    def _summary(self) -> Summary:
+        first, total = (
+            np.asarray(a).reshape(len(self.output_names), len(self.names))
+            for a in (self.first_order, self.total_order)
+        )
+        rows = [
+            (output, name, f"{first[k, i]:.4f}", f"{total[k, i]:.4f}")
+            for k, output in enumerate(self.output_names)
+            for i, name in enumerate(self.names)
+        ]
+        skip = int(len(self.output_names) == 1)
+        return Summary(
+            "Sobol' indices",
+            {"LOO error": self.loo_error} | self._evidence(),
+            ("output", "input", "first order", "total")[skip:],
+            [row[skip:] for row in rows],
+            [self.meaning] if self.meaning else [],
+        )
+
+
+def membership(groups: Groups | None, names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """The groups' names, and a matrix `(d, groups + 1)` whose last column marks the ungrouped."""
+    if groups is None:
+        return tuple(names), np.eye(len(names), len(names) + 1)
+    checks.instance(groups, "groups", Mapping, 'a dict such as {"loads": ["P1", "P2"]}')
+    members = np.zeros((len(names), len(groups) + 1))
+    for g, group in enumerate(groups.values()):
+        for name in [group] if isinstance(group, str | int) else group:
+            members[checks.position(name, names), g] = 1
+    for i in np.flatnonzero(members.sum(axis=1) > 1).tolist():
+        raise InvalidValueError(f"Input {names[i]!r} is in two `groups`; ask for them separately.")
+    members[:, -1] = 1 - members.sum(axis=1)
+    return tuple(map(str, groups)), members
+
+
+@light
+def decompose(
+    coefficients: Array, multi_indices: Array, members: AnyArray
+) -> tuple[Array, Array, Array, Array]:
+    """First-order and total indices, each term's share, and its count of inputs by group."""
+    xp = namespace(coefficients, multi_indices, members)
+    squares = coefficients**2 * (np.arange(len(multi_indices)) > 0)
+    variance = squares.sum(axis=-1, keepdims=True)
+    defined = varies(xp.sqrt(variance), coefficients[..., :1])
+    shares = xp.where(defined, squares / xp.where(defined, variance, 1.0), xp.nan)
+    counts = (multi_indices > 0) @ members
+    touches = counts[:, :-1] > 0
+    alone = touches & (counts[:, :-1] == counts.sum(axis=1, keepdims=True))
+    return shares @ alone, shares @ touches, shares, counts
+
+
+@light
+def _second_order(shares: Array, counts: Array) -> Array:
+    touches = (counts > 0).astype(float)
+    pairs = touches[:, :-1] * ((touches.sum(axis=1) == 2) & (touches[:, -1] == 0))[:, None]
+    return (pairs.T * shares[..., None, :]) @ pairs * (1 - np.eye(pairs.shape[1]))
+
+
+@light
+def _interaction(shares: Array, counts: Array, wanted: AnyArray) -> Array:
+    return shares @ ((counts > 0) == wanted).all(axis=1)

@@ -1,0 +1,9 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the Matplotlib axes.
+
+For a vector output, `output` picks one by its name or its flat index.
+"""
+
+from jaxuq.plot._outputs import density, indices
+from jaxuq.plot._surrogates import spectrum, univariate_effects, validation
+
+__all__ = ["density", "indices", "spectrum", "univariate_effects", "validation"]

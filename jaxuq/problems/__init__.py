@@ -1,0 +1,7 @@
+"""Reference problems, each a JAX model with the law of its inputs."""
+
+from jaxuq.problems._analytic import borehole, ishigami, strip_foundation
+from jaxuq.problems._problem import Problem
+from jaxuq.problems._trusses import truss23
+
+__all__ = ["Problem", "borehole", "ishigami", "strip_foundation", "truss23"]

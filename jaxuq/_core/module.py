@@ -25,6 +25,9 @@ class Module(eqx.Module):
         # `jax.jit(f)` hashes `f`, and arrays have no hash.
         return id(self)
 
+    def __eq__(self, other: object) -> Any:
+        return self is other or super().__eq__(other)
+
 
 class Printable(Module):
     """A module that prints as a short labelled table."""

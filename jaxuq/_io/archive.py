@@ -38,6 +38,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array):
+        checks.require_concrete("`save`", value)
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
             raise InvalidTypeError(f"An array of {array.dtype} cannot be saved.")
@@ -79,7 +80,6 @@ def save(path: PathLike, value: Any) -> None:
         ('E',)
     """
     checks.instance(path, "path", (str, os.PathLike), "a file name, as in `uq.save(path, value)`")
-    checks.require_concrete("`save`", value)
     if isinstance(value, types.FunctionType):
         raise InvalidTypeError("A function cannot be saved. Save a surrogate fitted to it.")
     arrays: list[np.ndarray] = []

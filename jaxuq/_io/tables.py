@@ -121,18 +121,19 @@ def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, i
 def _split(text: str, wanted: Sequence[str]) -> list[Row]:
     """The rows, under the delimiter that gives the wanted header above the most numbers."""
 
-    def merit(delimiter: str) -> tuple[int, float, float]:
+    def merit(delimiter: str) -> tuple[int, float, float, int]:
         try:
             rows = list(itertools.islice(sheets.text_rows(text, delimiter), _SAMPLE_ROWS))
         except FileFormatError:
-            return -1, 0, 0
+            return -1, 0, 0, 0
         header, matches = _header_position(rows, wanted)
-        body = rows[header + 1 :]
-        if not body:
-            return matches, 0, 0
-        aligned = np.mean([len(row.cells) == len(rows[header].cells) for row in body])
+        body = rows[header + 1 :] or rows
+        if not rows:
+            return 0, 0, 0, 0
+        width = len(rows[header].cells)
+        aligned = np.mean([len(row.cells) == width for row in body])
         numeric = np.mean([bool(readings(cell)) for row in body for cell in row.cells])
-        return matches, float(aligned * numeric), float(numeric)
+        return matches, float(aligned * numeric), float(numeric), width
 
     delimiter = sheets.declared_delimiter(text) or max(sheets.DELIMITERS, key=merit)
     rows = list(sheets.text_rows(text, delimiter))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Literal
 
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size
@@ -61,6 +61,12 @@ class Compilable(Module):
 def model_rows(model: PureModel, x: Array) -> Array:
     """`model._rows`, as a kernel for `map_points`."""
     return model._rows(x)
+
+
+def output_shape(model: PureModel, d: int) -> tuple[int, ...]:
+    """The shape of the output at one point."""
+    point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
+    return jax.eval_shape(lambda x: model._point(x), point).shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,10 +165,17 @@ def _check_indices(jaxpr: Jaxpr) -> None:
     """Refuse `x[i]` past the last input, which JAX would silently read as the last."""
     x = jaxpr.invars[0]
     d = x.aval.size  # type: ignore[attr-defined]
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is x:
-            index = getattr(equation.invars[1], "val", 0)
-            if index >= d:
+    # Such an index is traced as dynamic_slice(x, select_n(i < 0, i, i + d)) with a literal i.
+    written: dict[Any, int] = {}
+    for equation in (e for e in jaxpr.eqns if e.invars):
+        name, (first, *rest) = equation.primitive.name, equation.invars
+        if name == "lt" and isinstance(first, Literal) and np.asarray(first.val).dtype.kind == "i":
+            written[equation.outvars[0]] = int(first.val) if isinstance(rest[0], Literal) else 0
+        elif name == "select_n" and not isinstance(first, Literal) and first in written:
+            written[equation.outvars[0]] = written[first]
+        elif name == "dynamic_slice" and first is x and not isinstance(rest[0], Literal):
+            index = written.get(rest[0], 0)
+            if not -d <= index < d:
                 raise InvalidValueError(
                     f"The model reads `x[{index}]`, but there are {d} inputs: x[0] to x[{d - 1}]."
                 )

@@ -84,7 +84,8 @@ def _beta_fraction(a: Array, b: Array, x: Array) -> Array:
 
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b). JAX's `betaln` is good to seven digits only, for some arguments."""
-    return gammaln(a) + gammaln(b) - gammaln(a + b)
+    first, second, both = gammaln(jnp.stack(jnp.broadcast_arrays(a, b, a + b)))
+    return first + second - both
 
 
 def log_beta_density(t: Array, a: Array, b: Array) -> Array:

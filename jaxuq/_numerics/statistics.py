@@ -20,14 +20,6 @@ def safe_sqrt(variance: Array) -> Array:
 
 
 @jax.jit
-def standardised_moment(samples: Array, order: int) -> Array:
-    """Skewness for order 3 and kurtosis for order 4; NaN for a constant output."""
-    mean, std = samples.mean(axis=0), samples.std(axis=0)
-    z = (samples - mean) / std
-    return jnp.where(varies(std, mean), jnp.mean(jnp.where(order == 3, z**3, z**4), 0), jnp.nan)
-
-
-@jax.jit
 def sample_quantile(samples: Array, p: Array) -> Array:
     """Quantiles of shape `(*p.shape, *out)`.
 

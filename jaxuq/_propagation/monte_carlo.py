@@ -19,7 +19,7 @@ from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.traced import PureModel, model_rows, output_shape
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
 from jaxuq._propagation.statistics import OutputStatistics
@@ -113,7 +113,7 @@ def _sample_model(
     size: int,
 ) -> OutputStatistics:
     points = size * method._replicates
-    shape = jax.eval_shape(model._point, jax.ShapeDtypeStruct((len(inputs),), float)).shape
+    shape = output_shape(model, len(inputs))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def outputs(block: Array) -> tuple[Array, Array]:

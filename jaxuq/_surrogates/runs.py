@@ -148,11 +148,11 @@ def folds(x: np.ndarray, n_folds: int, key: Key) -> list[np.ndarray]:
     return [fold == k for k in range(n_folds)]
 
 
-def strongest_dependence(runs: Runs) -> str | None:
+def strongest_dependence(runs: Runs, least: float) -> str | None:
     """A sentence on the two columns that depend most on each other, if any clearly do.
 
     Ranks, and their distances from the middle rank, are correlated, which also finds U shapes.
-    To count, a correlation must exceed 0.1, and chance at the 1% level over all pairs.
+    To count, a correlation must exceed `least`, and chance at the 1% level over all pairs.
     """
     n, d = runs.x.shape
     if d < 2 or n < 5:
@@ -172,7 +172,7 @@ def strongest_dependence(runs: Runs) -> str | None:
     for size, how in ((d, "have a rank correlation of"), (2 * d, "are nonlinearly related, at")):
         block = np.abs(correlation[:size, :size])
         i, j = np.unravel_index(block.argmax(), block.shape)
-        if block[i, j] > max(chance, 0.1):
+        if block[i, j] > max(chance, least):
             first, second = (runs.names[k] for k in sorted((i % d, j % d)))
             return f"Columns {first!r} and {second!r} {how} {correlation[i, j]:.2f}."
     return None

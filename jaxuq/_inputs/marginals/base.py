@@ -39,7 +39,8 @@ class Marginal(Printable):
     For a law of your own, subclass this with the parameters as fields, and write `cdf` with
     `jax.numpy`. Give `support` too if it is not the whole line. The density then comes from
     autodiff, far tails from integrating the density, and quantiles from a root search that is
-    differentiable in the fields. Overriding `logpdf` or `quantile` only makes it faster.
+    differentiable in the fields. Where the CDF rounds to 1 and its derivative to 0, `from_normal`
+    is NaN: write `sf` as well. Overriding `logpdf` or `quantile` only makes it faster.
 
     Example:
         >>> class Pareto(uq.Marginal):
@@ -123,7 +124,7 @@ class Marginal(Printable):
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         """log F(x) and log(1 − F(x)), each to full relative accuracy."""
-        return derived.log_tails(self, x)
+        return derived.log_tails(self, x, None if type(self).sf is Marginal.sf else self.sf)
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         """The x whose `_log_tails` are these finite values."""
@@ -146,7 +147,13 @@ class Marginal(Printable):
         kinks = self._kinks()
         breaks = self.to_normal(jnp.stack(kinks)) if kinks else jnp.zeros(0)
         u, weights = normal_rule(jax.lax.stop_gradient(breaks))
-        return u, self.from_normal(u), weights
+        x = self.from_normal(u)
+        # A tail beyond what a user's CDF resolves has no weight to speak of.
+        return (
+            u,
+            jnp.where(jnp.isnan(x), jnp.where(u > 0, jnp.nanmax(x), jnp.nanmin(x)), x),
+            weights,
+        )
 
     def _mean_and_std(self) -> tuple[Array, Array]:
         _, x, weights = self._rule()

@@ -21,6 +21,7 @@ class Law(Protocol):
     def support(self) -> tuple[Any, Any]: ...
     def cdf(self, x: Any) -> Array: ...
     def logpdf(self, x: Any) -> Array: ...
+    def _log_tails(self, x: Array) -> tuple[Array, Array]: ...
 
 
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
@@ -83,17 +84,17 @@ def _integrated_tail(law: Law, x: Array, direction: Array) -> Array:
     return jax.nn.logsumexp(values + _NODES + np.log(_WEIGHTS), axis=-1) - jnp.log(rate)
 
 
-def log_tails(law: Law, x: Array) -> tuple[Array, Array]:
+def log_tails(law: Law, x: Array, sf: Callable[[Array], Array] | None) -> tuple[Array, Array]:
     """log F and log(1 − F). Where the CDF has few digits left, the density is integrated."""
     low, high = law.support
     outside = (x <= low) | (x >= high)
     inner = jnp.where(outside, _Line(law).to_support(jnp.zeros(())), x)
     p = law.cdf(inner)
     lower = p < 0.5
-    tail = jnp.where(lower, p, 1 - p)
+    tail = jnp.where(lower, p, 1 - p if sf is None else sf(inner))
     direct = jnp.where(tail <= 0, -jnp.inf, jnp.log(jnp.where(tail <= 0, 1.0, tail)))
     eps = float(jnp.finfo(direct.dtype).eps)
-    far = (tail < eps ** (1 / 3)) & ~outside
+    far = (tail < eps ** (1 / 3)) & ~outside & (lower | (sf is None))
 
     def refine() -> Array:
         integral = _integrated_tail(law, inner, jnp.where(lower, -1.0, 1.0))
@@ -110,7 +111,8 @@ def tail_mismatch(tails: tuple[Array, Array], log_p: Array, log_q: Array) -> Arr
 
 
 def invert(law: Law, log_p: Array, log_q: Array) -> Array:
-    """The x with these log tails, searched from a normal fit to the quartiles."""
+    """The x with these log tails, searched from a normal fit to the quartiles; NaN if the
+    law does not resolve them."""
     line = _Line(law)
     levels = jnp.array([0.25, 0.5, 0.75])
     first, median, third = jax.lax.stop_gradient(
@@ -119,11 +121,14 @@ def invert(law: Law, log_p: Array, log_q: Array) -> Array:
     scale = (third - first) / 1.349
     score = jnp.clip(jax.lax.stop_gradient(normal_score(log_p, log_q)), -3, 3)
     t = increasing_root(
-        lambda t: tail_mismatch(log_tails(law, line.to_support(t)), log_p, log_q),
+        lambda t: tail_mismatch(law._log_tails(line.to_support(t)), log_p, log_q),
         median + scale * score,
         scale,
     )
-    return line.to_support(t)
+    x = line.to_support(t)
+    missed = jax.lax.stop_gradient(tail_mismatch(law._log_tails(x), log_p, log_q))
+    at_an_end = jnp.isclose(x[..., None], jnp.array(law.support), 1e-12, 0).any(axis=-1)
+    return jnp.where((jnp.abs(missed) < 1e-2) | at_an_end, x, jnp.nan)
 
 
 def _bisect(function: Callable[[Array], Array], like: Array) -> Array:

@@ -38,8 +38,9 @@ def gev_moments(shape: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of the standard GEV law, smooth through shape 0."""
     has_mean, has_std = shape < 1, shape < 0.5
     xi = jnp.where(has_mean, shape, 0.0)
-    slope = EULER + xi * log_gamma_remainder(xi)  # log Γ(1 − ξ)/ξ
-    excess = 4 * log_gamma_remainder(jnp.where(has_std, 2 * xi, xi)) - 2 * log_gamma_remainder(xi)
+    single, double = log_gamma_remainder(jnp.stack([xi, jnp.where(has_std, 2 * xi, xi)]))
+    slope = EULER + xi * single  # log Γ(1 − ξ)/ξ
+    excess = 4 * double - 2 * single
     std = jnp.exp(xi * slope) * jnp.sqrt(excess * expm1_ratio(excess * xi**2))
     mean = slope * expm1_ratio(xi * slope)
     return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_std, std, jnp.inf)

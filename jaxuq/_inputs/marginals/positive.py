@@ -215,7 +215,8 @@ class Rayleigh(ScaledHalfLine):
 
 def _weibull_moments(shape: Array) -> tuple[Array, Array]:
     """The unit mean and sd. shape × (1 − Z) is a standard GEV variable with ξ = −1/shape."""
-    return jnp.exp(gammaln(1 + 1 / shape)), gev_moments(-1 / shape)[1] / shape
+    mean, std = gev_moments(-1 / shape)
+    return 1 - mean / shape, std / shape
 
 
 @jax.jit

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.family import Family
-from jaxuq._numerics.special import LOG_HALF, both_tails, log1mexp
+from jaxuq._numerics.special import both_tails, log1mexp
 
 Tails = tuple[Array, Array]
 
@@ -27,12 +26,13 @@ def _log_mass(left: Tails, right: Tails) -> Array:
     return jnp.where(empty, -jnp.inf, larger + log1mexp(jnp.where(empty, -1.0, gap)))
 
 
-def _is_sliver(log_mass: Array, bound: Tails) -> Array:
+def _is_sliver(log_mass: Array, lower: Array, left: Tails, right: Tails) -> Array:
     """Whether a mass next to a bound is too small to survive as a difference of tails.
 
     The midpoint rule is then the more accurate of the two.
     """
-    return log_mass - jnp.minimum(*bound) < np.log(jnp.finfo(log_mass.dtype).eps) / 3
+    at_bound = jnp.where(lower, jnp.minimum(*left), jnp.minimum(*right))
+    return log_mass - at_bound < np.log(jnp.finfo(log_mass.dtype).eps) / 3
 
 
 class Truncated(Family):
@@ -77,59 +77,49 @@ class Truncated(Family):
             high if self.high is None else xp.where(self.high < high, self.high, high),
         )
 
-    def _bounds(self) -> tuple[Tails, Tails, Array]:
-        """The untruncated tails at each bound, and the log mass between them."""
-        none, whole = jnp.asarray(-jnp.inf), jnp.asarray(0.0)
-        left = (none, whole) if self.low is None else self.law._log_tails(self.low)
-        right = (whole, none) if self.high is None else self.law._log_tails(self.high)
-        return left, right, _log_mass(left, right)
+    def _bounds(self) -> tuple[Array, Tails, Tails, Array]:
+        """The two bounds, the untruncated tails at each, and the log mass between them."""
+        ends = jnp.array(
+            [-np.inf if self.low is None else self.low, np.inf if self.high is None else self.high]
+        )
+        log_p, log_q = self.law._log_tails(ends)
+        left, right = (log_p[0], log_q[0]), (log_p[1], log_q[1])
+        return ends, left, right, _log_mass(left, right)
 
     def _interior(self) -> AnyArray:
-        half = jnp.asarray(LOG_HALF)
-        return jax.lax.stop_gradient(self)._invert_roughly(half, half)
+        low, high = self.support  # The formulas below are safe at the bounds themselves.
+        return jnp.where(jnp.isfinite(low), low, jnp.where(jnp.isfinite(high), high, 0.0))
 
     def _log_density(self, x: Array) -> Array:
-        return self.law.logpdf(x) - self._bounds()[2]
-
-    def _mass_beside(self, bound: AnyArray, tails: Tails, x: Array, log_mass: Array) -> Array:
-        """`log_mass` between a bound and x, recomputed where it is a sliver."""
-        if bound is None:
-            return log_mass
-        sliver = _is_sliver(log_mass, tails)
-        end = jnp.where(sliver, bound, x)
-        width = jnp.where(sliver, jnp.abs(x - end), 1.0)
-        return jnp.where(sliver, jnp.log(width) + self.law.logpdf((x + end) / 2), log_mass)
+        return self.law.logpdf(x) - self._bounds()[3]
 
     def _interior_tails(self, x: Array) -> Tails:
-        left, right, total = self._bounds()
+        ends, left, right, total = self._bounds()
         here = self.law._log_tails(x)
-        below = self._mass_beside(self.low, left, x, _log_mass(left, here))
-        above = self._mass_beside(self.high, right, x, _log_mass(here, right))
-        return both_tails(jnp.where(below < above, below, above) - total, below < above)
-
-    def _invert_roughly(self, log_p: Array, log_q: Array) -> Array:
-        left, right, total = self._bounds()
-        below = jnp.logaddexp(left[0], log_p + total)
-        above = jnp.logaddexp(right[1], log_q + total)
+        below, above = _log_mass(left, here), _log_mass(here, right)
         lower = below < above
-        return self.law._invert(*both_tails(jnp.where(lower, below, above), lower))
+        log_mass, end = jnp.where(lower, below, above), jnp.where(lower, ends[0], ends[1])
+        sliver = _is_sliver(log_mass, lower, left, right) & (x != end)
+        end = jnp.where(sliver, end, x)
+        width = jnp.where(sliver, jnp.abs(x - end), 1.0)
+        log_mass = jnp.where(sliver, jnp.log(width) + self.law.logpdf((x + end) / 2), log_mass)
+        return both_tails(jnp.where(jnp.isnan(x), x, log_mass - total), lower)
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
-        left, right, total = self._bounds()
-        x = self._invert_roughly(log_p, log_q)
-        for bound, tails, log_tail, sign in (
-            (self.low, left, log_p, 1.0),
-            (self.high, right, log_q, -1.0),
-        ):
-            if bound is not None:
-                sliver = _is_sliver(log_tail + total, tails)
-                end, step = jnp.where(sliver, bound, x), jnp.zeros_like(x)
-                for _ in range(2):
-                    log_step = log_tail + total - self.law.logpdf(end + step / 2)
-                    step = sign * jnp.exp(jnp.where(sliver, log_step, -jnp.inf))
-                x = end + step
-        low, high = self.support
-        return self._with_ends(x, x < low, x > high)
+        ends, left, right, total = self._bounds()
+        below = jnp.logaddexp(left[0], log_p + total)
+        above = jnp.logaddexp(right[1], log_q + total)
+        x = self.law._invert(*both_tails(jnp.where(below < above, below, above), below < above))
+
+        lower = log_p < log_q
+        log_mass = jnp.where(lower, log_p, log_q) + total
+        sliver = _is_sliver(log_mass, lower, left, right)
+        end, step = jnp.where(sliver, jnp.where(lower, ends[0], ends[1]), x), jnp.zeros_like(x)
+        for _ in range(2):
+            log_step = jnp.where(sliver, log_mass - self.law.logpdf(end + step / 2), -jnp.inf)
+            step = jnp.where(lower, 1, -1) * jnp.exp(log_step)
+        x = end + step
+        return self._with_ends(x, x < ends[0], x > ends[1])
 
     def _kinks(self) -> tuple[AnyArray, ...]:
         return self.law._kinks()

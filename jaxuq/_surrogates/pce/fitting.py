@@ -22,7 +22,7 @@ from jaxuq._polynomials.indices import Terms, term_order
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.least_squares import Solution
 from jaxuq._surrogates.pce.search import Search, Selection, select
-from jaxuq._surrogates.runs import Runs
+from jaxuq._surrogates.runs import Runs, strongest_dependence
 
 _FAR = 1e3
 """No law puts runs this many standard deviations out, and powers of such values overflow."""
@@ -42,6 +42,21 @@ def sample_inputs(runs: Runs) -> Inputs:
     """Independent inputs, each with the values of its column."""
     laws = [Empirical(c) if np.ptp(c) > 0 else Constant(c[0]) for c in np.asarray(runs.x).T]
     return Inputs(dict(zip(runs.names, laws, strict=True)))
+
+
+def check_dependence(runs: Runs, inputs: Inputs | None) -> str | None:
+    """What to say about dependent columns whenever statistics are taken under the sample's law.
+
+    Under given `inputs`, only a design too collinear to tell their effects apart is a fault.
+    """
+    if inputs is None:
+        return strongest_dependence(runs, 0.1)
+    if inputs.copula is None and (dependence := strongest_dependence(runs, 0.9)):
+        warn(
+            f"{dependence} `inputs` makes them independent, so moments and indices rest on "
+            "extrapolation. Give `inputs` a copula, or add runs."
+        )
+    return None
 
 
 def distinct_values(x: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, light, namespace
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing, warn
 from jaxuq._core.gradients import refuse_gradient
@@ -19,11 +19,11 @@ from jaxuq._core.keys import Key
 from jaxuq._core.module import assemble, replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
 from jaxuq._numerics import statistics
 from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
 from jaxuq._surrogates import runs as training
 from jaxuq._surrogates.pce import fitting, resampling, slices
+from jaxuq._surrogates.pce.polynomial import Polynomial, moments
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.search import Search, read_search
 from jaxuq._surrogates.pce.solvers import Solver
@@ -35,20 +35,6 @@ _FROZEN_LAWS = (
     "derivative in them. Differentiate `uq.propagate(pce, new_inputs, ...)`, or "
     "`pce.refit(y)` with `y` evaluated at `new_inputs.from_normal(pce.inputs.to_normal(pce.x))`."
 )
-
-
-class Polynomial(PureModel):
-    """Coefficients `(*out, n_terms)` on a basis."""
-
-    basis: PolynomialBasis
-    coefficients: Array
-
-    def _rows(self, x: Array) -> Array:
-        return self.basis._combine(self.coefficients, x)
-
-    @property
-    def _block(self) -> int:
-        return self.basis._block
 
 
 class PCE(Surrogate):
@@ -121,7 +107,7 @@ class PCE(Surrogate):
             "`uq.propagate(pce, inputs)` for derivatives in the laws.",
         )
         search = read_search(degree, q, max_interaction, solver)
-        dependence = training.strongest_dependence(runs) if inputs is None else None
+        dependence = fitting.check_dependence(runs, inputs)
         inputs = fitting.sample_inputs(runs) if inputs is None else inputs
         copies = training.count_copies(runs.x, runs.y)
         prepared = fitting.prepare(runs, inputs, search, polynomials, copies)
@@ -196,17 +182,17 @@ class PCE(Surrogate):
     @property
     def mean(self) -> Array:
         """The mean, `(*out,)`."""
-        return _moments(self._statistical_coefficients())[0]
+        return moments(self._statistical_coefficients())[0]
 
     @property
     def variance(self) -> Array:
         """The variance, `(*out,)`."""
-        return _moments(self._statistical_coefficients())[1]
+        return moments(self._statistical_coefficients())[1]
 
     @property
     def std(self) -> Array:
         """The standard deviation, `(*out,)`."""
-        return _moments(self._statistical_coefficients())[2]
+        return moments(self._statistical_coefficients())[2]
 
     @property
     def covariance(self) -> Array:
@@ -217,15 +203,15 @@ class PCE(Surrogate):
     @property
     def skewness(self) -> Array:
         """The skewness, `(*out,)`, from a fixed Sobol' sample of the expansion."""
-        return statistics.standardised_moment(self._sample(), 3)
+        return self._standardised_moment(3)
 
     @property
     def kurtosis(self) -> Array:
-        """The kurtosis, which is 3 for a normal law, from the same sample."""
-        return statistics.standardised_moment(self._sample(), 4)
+        """The kurtosis, which is 3 for a normal law, likewise."""
+        return self._standardised_moment(4)
 
     def quantile(self, p: ArrayLike) -> Array:
-        """Quantiles, `(*p.shape, *out)`, from the same sample. `propagate` takes a larger one."""
+        """Quantiles, `(*p.shape, *out)`, likewise. `propagate` takes a larger one."""
         return statistics.sample_quantile(self._sample(), checks.probabilities(p, "p"))
 
     def pdf(self, y: ArrayLike) -> Array:
@@ -272,8 +258,9 @@ class PCE(Surrogate):
         """95% intervals on the mean, the standard deviation and the Sobol' indices. A driver.
 
         The terms are refitted to `n` wild resamples (Wu 1986) of the residuals of
-        `cross_validation_error`. The variance that the fit misses could belong to any input, so
-        it is added to the intervals. They cover the surrogate's error, not doubt about the laws.
+        `cross_validation_error`. What the fit misses could belong to any input, so the indices
+        are widened by the relative error, and the std by the residuals' root mean square, which
+        bounds its bias. The intervals cover the surrogate's error, not doubt about the laws.
         """
         n = checks.count(n, "n", 40)
         refused = groups is None and "dependent" in self.basis.kinds
@@ -309,10 +296,13 @@ class PCE(Surrogate):
         return refuse_gradient(self.coefficients, self.basis, _FROZEN_LAWS)
 
     def _sample(self) -> Array:
-        """The expansion at 2¹⁷ Sobol' points, or fewer, down to 2¹³, if it has many outputs."""
-        n = 2 ** np.clip(24 - math.prod(self._output_shape).bit_length(), 13, 17)
-        guarded = replace(self, coefficients=self._statistical_coefficients())
-        return guarded(self.inputs.sample(n, method="sobol", key=0))
+        return self._statistical_model()._sample()
+
+    def _standardised_moment(self, order: int) -> Array:
+        return self._statistical_model()._standardised_moment(order)
+
+    def _statistical_model(self) -> Polynomial:
+        return replace(self._lean(), coefficients=self._statistical_coefficients())
 
     def _indices(self, groups: Groups | None, space: str) -> SobolIndices:
         names, members = membership(groups, self.names)
@@ -345,7 +335,7 @@ class PCE(Surrogate):
         )
 
     def _summary(self) -> Summary:
-        mean, _, std = _moments(self.coefficients)
+        mean, _, std = moments(self.coefficients)
         error = self.loo_error
         facts = self._run_facts() | {
             "solver": type(self._search.solver).__name__,
@@ -375,12 +365,6 @@ def _solution_fields(solution: Any, shape: tuple[int, ...]) -> dict[str, Any]:
         "_loo_residuals": residuals.reshape(-1, *shape),
         "_correction": correction.reshape(shape if correction.ndim else ()),
     }
-
-
-@light
-def _moments(coefficients: Array) -> tuple[Array, Array, Array]:
-    variance = (coefficients[..., 1:] ** 2).sum(axis=-1)
-    return coefficients[..., 0], variance, statistics.safe_sqrt(variance)
 
 
 def _status(error: AnyArray, coefficients: AnyArray, dependent_columns: bool) -> AnyArray:

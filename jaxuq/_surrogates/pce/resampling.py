@@ -11,7 +11,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.module import replace
 from jaxuq._core.result import Result
-from jaxuq._polynomials.basis import host_columns
+from jaxuq._polynomials.basis import host_columns, host_table
 from jaxuq._surrogates.pce import fitting
 from jaxuq._surrogates.runs import folds
 from jaxuq._surrogates.sobol_indices import SobolIndices
@@ -85,7 +85,8 @@ def intervals(
     pce: "PCE", indices: SobolIndices | None, residuals: np.ndarray, n: int, key: Key
 ) -> dict[str, np.ndarray | None]:
     """The fields of a `Bootstrap`, from `n` wild resamples of the held-out `residuals`."""
-    psi, supports = np.asarray(pce.basis(pce._runs.x)), np.asarray(pce._supports)
+    psi = host_columns(host_table(pce.basis, np.asarray(pce._runs.x)), pce.basis._factors).T
+    supports = np.asarray(pce._supports)
     coefficients = np.asarray(pce.coefficients).reshape(-1, pce.n_terms)
     signs = host_generator(as_key(key)).choice([-1.0, 1.0], (len(psi), n))
     ends: dict[str, list[np.ndarray]] = {}
@@ -102,7 +103,7 @@ def intervals(
         squares = ((fitted[support, None] + noise) ** 2 - noise.var(axis=1, keepdims=True)).T[:, 1:]
         variance, missed = squares.sum(axis=1), np.mean(residuals[:, i] ** 2)
         record("mean", fitted[0] + noise[0])
-        record("std", variance, missed, missed)
+        record("std", np.sqrt(variance.clip(0)), missed**0.5, missed**0.5)
         if indices is not None:
             counts = np.asarray(indices._counts)[support[1:]]
             touches = counts[:, :-1] > 0
@@ -116,7 +117,7 @@ def intervals(
     stacked = {name: np.stack(parts, axis=1) for name, parts in ends.items()}
     fields: dict[str, np.ndarray | None] = {
         "mean": stacked["mean"].reshape(shape),
-        "std": np.sqrt(np.maximum(stacked["std"], 0)).reshape(shape),
+        "std": stacked["std"].clip(0).reshape(shape),
     }
     for name in ("first_order", "total_order"):
         fields[name] = None if indices is None else stacked[name].clip(0, 1).reshape(*shape, -1)

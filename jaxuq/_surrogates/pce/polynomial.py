@@ -1,0 +1,63 @@
+"""Coefficients on a basis, and the distribution of their sum."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxuq._core.arrays import light
+from jaxuq._core.blocks import map_points
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.symmetric import Normal
+from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._numerics.statistics import safe_sqrt, varies
+from jaxuq._polynomials.basis import PolynomialBasis
+
+
+@light
+def moments(coefficients: Array) -> tuple[Array, Array, Array]:
+    """The mean, variance and standard deviation, from coefficients `(*out, n_terms)`."""
+    variance = (coefficients[..., 1:] ** 2).sum(axis=-1)
+    return coefficients[..., 0], variance, safe_sqrt(variance)
+
+
+class Polynomial(PureModel):
+    """Coefficients `(*out, n_terms)` on a basis."""
+
+    basis: PolynomialBasis
+    coefficients: Array
+
+    def _rows(self, x: Array) -> Array:
+        return self.basis._combine(self.coefficients, x)
+
+    @property
+    def _block(self) -> int:
+        return self.basis._block
+
+    def _design(self, inputs: Inputs) -> Array:
+        """2¹⁷ Sobol' points; or fewer, down to 2¹³, if there are many outputs or inputs."""
+        width = max(math.prod(self.coefficients.shape[:-1]), len(inputs))
+        return inputs.sample(2 ** min(max(24 - width.bit_length(), 13), 17), method="sobol", key=0)
+
+    def _sample(self) -> Array:
+        return map_points(model_rows, self, self._design(self.basis.inputs), self._block)
+
+    def _standardised_moment(self, order: int) -> Array:
+        """High moments come from the tails, so normal space is sampled more widely than its law,
+        by as much as keeps the weights even."""
+        inputs = self.basis.inputs
+        d = len(inputs)
+        variance = 1 + d**-0.5
+        u = self._design(Inputs([Normal(0, variance**0.5)] * d))
+        y = map_points(model_rows, self, inputs.from_normal(u), self._block)
+        return _weighted_moment(y, u, variance, self.coefficients, order)
+
+
+@jax.jit
+def _weighted_moment(y: Array, u: Array, variance: float, coefficients: Array, order: int) -> Array:
+    mean, _, std = moments(coefficients)
+    z = (y - mean) / std
+    weights = jax.nn.softmax((1 / variance - 1) * (u**2).sum(axis=1) / 2)
+    moment = jnp.tensordot(weights, jnp.where(order == 3, z**3, z**4), 1)
+    return jnp.where(varies(std, mean), moment, jnp.nan)

@@ -1,0 +1,123 @@
+import io
+import json
+import os
+import zipfile
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxuq as uq
+from jaxuq._io import archive
+from tests.helpers import close, run_python
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "saved.uq"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as source:
+        members = {member: source.read(member) for member in source.namelist()}
+    members[name] = change(members[name])
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target:
+        for member, data in members.items():
+            target.writestr(member, data)
+
+
+def test_a_surrogate_of_a_lambda_loads_in_a_fresh_process(path):
+    inputs = uq.Inputs({"a": uq.LogNormal(mean=1, cv=0.2), "b": uq.Gumbel(mean=0, std=1), "c": 2.0})
+    x = inputs.sample(30, method="lhs", key=0)
+    y = uq.evaluate(lambda x: jnp.sin(x[0]) * x[1], x)
+    pce = uq.PCE.fit(x, y, inputs, q=0.75, solver=uq.LARS(weighted=False))
+    uq.save(path, pce)
+    assert eqx.tree_equal(uq.load(path), pce)
+    script = f"import jaxuq as uq; p = uq.load({str(path)!r}); print(p(p.x).tolist(), p)"
+    assert run_python(script) == f"{pce(x).tolist()} {pce}\n"
+
+
+def test_containers_and_special_values(path):
+    value = {"a": [1, None, True, (np.inf, "text")], "c": np.array(-np.inf), "b": jnp.arange(3)}
+    uq.save(path, value)
+    assert eqx.tree_equal(uq.load(path), value)
+    with zipfile.ZipFile(path) as saved:
+        json.loads(saved.read("jaxuq.json"), parse_constant=pytest.fail)
+
+
+class Ramp(uq.Marginal):
+    top: float
+
+    def cdf(self, x):
+        return jnp.clip(x / self.top, 0, 1) ** 2
+
+
+def test_a_class_of_ones_own_is_stored_by_name(path):
+    uq.save(path, uq.Inputs([Ramp(2.0)]))
+    with pytest.raises(ValueError, match=r"custom=\[Ramp\]"):
+        uq.load(path)
+    close(uq.load(path, custom=[Ramp])[0].cdf(1.0), 0.25)
+
+
+@pytest.mark.parametrize("value", [uq.BlackBox(np.sum), lambda x: x, np.array(["a"]), {1, 2}])
+def test_code_and_foreign_objects_are_refused(path, value):
+    with pytest.raises(TypeError, match="cannot be saved"):
+        uq.save(path, value)
+    assert not os.listdir(path.parent)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    uq.save(path, [1])
+
+    def full_disk(*args, **kwargs):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(uq.JaxUQError, match="No space left"):
+        uq.save(path, np.ones(3))
+    assert uq.load(path) == [1] and os.listdir(path.parent) == [path.name]
+
+
+def test_a_newer_format_is_refused(path):
+    uq.save(path, 1)
+    newer = archive.FORMAT_VERSION + 1
+    rewrite(path, "jaxuq.json", lambda text: json.dumps(json.loads(text) | {"format": newer}))
+    with pytest.raises(ValueError, match=f"format version {newer}.*Upgrade"):
+        uq.load(path)
+
+
+def test_an_oversized_archive_is_refused_before_it_is_read(path):
+    uq.save(path, np.zeros(1000))
+    with pytest.raises(ValueError, match="limit is 4,000"):
+        uq.load(path, max_bytes=4000)
+    rewrite(
+        path,
+        "arrays/0.npy",
+        lambda data: data.replace(b"(1000,), }" + b" " * 9, b"(1000000000000,), }"),
+    )
+    with pytest.raises(ValueError, match="does not match its header"):
+        uq.load(path)
+
+
+def test_pickles_and_unknown_classes_are_not_run(path):
+    uq.save(path, [np.zeros(2), uq.Normal(0, 1)])
+    rewrite(path, "jaxuq.json", lambda text: text.replace(b"Normal", b"subprocess.Popen"))
+    with pytest.raises(ValueError, match="unknown entry"):
+        uq.load(path)
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{}]), allow_pickle=True)
+    rewrite(path, "arrays/0.npy", lambda _: pickled.getvalue())
+    with pytest.raises(ValueError, match="does not match its header"):
+        uq.load(path)
+
+
+def test_damage_is_noticed(path):
+    uq.save(path, np.arange(500.0))
+    data = path.read_bytes()
+    for damaged in (b"", b"a,b\n1,2\n", data[:2000], data[:2000] + b"\xff" + data[2001:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a jaxuq archive, or is damaged"):
+            uq.load(path)
+    with pytest.raises(FileNotFoundError, match="Cannot read"):
+        uq.load(path.with_name("absent.uq"))

@@ -1,0 +1,61 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxuq as uq
+from tests.helpers import close
+
+NAME = r"$\bad{$"
+
+
+@pytest.fixture(autouse=True)
+def _every_figure_renders():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).savefig(io.BytesIO())
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def pce():
+    inputs = uq.Inputs({"_a": uq.Uniform(-1, 1), NAME: uq.Uniform(-1, 1)})
+    x = np.asarray(inputs.sample(20, method="lhs", key=0))
+    return uq.PCE.fit(x, pd.DataFrame({NAME: x[:, 0], "sum": 1 + x @ [1, 2]}), inputs)
+
+
+def test_indices_are_sorted_bars(pce):
+    ax = uq.plot.indices(pce.sobol_indices(), intervals=pce.bootstrap(), output="sum")
+    close([bar.get_width() for bar in ax.patches], [0.8, 0.2, 0.8, 0.2])
+    assert ax.get_yticklabels()[1].get_text() == "_a"
+
+
+def test_validation_shows_predictions_against_truth(pce):
+    true, predicted = uq.plot.validation(pce, pce.x, pce.y + 1, output=0).lines[1].get_data()
+    close(true - predicted, np.ones(20))
+    assert "Leave-one-out" in uq.plot.validation(pce, output=1).get_title()
+
+
+def test_density_integrates_to_one(pce):
+    for source in (pce, uq.propagate(pce, pce.inputs, uq.MonteCarlo(2000))):
+        grid, pdf = uq.plot.density(source, output=1).lines[0].get_data()
+        close(np.trapezoid(pdf, grid), 1, 0.01)
+
+
+def test_spectrum_shows_each_coefficient(pce):
+    sizes = np.concatenate([line.get_ydata() for line in uq.plot.spectrum(pce, output=1).lines])
+    close(sizes, [1, 3**-0.5, 2 * 3**-0.5])
+
+
+def test_univariate_effects_come_largest_first(pce):
+    ax = uq.plot.univariate_effects(pce, output="sum")
+    p, effect = ax.lines[1].get_data()
+    close(effect, 2 * (2 * p - 1), atol=1e-12)
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_a_vector_output_must_be_chosen(pce):
+    with pytest.raises(ValueError, match="Choose one of the outputs"):
+        uq.plot.spectrum(pce)

@@ -27,9 +27,10 @@ from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._propagation.taylor import Taylor
+from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
-from jaxuq._surrogates.pce.solvers import LARS, OLS
+from jaxuq._surrogates.pce.solvers import OLS
 from jaxuq._surrogates.sobol_indices import SobolIndices
 
 if "JAX_ENABLE_X64" not in _os.environ:

@@ -75,8 +75,8 @@ def save(path: PathLike, value: Any) -> None:
     or function of your own, such as a marginal, is stored by name: see `load`.
 
     Example:
-        >>> uq.save(folder / "inputs.uq", uq.Inputs({"E": uq.Normal(1, 0.1)}))
-        >>> uq.load(folder / "inputs.uq").names
+        >>> uq.save("inputs.uq", uq.Inputs({"E": uq.Normal(1, 0.1)}))
+        >>> uq.load("inputs.uq").names
         ('E',)
     """
     checks.instance(path, "path", (str, os.PathLike), "a file name, as in `uq.save(path, value)`")

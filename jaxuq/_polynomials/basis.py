@@ -107,7 +107,7 @@ class PolynomialBasis(Printable):
         The rare terms of more than three inputs are kept apart, so that the others are not padded
         to their length. More groups would take longer to compile than they save.
         """
-        rows = (terms.degrees * len(self.kinds) + terms.columns).astype(np.int32)
+        rows = terms.table_rows(len(self.kinds))
         sizes = np.maximum(np.count_nonzero(terms.degrees, axis=1), 1)
         groups = (group for group in (sizes <= 3, sizes > 3) if group.any())
         return tuple(rows[group, : sizes[group].max()].T.copy() for group in groups)
@@ -177,15 +177,16 @@ def host_table(basis: PolynomialBasis, x: np.ndarray) -> np.ndarray:
 
 def host_columns(table: np.ndarray, factors: tuple[np.ndarray, ...]) -> np.ndarray:
     """The terms `(n_terms, n)` from a `host_table`."""
-    columns = np.empty((sum(group.shape[1] for group in factors), table.shape[1]))
-    step, done = max(2**14 // table.shape[1], 1), 0  # Pieces that stay in cache.
+    columns = np.empty((sum(group.shape[1] for group in factors), table.shape[1]), table.dtype)
+    step, done = max(2**17 // table[0].nbytes, 1), 0  # Pieces that stay in cache.
     for group in map(np.asarray, factors):
         for start in range(0, group.shape[1], step):
             first, *others = group[:, start : start + step]
             piece = columns[done : (done := done + len(first))]
             piece[:] = table[first]
-            for rows in filter(np.any, others):
-                piece *= table[rows]
+            for rows in others:
+                if rows.any():
+                    piece *= table[rows]
     return columns
 
 

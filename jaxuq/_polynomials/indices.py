@@ -27,6 +27,10 @@ class Terms(NamedTuple):
         width = max(np.count_nonzero(degrees.any(axis=0)), 1)
         return Terms(self.columns[which][:, :width], degrees[:, :width])
 
+    def table_rows(self, d: int) -> np.ndarray:
+        """Each factor's row in a table whose row k × d + i is degree k in input i."""
+        return (self.degrees * d + self.columns).astype(np.int32)
+
     def dense(self, d: int) -> np.ndarray:
         """One degree per input, `(n_terms, d)`."""
         indices = np.zeros((len(self.degrees), d), np.int32)

@@ -26,7 +26,7 @@ def validation(
         >>> problem = uq.problems.ishigami()
         >>> x = problem.inputs.sample(60, method="lhs", key=0)
         >>> pce = uq.PCE.fit(x, uq.evaluate(problem.model, x), problem.inputs, degree=8)
-        >>> uq.plot.validation(pce).figure.savefig(folder / "validation.png")
+        >>> uq.plot.validation(pce).figure.savefig("validation.png")
     """
     checks.instance(surrogate, "surrogate", Surrogate, "a fitted surrogate")
     if (x is None) != (y is None):

@@ -87,7 +87,7 @@ def test_plain_lars_picks_the_best_model_on_scikit_learns_path(seed):
         return loo * 80 / (80 - len(terms)) * (1 + np.trace(np.linalg.inv(a.T @ a)))
 
     best = min((np.r_[0, np.add(path[:k], 1)] for k in range(1, 31)), key=corrected_loo)
-    regression = Regression(psi, None, y[None], np.ones(80), np.zeros(1))
+    regression = Regression(psi, np.arange(41)[:, None], None, y[None], np.ones(80), np.zeros(1))
     (choice,) = uq.LARS(weighted=False)._select(regression)
     assert set(choice.terms) == set(best)
     close(choice.error, corrected_loo(best), 1e-7)

@@ -113,7 +113,7 @@ def expand(
     search: Search,
 ) -> Expansion:
     """Choose terms for the outputs `(n, m)`, and fit them."""
-    selections = list(select(search, basis, table, highest, y.T, copies))
+    selections = list(select(search, table, highest, y.T, copies))
     position: dict[tuple[tuple[int, int], ...], int] = {}
     own = [
         [

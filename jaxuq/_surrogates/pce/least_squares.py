@@ -55,54 +55,65 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
 class GrowingFit:
     """Least-squares fits of `m` outputs at once, each adding one term of its own per step.
 
-    The QR factors grow by Gram-Schmidt, so residuals, leverages and the corrected leave-one-out
-    error follow in O(nk) a step. A collinear term leaves an empty place in its output's factor.
+    The QR factors grow by Gram-Schmidt, so the corrected leave-one-out error of every fit on the
+    way costs O(nk). A collinear term leaves an empty place in its output's factors.
+
+    Attributes:
+        residuals: Those of the last fit that `errors` has reported, `(m, n)`.
     """
 
     def __init__(self, y: np.ndarray, copies: np.ndarray, capacity: int) -> None:
         m, n = y.shape
-        self.q = np.zeros((m, capacity + 1, n))
-        self.inverse = np.zeros((m, capacity + 1, capacity + 1))  # Of Rᵀ.
-        self.q[:, 0] = self.inverse[:, 0, 0] = n**-0.5
-        self.steps = 1
-        self.n_terms = np.ones(m)
-        self.residuals = y - y.mean(axis=1, keepdims=True)
-        self.leverages = np.full((m, n), 1 / n)
-        self.trace = np.full(m, 1 / n)
-        self.copies = copies
-        self.distinct = (1 / copies).sum()
+        self.residuals = y
+        self._copies = copies
+        self._q = np.zeros((m, capacity + 1, n))
+        self._r, self._inverse = np.zeros((2, m, capacity + 1, capacity + 1))
+        self._leverages, self._trace, self._n_terms = np.zeros((m, n)), np.zeros(m), np.zeros(m)
+        self._steps = self._reported = 0
+        self.add(np.ones((m, n)))
 
     def add(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add one column `(m, n)` to each fit.
 
-        Returns the new orthonormal vectors, the new columns of R above the diagonal, and the
-        reciprocals of its new diagonal entries, which are 0 for a collinear term.
+        Returns the new orthonormal vectors, and the new columns of R above and on the diagonal.
+        For a collinear term the diagonal entry is infinite, and the vector 0.
         """
-        k = self.steps
-        q = self.q[:, :k]
-        r = columns[:, None] @ q.mT
-        v = columns[:, None] - r @ q
-        size, rest = np.vecdot(columns, columns), np.vecdot(v, v)[:, 0]
+        k = self._steps
+        q, v = self._q[:, :k], columns[:, None]
+        size = np.vecdot(v, v)
+        r = v @ q.mT
+        v = v - r @ q
+        rest = np.vecdot(v, v)
         if (rest < 1e-2 * size).any():  # Cancellation: a second pass restores orthogonality.
             again = v @ q.mT
             r += again
             v -= again @ q
-            rest = np.vecdot(v, v)[:, 0]
-        own = rest > COLLINEAR**2 * size
-        reciprocal = own / np.sqrt(np.where(own, rest, 1.0))
-        self.q[:, k] = v = v[:, 0] * reciprocal[:, None]
-        row = self.inverse[:, k, : k + 1]
-        row[:, :k] = (r @ self.inverse[:, :k, :k])[:, 0] * -reciprocal[:, None]
-        row[:, k] = reciprocal
-        self.trace += np.vecdot(row, row)
-        self.residuals -= np.vecdot(v, self.residuals)[:, None] * v
-        self.leverages += v * v
-        self.n_terms += own
-        self.steps += 1
-        return v, r[:, 0], reciprocal
+            rest = np.vecdot(v, v)
+            rest[rest <= COLLINEAR**2 * size] = np.inf
+        diagonal = np.sqrt(rest)
+        self._r[:, :k, k], self._r[:, k, k : k + 1] = r[:, 0], diagonal
+        self._steps += 1
+        return np.divide(v[:, 0], diagonal, out=self._q[:, k]), r[:, 0], diagonal[:, 0]
 
     def errors(self) -> np.ndarray:
-        """The corrected leave-one-out mean squared error of each fit."""
-        residuals = left_out(self.residuals, self.leverages, self.copies)
-        mean_square = np.vecdot(residuals, residuals) / residuals.shape[1]
-        return mean_square * correction(self.distinct, self.n_terms, self.trace)
+        """The corrected leave-one-out mean squared errors `(m, steps)` of the fits since the last
+        call, starting with the constant alone; infinite where a step added a collinear term."""
+        old, new = slice(self._reported), slice(self._reported, self._steps)
+        self._reported = self._steps
+        q, corner = self._q[:, new], self._r[:, new, new]
+        own = np.isfinite(np.diagonal(corner, axis1=1, axis2=2))
+        corner = np.linalg.inv(np.where(own[:, None], corner, np.eye(own.shape[1]))) * own[:, None]
+        self._inverse[:, new, new] = corner
+        self._inverse[:, old, new] = -self._inverse[:, old, old] @ self._r[:, old, new] @ corner
+        squares = (self._inverse[:, : self._steps, new] ** 2).sum(axis=1)
+
+        trace = self._trace[:, None] + squares.cumsum(axis=1)
+        n_terms = self._n_terms[:, None] + own.cumsum(axis=1)
+        leverages = self._leverages[:, None] + (q * q).cumsum(axis=1)
+        residuals = self.residuals[:, None] - (q @ self.residuals[..., None] * q).cumsum(axis=1)
+        self._trace, self._n_terms = trace[:, -1], n_terms[:, -1]
+        self._leverages, self.residuals = leverages[:, -1], residuals[:, -1]
+
+        mean_square = np.mean(left_out(residuals, leverages, self._copies) ** 2, axis=-1)
+        factor = correction((1 / self._copies).sum(), n_terms, trace)
+        return np.where(own, mean_square * factor, np.inf)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.module import Module
-from jaxuq._polynomials.basis import PolynomialBasis, host_columns
 from jaxuq._polynomials.indices import MAX_TERMS, Terms, Truncation, truncation
-from jaxuq._surrogates.pce.solvers import LARS, Regression, Solver
+from jaxuq._surrogates.pce.lars import LARS
+from jaxuq._surrogates.pce.solvers import Regression, Solver
 
 MAX_ENTRIES = 250_000_000
 """The largest matrix of runs by candidates: 2 GB."""
@@ -111,7 +111,6 @@ def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def select(
     search: Search,
-    basis: PolynomialBasis,
     table: np.ndarray,
     highest: np.ndarray,
     y: np.ndarray,
@@ -133,8 +132,8 @@ def select(
             errors = known.setdefault((rule.degree, count), np.full(m, np.nan))
             if len(todo := np.flatnonzero(searching & np.isnan(errors))):
                 terms = rule.terms(highest)
-                psi = host_columns(table, basis._table_rows(terms))
-                regression = Regression(psi, terms.degrees, y[todo], copies, floor[todo])
+                factors = terms.table_rows(len(highest))
+                regression = Regression(table, factors, terms.degrees, y[todo], copies, floor[todo])
                 choices = search.solver._select(regression)
                 for i, choice in zip(todo.tolist(), choices, strict=True):
                     errors[i] = choice.error

@@ -1,0 +1,146 @@
+"""Least-angle regression."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxuq._surrogates.pce import least_squares
+from jaxuq._surrogates.pce.least_squares import GrowingFit
+from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
+
+MAX_SELECTED = 2000
+
+_PATIENCE = 24
+"""A path ends after this many steps without gain, or an eighth of its best length if more."""
+
+_ROUND, _FALL, _SHORTLIST = 16, 0.1, 256
+"""A round takes this many steps, or ends once the correlations have fallen to this share, among
+this many leading candidates. One that overtakes them meanwhile enters in the next round."""
+
+
+class LARS(Solver):
+    """Least-angle regression (Efron et al. 2004), which needs far fewer runs than candidates.
+
+    Each model on the path is refitted by least squares, and the one with the lowest corrected
+    leave-one-out error is kept (Blatman & Sudret 2011). It holds at most 2,000 terms.
+
+    Args:
+        weighted: Whether a term of degrees α must correlate Π √(2αᵢ + 1) times more strongly to
+            enter, as in weighted ℓ¹ minimisation (Rauhut & Ward 2016). This keeps out the many
+            high interactions that fit by chance. Without it the path is the textbook one.
+    """
+
+    weighted: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def _select(self, regression: Regression) -> list[Choice]:
+        candidates = _Candidates.of(regression, self.weighted)
+        n_candidates, n = candidates.matrix.shape
+        distinct = round((1 / regression.copies).sum())
+        capacity = max(min(int(candidates.usable.sum()), distinct - 2, MAX_SELECTED), 0)
+        shortlist = _SHORTLIST if self.weighted else n_candidates
+        batch = max(2**19 // (capacity * n + 4 * n_candidates), 1)
+        choices = []
+        for start in range(0, len(regression.y), batch):
+            some = slice(start, start + batch)
+            part = regression._replace(y=regression.y[some], floor=regression.floor[some])
+            path, errors = _follow_paths(part, candidates, capacity, shortlist)
+            choices += [_best_on_path(part, i, path[i], errors[i]) for i in range(len(path))]
+        return choices
+
+
+class _Candidates(NamedTuple):
+    """The candidates `(P, n)`, centred and divided by their weighted `norms`.
+
+    The matrix serves only to rank them, and reading it is the main cost, so it is held in
+    float32. The fits themselves are in float64.
+    """
+
+    matrix: np.ndarray
+    norms: np.ndarray
+    usable: np.ndarray
+
+    @classmethod
+    def of(cls, regression: Regression, weighted: bool) -> "_Candidates":
+        with np.errstate(all="ignore"):
+            matrix = regression.matrix(np.float32)
+            n = matrix.shape[1]
+            means = matrix @ np.full(n, 1 / n, np.float32)
+            matrix -= means[:, None]
+            norms = np.sqrt(np.vecdot(matrix, matrix), dtype=float)
+            usable = np.isfinite(norms) & (norms > 1e-5 * n**0.5 * np.abs(means) + 1e-20)
+        usable[0] = False
+        norms[~usable], matrix[~usable] = 1.0, 0.0
+        if weighted:
+            # A term that is small at the runs is large elsewhere, so it is not scaled up.
+            norms = np.maximum(norms, n**0.5) * np.sqrt((2.0 * regression.degrees + 1).prod(axis=1))
+        matrix *= (1 / norms).astype(np.float32)[:, None]
+        return cls(matrix, norms, usable)
+
+    def correlate(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors.astype(np.float32) @ self.matrix.T
+
+
+def _follow_paths(
+    regression: Regression, candidates: _Candidates, capacity: int, shortlist: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order in which candidates enter for each output, and the error after each step."""
+    m, n = regression.y.shape
+    outputs = np.arange(m)
+    fit = GrowingFit(regression.y, regression.copies, capacity)
+    path, errors = np.zeros((m, capacity + 1), int), fit.errors()
+    running = errors[:, 0] > regression.floor
+    free = np.tile(candidates.usable, (m, 1))
+    # The equiangular direction is Q w, where Rᵀ w holds the signed norms of the active terms.
+    w, direction = np.zeros((m, capacity + 1)), np.zeros((m, n))
+    level = np.abs(candidates.correlate(fit.residuals)).max(axis=1, keepdims=True).astype(float)
+
+    k = 0
+    while k < capacity and running.any():
+        # Each round ranks all the candidates afresh, and steps among the leaders only.
+        correlations = candidates.correlate(fit.residuals + level * direction) * free
+        leaders = np.arange(free.shape[1])
+        if len(leaders) > 2 * shortlist:
+            leaders = np.unique(np.argpartition(-np.abs(correlations), shortlist)[:, :shortlist])
+        matrix = (
+            candidates.matrix[leaders].T if len(leaders) < free.shape[1] else candidates.matrix.T
+        )
+        correlations, waiting = correlations[:, leaders].astype(float), free[:, leaders]
+        lowest, stop = _FALL * level[running], min(k + _ROUND, capacity)
+
+        while k < stop and (level[running] >= lowest).all():
+            k += 1
+            # The reciprocal of the step at which each correlation meets the active ones' level.
+            slopes, gap = direction.astype(np.float32) @ matrix, 1e-14 * level + 1e-200
+            soon = (1 - slopes) / np.maximum(level - correlations, gap)
+            np.maximum(soon, (1 + slopes) / np.maximum(level + correlations, gap), out=soon)
+            soon *= waiting
+            first = soon.argmax(axis=1)
+            step = np.minimum(1 / (soon.max(axis=1, keepdims=True) + 1e-200), level)
+            correlations -= step * slopes
+            level = level - step
+
+            path[:, k] = entering = leaders[first]
+            waiting[outputs, first] = False
+            q, r, diagonal = fit.add(regression.columns(entering))
+            signed = np.copysign(candidates.norms[entering], correlations[outputs, first])
+            w[:, k] = (signed - np.vecdot(r, w[:, :k])) / diagonal
+            direction += w[:, k, None] * q
+
+        free[:, leaders] = waiting
+        errors = np.hstack([errors, np.where(running[:, None], fit.errors(), np.inf)])
+        best = errors.argmin(axis=1)
+        running &= k - best < np.maximum(_PATIENCE, best / 8)
+        running &= errors[outputs, best] > regression.floor
+    return path, errors
+
+
+def _best_on_path(regression: Regression, i: int, path: np.ndarray, errors: np.ndarray) -> Choice:
+    floor = regression.floor[i]
+    best = np.maximum(errors, floor).argmin()
+    terms = np.unique(path[: best + 1][np.isfinite(errors[: best + 1])])
+    if errors[best] <= floor:  # An exact fit: false starts on the path now weigh nothing.
+        psi = regression.columns(terms).T
+        solution = least_squares.solve(psi, regression.y[i, :, None], regression.copies)
+        terms = terms[(terms == 0) | (solution.coefficients[:, 0] ** 2 * psi.var(axis=0) > floor)]
+    return Choice(terms, errors[best])

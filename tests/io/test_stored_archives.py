@@ -1,0 +1,85 @@
+"""Archives written by earlier versions still open, and give the numbers they gave.
+
+Each file in tests/fixtures holds a group of objects and what its probe made of them at the time.
+`python -m tests.io.test_stored_archives` writes the files that are missing. Never rewrite one
+that has been released.
+"""
+
+import inspect
+import re
+import zipfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxuq as uq
+from jaxuq._core.module import CLASSES
+from jaxuq._io.archive import FORMAT_VERSION
+from tests.helpers import ROOT, close
+
+FOLDER = ROOT / "tests" / "fixtures"
+FILES = sorted(FOLDER.glob("format-*.uq"))
+
+
+def inputs():
+    families = uq.Normal, uq.LogNormal, uq.Uniform, uq.Gumbel, uq.Weibull, uq.Gamma, uq.Beta
+    families += uq.Exponential, uq.Logistic, uq.Laplace, uq.Rayleigh, uq.Triangular
+    laws = [family(mean=0.5, std=0.1) for family in families]
+    laws += [uq.Student(dof=5, mean=0.5, std=0.1), uq.GEV(shape=0.1, mean=0.5, std=0.1)]
+    laws += [uq.Truncated(laws[0], low=0.2)]
+    return uq.Inputs([*laws, 0.5], copula=uq.GaussianCopula(0.2 + 0.8 * np.eye(len(laws))))
+
+
+def runs():
+    inputs = uq.Inputs({"a": uq.LogNormal(mean=1, cv=0.2), "b": uq.Uniform(0, 1)})
+    x = inputs.sample(20, method="lhs", key=0)
+    return x, jnp.stack([x[:, 0] * jnp.exp(x[:, 1]), x[:, 1] ** 2], axis=1), inputs
+
+
+def pce():
+    x, y, inputs = runs()
+    fit = uq.PCE.fit(x, y, inputs)
+    plain = uq.PCE.fit(x, y[:, 0], degree=2, solver=uq.OLS())
+    methods = [uq.MonteCarlo(50), uq.Taylor()]
+    results = [uq.propagate(plain, inputs, method) for method in methods]
+    return [fit, plain], [fit.sobol_indices(), fit.bootstrap(), *results, *methods]
+
+
+def probe_pce(saved):
+    surrogates, (indices, intervals, sampled, taylor, *_) = saved
+    fits = [(p(p.x + 0.01), p.std, p.loo_error, p.refit(p.y).mean) for p in surrogates]
+    return fits, indices.second_order, intervals.variance, sampled.quantile(0.3), taylor.interval
+
+
+GROUPS = {
+    "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),
+    "pce": (pce, probe_pce),
+}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_opens_whole(path):
+    saved, expected = uq.load(path)
+    found = GROUPS[path.stem.split("-")[2]][1](saved)
+    for actual, desired in zip(jax.tree.leaves(found), expected, strict=True):
+        close(actual, desired, 1e-7, 1e-12)
+
+
+def test_every_version_and_every_savable_class_has_a_file():
+    assert {int(path.stem.split("-")[1]) for path in FILES} == set(range(1, FORMAT_VERSION + 1))
+    stored = set()
+    for path in FILES:
+        with zipfile.ZipFile(path) as archive:
+            stored |= set(re.findall(r'"class": "(\w+)"', archive.read("jaxuq.json").decode()))
+    public = (cls for cls in CLASSES.values() if getattr(uq, cls.__name__, None) is cls)
+    savable = (c for c in public if getattr(c, "_savable", True) and not inspect.isabstract(c))
+    assert {cls.__name__ for cls in savable} <= stored
+
+
+if __name__ == "__main__":
+    for name, (build, probe) in GROUPS.items():
+        if not (path := FOLDER / f"format-{FORMAT_VERSION}-{name}.uq").exists():
+            value = build()
+            uq.save(path, (value, jax.tree.leaves(probe(value))))

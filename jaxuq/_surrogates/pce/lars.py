@@ -31,7 +31,10 @@ class LARS(Solver):
             high interactions that fit by chance. Without it the path is the textbook one.
     """
 
-    weighted: bool = eqx.field(static=True, default=True, kw_only=True)
+    weighted: bool = eqx.field(static=True)
+
+    def __init__(self, *, weighted: bool = True) -> None:
+        self.weighted = bool(weighted)
 
     def _select(self, regression: Regression) -> list[Choice]:
         candidates = _Candidates.of(regression, self.weighted)

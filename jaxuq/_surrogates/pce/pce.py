@@ -264,15 +264,16 @@ class PCE(Surrogate):
         """
         n = checks.count(n, "n", 40)
         refused = groups is None and "dependent" in self.basis.kinds
-        indices = None if refused else self._indices(groups, "physical")
+        names, members = self._groups(groups, "normal" if refused else "physical")[:2]
         residuals = self._held_out(10, key)
         error = relative_error(residuals, self._runs.y)
-        fields = resampling.intervals(self, indices, residuals.reshape(len(residuals), -1), n, key)
+        flat = residuals.reshape(len(residuals), -1)
+        fields = resampling.intervals(self, None if refused else members, flat, n, key)
         return Bootstrap(
             n_evaluations=self.n_evaluations,
             n_gradients=0,
             _code=_status(error, self.coefficients, self._dependence is not None),
-            names=self.names if indices is None else indices.names,
+            names=names,
             cross_validation_error=error,
             **jax.device_put(fields),
         )._warned()
@@ -304,7 +305,8 @@ class PCE(Surrogate):
     def _statistical_model(self) -> Polynomial:
         return replace(self._lean(), coefficients=self._statistical_coefficients())
 
-    def _indices(self, groups: Groups | None, space: str) -> SobolIndices:
+    def _groups(self, groups: Groups | None, space: str) -> tuple[Any, np.ndarray, str | None]:
+        """The names and `membership` of groups that have indices, and what those then mean."""
         names, members = membership(groups, self.names)
         dependent = np.array(self.basis.kinds) == "dependent"
         meaning = self._dependence and f"{self._dependence} The indices ignore that."
@@ -317,6 +319,10 @@ class PCE(Surrogate):
             )
         if is_split:
             meaning = "A dependent input's index is for what it adds to those declared before it."
+        return names, members, meaning
+
+    def _indices(self, groups: Groups | None, space: str) -> SobolIndices:
+        names, members, meaning = self._groups(groups, space)
         coefficients = refuse_gradient(self.coefficients, self.basis, _FROZEN_LAWS)
         first, total, shares, counts = decompose(coefficients, self.multi_indices, members)
         error = self.loo_error

@@ -1,6 +1,6 @@
 """Errors and intervals of an expansion, from fitting it again on part of its runs."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from jaxuq._core.result import Result
 from jaxuq._polynomials.basis import host_columns, host_table
 from jaxuq._surrogates.pce import fitting
 from jaxuq._surrogates.runs import folds
-from jaxuq._surrogates.sobol_indices import SobolIndices
 
 if TYPE_CHECKING:
     from jaxuq._surrogates.pce.pce import PCE
@@ -82,18 +81,21 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
 
 
 def intervals(
-    pce: "PCE", indices: SobolIndices | None, residuals: np.ndarray, n: int, key: Key
+    pce: "PCE", members: np.ndarray | None, residuals: np.ndarray, n: int, key: Key
 ) -> dict[str, np.ndarray | None]:
-    """The fields of a `Bootstrap`, from `n` wild resamples of the held-out `residuals`."""
+    """The fields of a `Bootstrap`, from `n` wild resamples of the held-out `residuals`.
+
+    `members` gives the groups of the indices, if there are to be any.
+    """
     psi = host_columns(host_table(pce.basis, np.asarray(pce._runs.x)), pce.basis._factors).T
     supports = np.asarray(pce._supports)
     coefficients = np.asarray(pce.coefficients).reshape(-1, pce.n_terms)
     signs = host_generator(as_key(key)).choice([-1.0, 1.0], (len(psi), n))
     ends: dict[str, list[np.ndarray]] = {}
 
-    def record(name: str, replicates: np.ndarray, below: float = 0.0, above: float = 0.0) -> None:
+    def record(name: str, replicates: np.ndarray, margin: Any = 0.0) -> None:
         low, high = np.quantile(replicates, [0.025, 0.975], axis=0)
-        ends.setdefault(name, []).append(np.array([low - below, high + above]))
+        ends.setdefault(name, []).append(np.array([low - margin, high + margin]))
 
     for i, fitted in enumerate(coefficients):
         support = supports[i % len(supports)]
@@ -103,15 +105,16 @@ def intervals(
         squares = ((fitted[support, None] + noise) ** 2 - noise.var(axis=1, keepdims=True)).T[:, 1:]
         variance, missed = squares.sum(axis=1), np.mean(residuals[:, i] ** 2)
         record("mean", fitted[0] + noise[0])
-        record("std", np.sqrt(variance.clip(0)), missed**0.5, missed**0.5)
-        if indices is not None:
-            counts = np.asarray(indices._counts)[support[1:]]
+        record("std", np.sqrt(variance.clip(0)), missed**0.5)
+        if members is not None:
+            counts = (np.asarray(pce.multi_indices)[support[1:]] > 0) @ members
+            random = members[pce.inputs._random, :-1].any(axis=0)
             touches = counts[:, :-1] > 0
             alone = touches & (counts[:, :-1] == counts.sum(axis=1, keepdims=True))
             with np.errstate(all="ignore"):
-                share = missed / variance.mean()
-                record("first_order", squares @ alone / variance[:, None], share, share)
-                record("total_order", squares @ touches / variance[:, None], share, share)
+                share = missed / variance.mean() * random
+                record("first_order", squares @ alone / variance[:, None], share)
+                record("total_order", squares @ touches / variance[:, None], share)
 
     shape = (2, *pce._output_shape)
     stacked = {name: np.stack(parts, axis=1) for name, parts in ends.items()}
@@ -120,5 +123,5 @@ def intervals(
         "std": stacked["std"].clip(0).reshape(shape),
     }
     for name in ("first_order", "total_order"):
-        fields[name] = None if indices is None else stacked[name].clip(0, 1).reshape(*shape, -1)
+        fields[name] = None if members is None else stacked[name].clip(0, 1).reshape(*shape, -1)
     return fields

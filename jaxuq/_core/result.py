@@ -25,6 +25,9 @@ class Status(enum.IntEnum):
     CONSTANT_OUTPUT = 3
     TOO_NONLINEAR = 4
     DEPENDENT_COLUMNS = 5
+    SEARCH_UNFINISHED = 6
+    NOT_MIXED = 7
+    NOT_INTERPOLATING = 8
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -52,6 +55,17 @@ _ADVICE = {
     Status.DEPENDENT_COLUMNS: (
         "The table's columns depend on each other, but the indices treat them as independent. "
         "Drop a redundant column, or describe the inputs with `uq.Inputs`."
+    ),
+    Status.SEARCH_UNFINISHED: (
+        "The search for hyperparameters stopped short of an optimum. Allow more `steps`, or use "
+        "the default optimizer."
+    ),
+    Status.NOT_MIXED: (
+        "The chains disagree, diverged or hold too few independent draws. Ask for more samples."
+    ),
+    Status.NOT_INTERPOLATING: (
+        "The fit misses its own runs: some close runs differ too much for a smooth function. If "
+        'the model is noisy, pass `noise="estimate"`.'
     ),
     Status.TOO_NONLINEAR: (
         "The model departs from its Taylor expansion within the scatter of the inputs. Use "

@@ -166,7 +166,7 @@ def _body(header: Row, rows: Iterable[Row], is_text: bool, notes: list[str]) -> 
         words = [_text(c) for c in row.cells if not is_missing(c) and not has_numbers]
         if row.cells == header.cells or (words and words[0].startswith(("#", "//"))):
             continue  # The header again, where files were joined; or a comment.
-        if words and not body:
+        if not has_numbers and not body:
             notes.append(f"Line {row.line}, under the header, has no numbers and was passed over.")
             continue
         if isinstance(label := row.cells[0], str) and _SUMMARY_ROW.fullmatch(label):

@@ -32,6 +32,7 @@ def read(tmp_path):
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n,,\n")),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " | "),
+        CLEAN.replace("y\n", "y\n-,-\n"),
         "Load µ;y\n1,5;2,25\n-1500;3e-120\n",
         "sep=;\nLoad µ;y\n1,5;2,25\n-1.500,0;3,0E-120\n",
         'Load µ,y\n"1,5","2,25"\n"-1 500",3e-120\n',

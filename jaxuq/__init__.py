@@ -23,14 +23,19 @@ from jaxuq._inputs.marginals.truncated import Truncated
 from jaxuq._io.archive import load, save
 from jaxuq._models.blackbox import BlackBox, RunError
 from jaxuq._models.evaluate import evaluate
+from jaxuq._numerics.kernels import Kernel, Matern, SquaredExponential
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._propagation.taylor import Taylor
+from jaxuq._surrogates.kriging.bayesian import BayesianKriging
+from jaxuq._surrogates.kriging.kriging import Kriging
+from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.solvers import OLS
+from jaxuq._surrogates.prediction import Prediction
 from jaxuq._surrogates.sobol_indices import SobolIndices
 
 if "JAX_ENABLE_X64" not in _os.environ:
@@ -41,6 +46,7 @@ __all__ = [
     "LARS",
     "OLS",
     "PCE",
+    "BayesianKriging",
     "Beta",
     "BlackBox",
     "Bootstrap",
@@ -53,16 +59,22 @@ __all__ = [
     "Inputs",
     "JaxUQError",
     "JaxUQWarning",
+    "Kernel",
+    "Kriging",
     "Laplace",
     "LogNormal",
     "Logistic",
     "Marginal",
+    "Matern",
     "MonteCarlo",
     "Normal",
     "OutputStatistics",
+    "PCKriging",
+    "Prediction",
     "Rayleigh",
     "RunError",
     "SobolIndices",
+    "SquaredExponential",
     "Status",
     "Student",
     "Taylor",

@@ -2,5 +2,17 @@
 
 from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.recurrences import orthonormal_polynomials, recurrence_coefficients
+from jaxuq._surrogates.kriging.objectives import (
+    loo_objective,
+    profile_log_likelihood,
+    restricted_log_likelihood,
+)
 
-__all__ = ["PolynomialBasis", "orthonormal_polynomials", "recurrence_coefficients"]
+__all__ = [
+    "PolynomialBasis",
+    "loo_objective",
+    "orthonormal_polynomials",
+    "profile_log_likelihood",
+    "recurrence_coefficients",
+    "restricted_log_likelihood",
+]

@@ -59,3 +59,13 @@ def test_univariate_effects_come_largest_first(pce):
 def test_a_vector_output_must_be_chosen(pce):
     with pytest.raises(ValueError, match="Choose one of the outputs"):
         uq.plot.spectrum(pce)
+
+
+def test_kriging_band_and_residuals():
+    x = np.linspace(0, 1, 8)
+    gp = uq.Kriging.fit(x, np.sin(6 * x))
+    ax = uq.plot.band(gp, n_paths=2)
+    grid, mean = ax.lines[0].get_data()
+    close(mean, gp(grid))
+    close(ax.lines[-1].get_xdata(), x)
+    close(uq.plot.residuals(gp).lines[0].get_ydata(), gp.loo_residuals / gp.loo_std)

@@ -2,14 +2,26 @@
 
 import argparse
 import json
+from typing import Any
 
 import numpy as np
 
 from jaxuq._cli import files, report
 from jaxuq._core.arrays import bad_rows
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._io.archive import save
 from jaxuq._io.tables import Table
+from jaxuq._surrogates.kriging.kriging import Kriging
+from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.surrogate import Surrogate
+
+_FAMILIES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "pce": (PCE, {"degree": None}),
+    "kriging": (Kriging, {"noise": "estimate"}),
+    "pc-kriging": (PCKriging, {"degree": None, "noise": "estimate"}),
+}
+"""Each surrogate's class, and the options that it takes with their defaults."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,12 +32,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     columns = parser.add_mutually_exclusive_group().add_argument
     columns("--inputs", nargs="+", metavar="NAME", help="the input columns (default: all others)")
     columns("--ignore", nargs="+", metavar="NAME", default=[], help="columns to leave out")
+    add("--surrogate", choices=_FAMILIES, default="pce", help="default: %(default)s")
+    add(
+        "--noise",
+        type=float,
+        metavar="STD",
+        help="for Kriging; 0 interpolates (default: estimated)",
+    )
     add("--degree", type=int, metavar="N", help="a fixed degree (default: chosen from the runs)")
     add("--drop-invalid", action="store_true", help="leave out rows with a missing value")
     add("--validation", metavar="TABLE", help="other runs, to measure the error on")
     add("--json", nargs="?", const="-", metavar="FILE", help="print JSON instead, or write it")
     add("--save", metavar="FILE", help="save the surrogate, for `jaxuq predict` or `uq.load`")
     add("--figure", metavar="FILE", help="draw the results as PNG, PDF or SVG")
+
+
+def _family(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    family, defaults = _FAMILIES[arguments.surrogate]
+    given = {name: getattr(arguments, name) for name in ("degree", "noise")}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() - defaults:
+        raise InvalidValueError(
+            f"`--{name}` does not apply to `--surrogate {arguments.surrogate}`."
+        )
+    options = defaults | given
+    return family, options | ({"noise": None} if options.get("noise") == 0 else {})
 
 
 def _input_columns(table: Table, output: int, arguments: argparse.Namespace) -> list[int]:
@@ -56,10 +87,12 @@ def _note_odd_columns(table: Table, names: list[str], x: np.ndarray) -> None:
             table.notes.append(f"Column {name!r} counts the rows; `--ignore` leaves it out.")
 
 
-def _validation(pce: PCE, arguments: argparse.Namespace, notes: list[str]) -> report.Validation:
+def _validation(
+    surrogate: Surrogate, arguments: argparse.Namespace, notes: list[str]
+) -> report.Validation:
     if arguments.validation is None:
         return None
-    names = [*pce.names, *pce.output_names]
+    names = [*surrogate.names, *surrogate.output_names]
     table = files.open_table(arguments.validation, names, arguments)
     values = files.complete_rows(table, list(map(table.find, names)), arguments.drop_invalid)
     values = np.delete(values, bad_rows(values), axis=0)
@@ -69,6 +102,7 @@ def _validation(pce: PCE, arguments: argparse.Namespace, notes: list[str]) -> re
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, save and report."""
+    family, options = _family(arguments)
     report.check_figure(arguments.figure)
     sources = [arguments.table, arguments.validation]
     files.check_destinations(sources, arguments.json, arguments.save, arguments.figure)
@@ -77,20 +111,17 @@ def run(arguments: argparse.Namespace) -> None:
     columns = _input_columns(table, output, arguments)
     values = files.complete_rows(table, [*columns, output], arguments.drop_invalid)
     names = [table.names[i] for i in columns]
-    pce = PCE.fit(
-        dict(zip(names, values.T, strict=False)),
-        values[:, -1],
-        degree=arguments.degree,
-        on_invalid="drop",
-    )._named(table.names[output])
+    x = dict(zip(names, values.T, strict=False))
+    surrogate = family.fit(x, values[:, -1], on_invalid="drop", **options)
+    surrogate = surrogate._named(table.names[output])
     if arguments.save:
-        save(arguments.save, pce)
-    _note_odd_columns(table, names, np.asarray(pce.x))
-    validation = _validation(pce, arguments, table.notes)
-    results = report.describe(pce, validation, table.notes)
+        save(arguments.save, surrogate)
+    _note_odd_columns(table, names, np.asarray(surrogate.x))
+    study = report.Study.of(surrogate, _validation(surrogate, arguments, table.notes))
+    results = report.describe(study, table.notes)
     if arguments.json:
         files.write_text(arguments.json, json.dumps(results, indent=2) + "\n")
     if arguments.json != "-":
         print(report.as_text(results), end="")
     if arguments.figure:
-        report.draw(arguments.figure, pce, validation)
+        report.draw(arguments.figure, study)

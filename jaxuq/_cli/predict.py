@@ -1,12 +1,14 @@
 """Apply a saved surrogate to a table, and write it as CSV with the predictions added."""
 
 import argparse
+import contextlib
+from typing import Any
 
 import numpy as np
 
 from jaxuq._cli import files
 from jaxuq._core.arrays import bad_rows
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.errors import FileFormatError, InvalidValueError, listing, warn
 from jaxuq._io.archive import load
 from jaxuq._io.tables import Table, csv_text
 from jaxuq._surrogates.surrogate import Surrogate
@@ -39,6 +41,15 @@ def _note_extrapolation(table: Table, surrogate: Surrogate, x: np.ndarray) -> No
         )
 
 
+def _other(table: Table, column: int) -> Any:
+    """A column that is not an input: as it stands, unless it has numbers with commas."""
+    cells = [row.cells[column] for row in table.rows]
+    with contextlib.suppress(FileFormatError):
+        if any("," in str(cell) for cell in cells):
+            return table.numbers([column])[:, 0]
+    return cells
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Load, read, predict and write."""
     files.check_destinations([arguments.surrogate, arguments.table], arguments.to)
@@ -50,19 +61,24 @@ def run(arguments: argparse.Namespace) -> None:
     table = files.open_table(arguments.table, surrogate.names, arguments)
     columns = list(map(table.find, surrogate.names))
     x = files.complete_rows(table, columns, arguments.drop_invalid)
-    y = np.array(surrogate(x)).reshape(len(x), -1)
+    names, parts = list(surrogate.output_names), [surrogate(x)]
+    if hasattr(surrogate, "predict"):
+        names += [f"{name}_std" for name in names]
+        parts.append(surrogate.predict(x).std)
+    y = np.hstack([np.reshape(part, (len(x), -1)) for part in parts])
     y[bad_rows(x)] = np.nan
     _note_extrapolation(table, surrogate, x)
 
     header = list(table.names)
-    for name in surrogate.output_names:
+    for name in names:
         while name.casefold() in map(str.casefold, header):
             name += "_predicted"
         header.append(name)
-    rows = []
-    for row, point, prediction in zip(table.rows, x.tolist(), y.tolist(), strict=True):
-        read = dict(zip(columns, point, strict=True))
-        rows.append([read.get(i, cell) for i, cell in enumerate(row.cells)] + prediction)
+    copied = [
+        x[:, columns.index(i)] if i in columns else _other(table, i)
+        for i in range(len(table.names))
+    ]
+    rows = zip(*copied, *y.T, strict=True)
     files.write_text(arguments.to, csv_text(header, rows))
     for note in table.notes:
         warn(note)

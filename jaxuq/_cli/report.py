@@ -2,19 +2,27 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxuq import plot
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
+from jaxuq._core.module import replace
 from jaxuq._io.files import replacing
+from jaxuq._propagation.propagate import propagate
+from jaxuq._propagation.statistics import OutputStatistics
+from jaxuq._surrogates.kriging.base import GaussianProcess
+from jaxuq._surrogates.kriging.pc_kriging import PCKriging
+from jaxuq._surrogates.pce.fitting import check_dependence, sample_inputs
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.surrogate import POOR_FIT
+from jaxuq.plot._axes import literal
 
 Validation = tuple[Any, Any] | None
 
+_STAND_IN_POINTS = 2048
 _LEVELS = (0.05, 0.5, 0.95)
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -24,15 +32,53 @@ def _number(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def describe(pce: PCE, validation: Validation, notes: list[str]) -> dict[str, Any]:
+class Study(NamedTuple):
+    """A surrogate, its output's distribution, and an expansion that gives its indices."""
+
+    surrogate: PCE | GaussianProcess
+    statistics: PCE | OutputStatistics
+    expansion: PCE
+    validation: Validation
+
+    @classmethod
+    def of(cls, surrogate: PCE | GaussianProcess, validation: Validation) -> "Study":
+        """For Kriging, the expansion is fitted to its predictions under the columns' laws."""
+        if isinstance(surrogate, PCE):
+            return cls(surrogate, surrogate, surrogate, validation)
+        inputs = sample_inputs(surrogate._runs)
+        x = inputs.sample(_STAND_IN_POINTS, method="sobol", key=0)
+        expansion = PCE.fit(x, surrogate(x), inputs, degree=range(1, 11), q=0.75)
+        expansion = replace(expansion, _dependence=check_dependence(surrogate._runs, None))
+        named = expansion._named(*surrogate.output_names)
+        return cls(surrogate, propagate(surrogate, inputs), named, validation)
+
+
+def _structure(surrogate: PCE | GaussianProcess) -> dict[str, Any]:
+    if isinstance(surrogate, PCE):
+        return {"surrogate": "pce", "degree": int(surrogate.degree), "n_terms": surrogate.n_terms}
+    lengths = map(_number, np.asarray(surrogate.length_scales))
+    return {
+        "surrogate": "pc-kriging" if isinstance(surrogate, PCKriging) else "kriging",
+        "length_scales": dict(zip(surrogate.names, lengths, strict=True)),
+        "noise": float(surrogate.noise),
+        "jitter": float(surrogate.jitter),
+    }
+
+
+def describe(study: Study, notes: list[str]) -> dict[str, Any]:
     """The report as plain data, which is also the JSON output."""
+    surrogate, statistics, pce, validation = study
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxUQWarning)  # The report says the same itself.
         indices = pce.sobol_indices()
-        mean, std, quantiles = pce.mean, pce.std, np.asarray(pce.quantile(_LEVELS))
-    errors = {"loo_error": pce.loo_error, "cross_validation_error": pce.cross_validation_error()}
+        mean, std, quantiles = statistics.mean, statistics.std, statistics.quantile(_LEVELS)
+    errors = {"loo_error": surrogate.loo_error}
+    if surrogate is pce:
+        errors["cross_validation_error"] = pce.cross_validation_error()
+    else:
+        errors["expansion_error"] = pce.loo_error
     if validation is not None:
-        errors["validation_error"] = pce.validation_error(*validation)
+        errors["validation_error"] = surrogate.validation_error(*validation)
 
     doubts = []
     worst = np.max([np.asarray(error) for error in errors.values()], axis=0)
@@ -49,17 +95,15 @@ def describe(pce: PCE, validation: Validation, notes: list[str]) -> dict[str, An
             "std, quantiles and indices treat them as independent; predictions are not affected."
         )
     return {
-        "surrogate": "pce",
+        **_structure(surrogate),
         "output": pce.output_names[0],
         "inputs": list(pce.names),
-        "n_runs": len(pce.x),
-        "n_dropped": pce.n_dropped,
-        "degree": int(pce.degree),
-        "n_terms": pce.n_terms,
+        "n_runs": len(surrogate.x),
+        "n_dropped": surrogate.n_dropped,
         **{name: _number(error) for name, error in errors.items()},
         "mean": _number(mean),
         "std": _number(std),
-        "quantiles": dict(zip(map(str, _LEVELS), map(_number, quantiles), strict=True)),
+        "quantiles": dict(zip(map(str, _LEVELS), map(_number, np.asarray(quantiles)), strict=True)),
         **{
             kind: dict(
                 zip(pce.names, map(_number, np.asarray(getattr(indices, kind))), strict=True)
@@ -79,14 +123,17 @@ def as_text(report: dict[str, Any]) -> str:
         return "undefined" if value is None else format(value, style)
 
     dropped = f" ({report['n_dropped']} dropped)" if report["n_dropped"] else ""
-    facts = {
-        "runs": f"{report['n_runs']}{dropped}",
-        "surrogate": f"PCE of degree {report['degree']} with {report['n_terms']} terms",
-    }
+    facts = {"runs": f"{report['n_runs']}{dropped}"}
+    if report["surrogate"] == "pce":
+        facts["surrogate"] = f"PCE of degree {report['degree']} with {report['n_terms']} terms"
+    else:
+        facts["surrogate"] = "Kriging" if report["surrogate"] == "kriging" else "PC-Kriging"
+        facts |= {"noise (std)": f"{report['noise']:.3g}", "jitter": f"{report['jitter']:.2g}"}
     for key, label in (
         ("loo_error", "leave-one-out error"),
         ("cross_validation_error", "cross-validation error"),
         ("validation_error", "validation error"),
+        ("expansion_error", "error of its expansion"),
     ):
         if key in report:
             facts[label] = shown(report[key], ".2g")
@@ -109,7 +156,7 @@ def check_figure(path: str | None) -> None:
         raise InvalidValueError(f"`--figure` must end in one of {listing(_FORMATS)}; got {path}.")
 
 
-def draw(path: str, pce: PCE, validation: Validation) -> None:
+def draw(path: str, study: Study) -> None:
     """Save the four main plots as one figure."""
     from matplotlib.figure import Figure
 
@@ -117,9 +164,11 @@ def draw(path: str, pce: PCE, validation: Validation) -> None:
     panels = figure.subplots(2, 2).ravel()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxUQWarning)
-        plot.validation(pce, *(validation or ()), ax=panels[0])
-        plot.density(pce, ax=panels[1])
-        plot.indices(pce.sobol_indices(), ax=panels[2])
-        plot.univariate_effects(pce, ax=panels[3])
+        plot.validation(study.surrogate, *(study.validation or ()), ax=panels[0])
+        plot.density(study.statistics, ax=panels[1]).set_xlabel(
+            literal(study.surrogate.output_names[0])
+        )
+        plot.indices(study.expansion.sobol_indices(), ax=panels[2])
+        plot.univariate_effects(study.expansion, ax=panels[3])
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import AnyArray, is_traced, namespace
 from jaxuq._core.errors import ConvergenceWarning, warn
 from jaxuq._core.module import Printable
 
@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     SEARCH_UNFINISHED = 6
     NOT_MIXED = 7
     NOT_INTERPOLATING = 8
+    RARE_EVENTS = 9
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -67,6 +68,10 @@ _ADVICE = {
         "The fit misses its own runs: some close runs differ too much for a smooth function. If "
         'the model is noisy, pass `noise="estimate"`.'
     ),
+    Status.RARE_EVENTS: (
+        "The sample's scatter comes from a few points, or from none, so its errors are not "
+        "reliable. The output may be a rare event, or have no finite variance. Take more points."
+    ),
     Status.TOO_NONLINEAR: (
         "The model departs from its Taylor expansion within the scatter of the inputs. Use "
         "`uq.MonteCarlo` or a surrogate."
@@ -74,16 +79,9 @@ _ADVICE = {
 }
 
 
-class Result(Printable):
-    """An estimate with its evidence.
+class Checked(Printable):
+    """Something that knows whether it can be trusted."""
 
-    Attributes:
-        n_evaluations: Runs of the user's model behind the estimate.
-        n_gradients: Gradients of the user's model behind it. A Hessian counts as one per input.
-    """
-
-    n_evaluations: AnyArray
-    n_gradients: AnyArray
     _code: AnyArray
 
     @property
@@ -98,14 +96,33 @@ class Result(Printable):
         code = self._code
         return code if is_traced(code) or np.ndim(code) else Status(int(code))
 
+    def _warned(self) -> Self:
+        """This result, after a warning if it is known not to have converged."""
+        if not is_traced(self._code) and not self.converged:
+            warn(str(self.status), ConvergenceWarning)
+        return self
+
+
+class Result(Checked):
+    """An estimate with its evidence.
+
+    Attributes:
+        n_evaluations: Runs of the user's model behind the estimate.
+        n_gradients: Gradients of the user's model behind it. A Hessian counts as one per input.
+    """
+
+    n_evaluations: AnyArray
+    n_gradients: AnyArray
+
     def _evidence(self) -> dict[str, Any]:
         facts = {"model runs": self.n_evaluations}
         if np.any(np.asarray(self.n_gradients)):
             facts["gradients"] = self.n_gradients
         return facts | {"status": str(self.status)}
 
-    def _warned(self) -> Self:
-        """This result, after a warning if it is known not to have converged."""
-        if not is_traced(self._code) and not self.converged:
-            warn(str(self.status), ConvergenceWarning)
-        return self
+
+def first_status(*cases: tuple[Any, Status]) -> AnyArray:
+    """The code of the first case whose condition holds anywhere, or else of `CONVERGED`."""
+    xp = namespace([condition for condition, _ in cases])
+    conditions = [xp.any(xp.asarray(condition)) for condition, _ in cases]
+    return xp.select(conditions, [int(status) for _, status in cases], int(Status.CONVERGED))

@@ -89,40 +89,47 @@ class GaussianCopula(Copula):
         self._names = _labels(matrix)
 
     @classmethod
-    def _converted(cls, matrix: AnyArray, source: ArrayLike) -> Self:
+    def _converted(cls, matrix: AnyArray, names: Any) -> Self:
         matrix = _positive_definite(_correlation_matrix(matrix))
-        return assemble(cls, matrix=matrix, _names=_labels(source))
+        return assemble(cls, matrix=matrix, _names=names)
 
     @classmethod
     def from_spearman(cls, matrix: ArrayLike) -> Self:
         """The copula with these Spearman rank correlations."""
         rho = _correlation_matrix(matrix)
-        return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), matrix)
+        return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), _labels(matrix))
 
     @classmethod
     def from_kendall(cls, matrix: ArrayLike) -> Self:
         """The copula with these Kendall rank correlations."""
         tau = _correlation_matrix(matrix)
-        return cls._converted(namespace(tau).sin(math.pi / 2 * tau), matrix)
+        return cls._converted(namespace(tau).sin(math.pi / 2 * tau), _labels(matrix))
 
     @classmethod
-    def from_pearson(cls, matrix: ArrayLike, marginals: Sequence[Any] | Mapping[str, Any]) -> Self:
+    def from_pearson(cls, matrix: ArrayLike, marginals: Any) -> Self:
         """The copula that gives these marginals these Pearson correlations: the Nataf model.
 
         A pure function, differentiable in the matrix and in the marginals. A correlation that the
-        marginals cannot attain is refused.
+        marginals cannot attain is refused. `marginals` is a list in the inputs' order, or a dict
+        or an `Inputs`, whose names then label the copula.
         """
         rho = _correlation_matrix(matrix)
-        named: Mapping[Any, Any]
-        named = marginals if isinstance(marginals, Mapping) else dict(enumerate(marginals))
-        names = (_labels(matrix) if named is marginals else None) or list(named)
+        labels = _labels(matrix)
+        has_names = isinstance(marginals, Mapping) or hasattr(marginals, "names")
+        if labels and not has_names:
+            raise InvalidValueError("`matrix` has labels, so give `marginals` as a dict by name.")
+        named: dict[Any, Any]
+        named = {k: marginals[k] for k in marginals} if has_names else dict(enumerate(marginals))
+        names: tuple[Any, ...] = labels or tuple(named)
         if len(names) != len(rho) or not set(names) <= set(named):
             raise InvalidValueError(
                 f"`marginals` must give one law for each of the {len(rho)} rows of `matrix`; got "
                 f"{listing(list(named))}."
             )
         laws = tuple(as_marginal(named[name], f"Marginal {name!r}") for name in names)
-        return cls._converted(nataf.copula_correlation(rho, laws, names), matrix)
+        return cls._converted(
+            nataf.copula_correlation(rho, laws, names), names if has_names else None
+        )
 
     def _correlate(self, u: Array) -> Array:
         return jnp.linalg.cholesky(self.matrix) @ u

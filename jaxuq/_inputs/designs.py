@@ -73,8 +73,9 @@ def enrich(inputs: "Inputs", x: np.ndarray, n: int, method: str, key: Key) -> Ar
     old = ndtr(np.asarray(inputs.to_normal(x)))
     if method in ("sobol", "halton"):
         start = stream(method, len(inputs), total).points(key, np.arange(len(x))).T
-        random = inputs._random
-        if not np.allclose(np.sort(old, 0)[:, random], np.sort(start, 0)[:, random], atol=1e-3):
+        random = inputs._random or [0]
+        ours, given = (p[np.argsort(p[:, random[0]])][:, random] for p in (start, old))
+        if not np.allclose(given, ours, atol=1e-3):
             raise InvalidValueError(
                 f"`x` is not the start of the {method!r} sequence with this `key`. Pass the key "
                 'that made it, or use method="lhs", which suits any design.'

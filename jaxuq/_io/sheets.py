@@ -89,7 +89,8 @@ def declared_delimiter(text: str) -> str | None:
 
 
 def text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows of delimited text. A space as the delimiter means any run of spaces."""
+    """The rows of delimited text. A space as the delimiter means any run of spaces and tabs."""
+    text = text.replace("\t", " ") if delimiter == " " else text
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:

@@ -14,11 +14,14 @@ import numpy as np
 from jaxuq._core.errors import FileFormatError, listing, suggestion
 from jaxuq._io import sheets
 from jaxuq._io.files import PathLike
-from jaxuq._io.numbers import Cell, is_missing, marks_shown, readings
+from jaxuq._io.numbers import Cell, column_mark, is_missing, marks_shown, readings
 from jaxuq._io.sheets import Row
 
 _SAMPLE_ROWS = 300
-_SUMMARY_ROW = re.compile(r"((grand|sub) ?)?(totals?|sum|mean|average):?", re.I)
+_SUMMARY_ROW = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|min|max|st?d\.? ?(dev)?)[.:]?",
+    re.I,
+)
 
 
 def _text(cell: Cell) -> str:
@@ -73,24 +76,33 @@ class Table:
         shown = [marks_shown(column) for column in parsed]
         out = np.full((len(self.rows), len(columns)), np.nan)
         for k, column in enumerate(columns):
-            marks = {self.decimal} if self.decimal else shown[k] or set().union(*shown)
+            mark = self.decimal or column_mark(parsed[k], set().union(*shown))
             for i, (row, values) in enumerate(zip(self.rows, parsed[k], strict=True)):
                 if values:
-                    out[i, k] = self._choose(values, marks, row, column)
+                    out[i, k] = self._choose(values, mark, row, column)
                 elif not is_missing(row.cells[column]):
                     cure = "" if any(parsed[k]) else " To leave the column out, use `--ignore`."
                     raise self._bad_cell(row, column, f"is not a number.{cure}")
+        self._refuse_totals(out)
         return out
 
-    def _choose(self, values: dict[str, float], marks: set[str], row: Row, column: int) -> float:
+    def _refuse_totals(self, values: np.ndarray) -> None:
+        """Refuse a row near the end that sums up those above it, whatever it is labelled."""
+        for i in range(max(len(values) - 6, 6), len(values) if values.shape[1] > 1 else 0):
+            above = values[:i]
+            with np.errstate(all="ignore"):
+                for what, row in (("sums", above.sum(0)), ("deviations", above.std(0, ddof=1))):
+                    if row.all() and np.allclose(values[i], row, rtol=1e-3, atol=0):
+                        line = self.rows[i].line
+                        raise self.error(f"line {line} holds the columns' {what}. Delete it.")
+
+    def _choose(self, values: dict[str, float], mark: str | None, row: Row, column: int) -> float:
         if self.decimal and self.decimal not in values:
             raise self._bad_cell(row, column, f"is not a number with `--decimal {self.decimal}`.")
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
-        if len(marks) == 1:
-            return values[next(iter(marks))]
-        if not marks and "," not in str(row.cells[column]):
-            return values["."]
+        if mark is not None:
+            return values[mark]
         raise self._bad_cell(
             row,
             column,
@@ -105,14 +117,24 @@ class Table:
 def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, int]:
     """Where the header is, and how many of the wanted names it has.
 
-    It is the row with the most wanted names; among equals, with the most cells that are not
-    numbers, which passes over a title.
+    It is the row with the most wanted names; among equals, one as wide as the numbers, and
+    then with the most words. That passes over a title.
     """
     loose = set(map(_loose, wanted))
 
-    def merit(row: Row) -> tuple[int, int]:
+    def extent(row: Row) -> int:
+        return max(i for i, cell in enumerate(row.cells) if cell != "")
+
+    extents = [extent(row) for row in rows[:_SAMPLE_ROWS] if any(map(readings, row.cells))]
+    usual = max(extents, key=extents.count, default=0)
+
+    def merit(row: Row) -> tuple[int, bool, int]:
         words = [c for c in row.cells if c != "" and not readings(c) and not is_missing(c)]
-        return len(loose & {_loose(_text(cell)) for cell in row.cells}), len(words)
+        return (
+            len(loose & {_loose(_text(cell)) for cell in row.cells}),
+            bool(words) and extent(row) == usual,
+            len(words),
+        )
 
     merits = list(map(merit, rows[:_SAMPLE_ROWS]))
     return (merits.index(max(merits)), max(merits)[0]) if merits else (0, 0)
@@ -163,9 +185,13 @@ def _body(header: Row, rows: Iterable[Row], is_text: bool, notes: list[str]) -> 
         width -= 1
     for row in rows:
         has_numbers = any(map(readings, row.cells))
-        words = [_text(c) for c in row.cells if not is_missing(c) and not has_numbers]
-        if row.cells == header.cells or (words and words[0].startswith(("#", "//"))):
-            continue  # The header again, where files were joined; or a comment.
+        first = _text(row.cells[0])
+        if row.cells == header.cells:  # Where files were joined.
+            continue
+        # Beside numbers, "#7" may be a run's label and "#N/A" a failed value.
+        if re.match(r"//|#+( |$)" if has_numbers else r"//|#", first) and not is_missing(first):
+            notes += [f"Line {row.line} is a comment and was passed over."] * has_numbers
+            continue
         if not has_numbers and not body:
             notes.append(f"Line {row.line}, under the header, has no numbers and was passed over.")
             continue

@@ -5,6 +5,7 @@ the old value of a global that the function reads. Tracing afresh and comparing 
 neither fault.
 """
 
+import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,8 +13,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-# The rules of a custom derivative are new objects on every trace. They follow from the function
-# that they belong to, which is compared in full, along with where it was defined.
+# The rules of a custom derivative are new objects on every trace. Those of JAX and jaxuq follow
+# from the function that they belong to, which is compared in full. Anyone else's may close over
+# a setting, so they never compare equal.
+_LIBRARIES = tuple(os.path.dirname(p) + os.sep for p in (jax.__file__, os.path.dirname(__file__)))
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
@@ -72,7 +75,10 @@ class Fingerprint:
         return *parts, tuple(map(atom, jaxpr.outvars))
 
     def _of_rule(self, rule: Any) -> Hashable:
-        return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+        source = getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+        if source is None or any(library in source for library in _LIBRARIES):
+            return source
+        return _Identity(rule)
 
     def _of_value(self, value: Any) -> Hashable:
         if isinstance(value, ClosedJaxpr):

@@ -138,7 +138,7 @@ def trace_model(model: Callable[..., Any], names: tuple[str, ...], *design: AnyA
         raise
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise _explain(error, len(names)) from error
-    _check_indices(closed.jaxpr)
+    _check_indices(closed.jaxpr, closed.jaxpr.invars[0])
     constants = [np.asarray(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
     return TracedModel(constants, _Program(Fingerprint(closed.jaxpr), closed.jaxpr))
 
@@ -161,15 +161,21 @@ def _explain(error: Exception, d: int) -> JaxUQError:
     )
 
 
-def _check_indices(jaxpr: Jaxpr) -> None:
+def _check_indices(jaxpr: Jaxpr, x: Any) -> None:
     """Refuse `x[i]` past the last input, which JAX would silently read as the last."""
-    x = jaxpr.invars[0]
-    d = x.aval.size  # type: ignore[attr-defined]
+    d = x.aval.size
     # Such an index is traced as dynamic_slice(x, select_n(i < 0, i, i + d)) with a literal i.
     written: dict[Any, int] = {}
     for equation in (e for e in jaxpr.eqns if e.invars):
         name, (first, *rest) = equation.primitive.name, equation.invars
-        if name == "lt" and isinstance(first, Literal) and np.asarray(first.val).dtype.kind == "i":
+        if name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            for given, own in zip(equation.invars, inner.invars, strict=True):
+                if given is x:
+                    _check_indices(inner, own)
+        elif (
+            name == "lt" and isinstance(first, Literal) and np.asarray(first.val).dtype.kind == "i"
+        ):
             written[equation.outvars[0]] = int(first.val) if isinstance(rest[0], Literal) else 0
         elif name == "select_n" and not isinstance(first, Literal) and first in written:
             written[equation.outvars[0]] = written[first]

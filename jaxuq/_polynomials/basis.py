@@ -93,12 +93,27 @@ class PolynomialBasis(Printable):
         return block_size(self.n_terms + table, smallest=32)
 
     def _with_terms(self, terms: Terms) -> Self:
-        """The same polynomials in these terms, with the recurrences cut to the degree needed."""
+        """The same polynomials in these terms, which must be in `term_order`."""
         return replace(
             self,
             multi_indices=terms.dense(len(self.kinds)),
             _recurrence=self._recurrence[: terms.degrees.max()],
             _factors=self._table_rows(terms),
+        )
+
+    def _padded(self, size: int) -> Self:
+        """The basis with constants added up to `size` terms, and its other arrays rounded up too,
+        so that similar bases share their compiled kernels."""
+        extra, d = size - self.n_terms, len(self.kinds)
+        indices = np.pad(np.asarray(self.multi_indices), ((0, extra), (0, 0)))
+        rows = Terms.from_dense(indices).table_rows(d).T
+        degree = len(self._recurrence)
+        filler = np.ones((max(4, 1 << (degree - 1).bit_length()) - degree, 2, d))
+        return replace(
+            self,
+            multi_indices=indices,
+            _recurrence=np.concatenate([self._recurrence, filler]),
+            _factors=(np.pad(rows, ((0, max(min(d, 3) - len(rows), 0)), (0, 0))),),
         )
 
     def _table_rows(self, terms: Terms) -> tuple[np.ndarray, ...]:

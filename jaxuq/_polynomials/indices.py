@@ -16,7 +16,7 @@ MAX_DEGREE = 100
 
 class Terms(NamedTuple):
     """Term t is the product over r of the polynomial of degree `degrees[t, r]` in the input
-    `columns[t, r]`. Unused places come last and hold zeros. Terms are in `term_order`."""
+    `columns[t, r]`. Unused places come last and hold zeros."""
 
     columns: np.ndarray
     degrees: np.ndarray

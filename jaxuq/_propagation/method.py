@@ -10,9 +10,8 @@ from jaxuq._models.traced import PureModel
 from jaxuq._propagation.statistics import OutputStatistics
 
 STEP_FUNCTION = (
-    "No derivative reaches the model's output: it is a step function, such as an indicator, of "
-    "what is being differentiated, and following the points would give a false 0. Propagate a "
-    "continuous output instead."
+    "No derivative reaches the model's output: it is constant, or a step function such as an "
+    "indicator, whose slope of 0 would give a false result. Propagate a continuous output instead."
 )
 
 

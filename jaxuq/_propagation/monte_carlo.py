@@ -15,7 +15,7 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.keys import subkey
-from jaxuq._core.result import Status
+from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.blackbox import BlackBox
@@ -180,7 +180,11 @@ def _statistics(
     return OutputStatistics(
         n_evaluations=method.n,
         n_gradients=0,
-        _code=jnp.where(jnp.isfinite(a2).all(), int(Status.CONVERGED), int(Status.NOT_FINITE)),
+        _code=first_status(
+            (~jnp.isfinite(a2), Status.NOT_FINITE),
+            # A point with the share s of the variance adds n s² to the kurtosis.
+            (~defined.any() | (defined & (m4 / m2**2 > 10 + n / 10)), Status.RARE_EVENTS),
+        ),
         method="Monte Carlo" if r == 1 else f"Monte Carlo ({method.method})",
         mean=mean,
         std=scale * std,

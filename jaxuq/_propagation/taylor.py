@@ -12,7 +12,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_zero_gradient
-from jaxuq._core.result import Status
+from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
@@ -161,13 +161,9 @@ def _statistics(
             variance += polynomial(true).var(axis=0) - polynomial(normal).var(axis=0)
 
     spread, error = safe_sqrt(variance), safe_sqrt(jnp.mean(remainder**2, axis=0))
-    code = jnp.select(
-        [
-            ~jnp.isfinite(spread + error).all(),
-            ((error > _TOLERANCE * spread) & varies(error, mean)).any(),
-        ],
-        [int(Status.NOT_FINITE), int(Status.TOO_NONLINEAR)],
-        int(Status.CONVERGED),
+    code = first_status(
+        (~jnp.isfinite(spread + error), Status.NOT_FINITE),
+        ((error > _TOLERANCE * spread) & varies(error, mean), Status.TOO_NONLINEAR),
     )
     return OutputStatistics(
         n_evaluations=derivatives.n_evaluations + method.n_checks,

@@ -175,4 +175,20 @@ def strongest_dependence(runs: Runs, least: float) -> str | None:
         if block[i, j] > max(chance, least):
             first, second = (runs.names[k] for k in sorted((i % d, j % d)))
             return f"Columns {first!r} and {second!r} {how} {correlation[i, j]:.2f}."
-    return None
+    return _joint_dependence(runs, max(least, 0.25))
+
+
+def _joint_dependence(runs: Runs, least: float) -> str | None:
+    """The same for a column that the others explain together, as when they have a fixed sum."""
+    from scipy.special import betaincinv
+
+    varying = np.flatnonzero(np.ptp(runs.x, axis=0) > 0)
+    n, d = len(runs.x), len(varying)
+    if d < 3 or n < d + 3:
+        return None
+    correlation = np.corrcoef(runs.x[:, varying], rowvar=False)
+    explained = 1 - 1 / np.diag(np.linalg.inv(correlation + 1e-12 * np.eye(d)))
+    if explained.max() <= max(least, betaincinv((d - 1) / 2, (n - d) / 2, 1 - 1e-3 / d)):
+        return None
+    name = runs.names[varying[explained.argmax()]]
+    return f"The other columns together explain {explained.max():.0%} of column {name!r}."

@@ -3,7 +3,16 @@
 For a vector output, `output` picks one by its name or its flat index.
 """
 
+from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
 from jaxuq.plot._surrogates import spectrum, univariate_effects, validation
 
-__all__ = ["density", "indices", "spectrum", "univariate_effects", "validation"]
+__all__ = [
+    "band",
+    "density",
+    "indices",
+    "residuals",
+    "spectrum",
+    "univariate_effects",
+    "validation",
+]

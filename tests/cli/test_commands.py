@@ -56,6 +56,20 @@ def test_fit_save_and_predict(jaxuq, runs):
     close(pd.read_csv("out.csv").sag_predicted, runs.sag)
 
 
+@pytest.mark.parametrize("options", ["kriging --figure k.png", "pc-kriging --noise 0"])
+def test_kriging(jaxuq, runs, options):
+    report = json.loads(
+        jaxuq(f"fit runs.csv --output sag --save k.uq --json --surrogate {options}").out
+    )
+    variances = np.array([runs.span.var(), 4 * runs.load.var()])
+    close(list(report["total_order"].values()), variances / variances.sum(), 1e-3)
+    close(report["mean"], runs.sag.mean(), 1e-3)
+    assert report["trusted"] and report["noise"] < 1e-3 and report["jitter"] > 0
+    predicted = pd.read_csv(io.StringIO(jaxuq("predict k.uq runs.csv").out))
+    close(predicted.sag_predicted, runs.sag, 1e-3)
+    assert predicted.sag_std.max() < 1e-3
+
+
 def test_a_european_file_gives_the_same_report(jaxuq, runs):
     with open("euro.csv", "w", encoding="utf-16") as file:
         file.write("Versuche\n\n" + runs.to_csv(sep=";", decimal=",", index=False))
@@ -96,6 +110,7 @@ def test_a_text_column_is_named_and_can_be_left_out(jaxuq, runs):
         ("fit runs.csv --output sag --save no/where.uq", "folder does not exist"),
         ("fit runs.csv --output sag --figure out.doc", "must end in"),
         ("fit runs.csv --output sag --inputs sag", "both an input and the output"),
+        ("fit runs.csv --output sag --noise 1", "does not apply"),
         ("predict runs.csv runs.csv", "not a jaxuq archive"),
         ("predict law.uq runs.csv", "not a surrogate"),
     ],

@@ -80,7 +80,7 @@ def test_doubling_keeps_the_strata(method):
 
 def test_a_sequence_is_continued_only_under_its_own_key():
     with pytest.raises(ValueError, match="Pass the key"):
-        CUBE.enrich(CUBE.sample(16, method="sobol", key=2), 16, method="sobol", key=3)
+        CUBE.enrich(CUBE.sample(2048, method="sobol", key=2), 16, method="sobol", key=3)
 
 
 def test_a_latin_hypercube_keeps_the_copula():

@@ -92,6 +92,13 @@ def test_nataf_for_lognormals():
         uq.GaussianCopula.from_pearson([[1, -0.6], [-0.6, 1]], laws)
 
 
+def test_nataf_keeps_the_names_of_its_marginals():
+    laws = {"a": uq.LogNormal(mean=1, std=1), "b": uq.Normal(0, 1), "c": uq.Normal(0, 1)}
+    copula = uq.GaussianCopula.from_pearson([[1, 0.7], [0.7, 1]], {k: laws[k] for k in "ca"})
+    close(uq.Inputs(laws, copula=copula).covariance[0], [1, 0, 0.7], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_nataf_against_sampling_and_differences():
     inputs = uq.Inputs(PEERS, copula=uq.GaussianCopula.from_pearson(R, PEERS))
     x = np.asarray(inputs.sample(2**16, method="sobol", key=0))

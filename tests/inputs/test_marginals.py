@@ -188,6 +188,13 @@ def test_truncation_of_a_truncated_law_with_a_kink():
     close(law.mean, mean, 1e-9)
 
 
+def test_a_distant_bound_leaves_the_gradient_alone():
+    close(
+        jax.grad(lambda m: uq.Truncated(uq.Gumbel(mean=m, std=1e-3), low=0).from_normal(0.0))(2.0),
+        1,
+    )
+
+
 def test_exponential_where_the_normal_cdf_rounds_to_one():
     law = uq.Exponential(mean=1)
     close(law.from_normal(9), 43.628149, 1e-8)

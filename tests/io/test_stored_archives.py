@@ -53,7 +53,27 @@ def probe_pce(saved):
     return fits, indices.second_order, intervals.variance, sampled.quantile(0.3), taylor.interval
 
 
+def kriging():
+    x, y, inputs = runs()
+    slopes = jnp.stack([jnp.exp(x[:, 1]), y[:, 0]], axis=1)
+    return [
+        uq.Kriging.fit(x, y, trend="linear", noise=0.01, kernel=uq.SquaredExponential()),
+        uq.Kriging.fit(x[:5], y[:5, 0], trend=0.0, gradients=slopes[:5]),
+        uq.PCKriging.fit(x, y, inputs, degree=2, noise="estimate"),
+        uq.BayesianKriging.fit(x[:8], y[:8, 0], n_draws=3),
+    ], uq.Kriging.fit(x, y).predict(x[0])
+
+
+def probe_kriging(saved):
+    surrogates, prediction = saved
+    fits = [
+        (gp.predict(gp.x[:3] + 0.05).interval, gp.length_scales, gp.loo_error) for gp in surrogates
+    ]
+    return fits, surrogates[0].update([1.0, 0.5], [1.6, 0.25])([1.1, 0.5]), prediction.variance
+
+
 GROUPS = {
+    "kriging": (kriging, probe_kriging),
     "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),
     "pce": (pce, probe_pce),
 }

@@ -54,6 +54,13 @@ def test_different_callbacks_are_not_confused():
     close(uq.evaluate(model(np.cos), X), np.cos(X))
 
 
+def test_a_changed_custom_derivative_is_seen():
+    for slope in (1.0, 2.0):
+        model = jax.custom_jvp(lambda x: x[0])
+        model.defjvp(lambda p, t, slope=slope: (p[0][0], slope * t[0][0]))
+        close(jax.grad(lambda x, model=model: uq.evaluate(model, x)[0])(X)[0, 0], slope)
+
+
 def test_derivatives_reach_the_closure():
     check_transforms(lambda w: uq.evaluate(lambda x: jnp.sin(w @ x), X), [0.3, 0.5])
 
@@ -83,6 +90,7 @@ def test_untraceable_functions_are_shown_how_to_wrap(model):
         (lambda x: x[:, 0], "single point"),
         (lambda R, S: R - S, "inputs.bind"),
         (lambda x: x[1] + x[2], r"reads `x\[2\]`, but there are 2"),
+        (jax.jit(lambda x: x[2]), r"reads `x\[2\]`"),
         (lambda x: {"a": x}, "one real number"),
         (lambda x: 1j * x, "complex"),
         (3.0, "must be a function"),

@@ -111,8 +111,14 @@ def test_nan_outputs_are_never_a_result(method):
 
 
 def test_a_constant_output():
-    result = uq.propagate(lambda x: 0.1, CUBE, uq.MonteCarlo(100))
-    assert result.mean == 0.1 and result.std == 0 and np.isnan(result.skewness)
+    result = uq.propagate(lambda x: [0.1, x[0]], CUBE, uq.MonteCarlo(100))
+    assert result.mean[0] == 0.1 and result.std[0] == 0 and np.isnan(result.skewness[0])
+
+
+@pytest.mark.parametrize("model", [lambda x: x[0] < 1e-6, lambda x: x[0] ** -2])
+def test_errors_that_rest_on_no_points_or_a_few_are_flagged(model):
+    with pytest.warns(uq.ConvergenceWarning, match="a few points, or from none"):
+        assert not uq.propagate(model, CUBE, uq.MonteCarlo(1000)).converged
 
 
 def test_first_order_taylor_uses_the_covariance():

@@ -103,6 +103,12 @@ def test_dependent_columns_are_flagged(link):
         assert pce.std > 0
 
 
+def test_columns_with_a_fixed_sum_are_flagged():
+    x = np.random.default_rng(0).dirichlet([5] * 12, 100)
+    with pytest.warns(uq.ConvergenceWarning, match="depend on each other"):
+        assert "together explain 100%" in uq.PCE.fit(x, x @ np.arange(12)).sobol_indices().meaning
+
+
 def test_indices_of_a_poor_fit_are_flagged():
     noise = np.random.default_rng(0).normal(size=60)
     pce = fit(lambda a, b, c: a + noise, NORMALS)

@@ -179,6 +179,26 @@ def test_the_search_passes_even_and_odd_plateaus(model):
     assert uq.PCE.fit(x, model(x), SQUARE).loo_error < 1e-8
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The expansion swings")
+@pytest.mark.parametrize(
+    ("law", "function"), [(uq.Gamma(mean=1, cv=2), np.log1p), (uq.Normal(0, 1), np.tanh)]
+)
+def test_the_std_is_not_ruined_by_swings_beyond_the_runs(law, function):
+    inputs = uq.Inputs([law, uq.Uniform(0, 1)])
+    true = np.hypot(function(np.asarray(law.sample(10**5, key=0))).std(), 0.2 / 12**0.5)
+    for key in range(20):
+        x = design(inputs, 100, key)
+        close(uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs).std, true, 0.1)
+
+
+def test_a_forced_swing_beyond_the_runs_warns():
+    inputs = uq.Inputs([uq.Normal(0, 1)])
+    x = design(inputs, 60)
+    with pytest.warns(uq.JaxUQWarning, match="swings widely"):
+        assert uq.PCE.fit(x, np.tanh(x[:, 0]), inputs, degree=11, solver=uq.OLS()).std > 1
+
+
 def test_each_output_gets_its_own_terms():
     x = design(SQUARE, 50)
     y = np.column_stack([x[:, 0], wavy(x), np.ones(50), x[:, 1] ** 4]).reshape(50, 2, 2)

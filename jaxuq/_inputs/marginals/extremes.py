@@ -21,8 +21,14 @@ from jaxuq._numerics.special import (
 )
 
 
+def _overflow(z: Array) -> float:
+    """A limit on exponents that keeps derivatives finite, where the probability is 0 anyway."""
+    return math.log(jnp.finfo(z.dtype).max) / 4
+
+
 def gumbel_tails(z: Array) -> tuple[Array, Array]:
     """The log CDF and log survival function of the standard Gumbel law of maxima."""
+    z = jnp.maximum(z, -_overflow(z))
     far = z > 40
     return -jnp.exp(-z), jnp.where(far, -z, log1mexp(-jnp.exp(-jnp.where(far, 0.0, z))))
 
@@ -78,7 +84,7 @@ class Gumbel(LocationScale):
 
     def _log_density(self, x: Array) -> Array:
         z = self._sign * self._z(x)
-        return -z - jnp.exp(-z) - jnp.log(self.scale)
+        return -z - jnp.exp(jnp.minimum(-z, _overflow(z))) - jnp.log(self.scale)
 
     def _interior_tails(self, x: Array) -> tuple[Array, Array]:
         log_p, log_q = gumbel_tails(self._sign * self._z(x))

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray, bad_rows
 from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.discrete import Constant, Empirical
 from jaxuq._polynomials.basis import (
@@ -21,7 +22,8 @@ from jaxuq._polynomials.basis import (
 from jaxuq._polynomials.indices import Terms, term_order
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.least_squares import Solution
-from jaxuq._surrogates.pce.search import Search, Selection, select
+from jaxuq._surrogates.pce.search import Prepared, Search, Selection, select
+from jaxuq._surrogates.pce.tails import departures
 from jaxuq._surrogates.runs import Runs, strongest_dependence
 
 _FAR = 1e3
@@ -36,6 +38,7 @@ class Expansion(NamedTuple):
     supports: np.ndarray
     solution: Solution
     selections: list[Selection]
+    rankings: list[np.ndarray]  # Each output's terms, in the order in which they were chosen.
 
 
 def sample_inputs(runs: Runs) -> Inputs:
@@ -66,23 +69,29 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
 
 def prepare(
     runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray
-) -> tuple[PolynomialBasis, np.ndarray, np.ndarray]:
-    """The univariate polynomials, their table at the runs, and each input's highest degree."""
+) -> Prepared:
+    """Check the runs against the laws, and tabulate the univariate polynomials."""
     n, distinct = len(runs.x), round((1 / copies).sum())
     if distinct < 3:
         raise InvalidValueError(f"A fit needs at least 3 distinct runs; got {distinct}.")
     values = distinct_values(runs.x)
     free = [i for i in inputs._random if values[i] > 1]
+    if not free:
+        raise InvalidValueError("No input varies between the runs, so there is nothing to fit on.")
     search.check_size(len(free), n, distinct)
     top = max(
         rule.degree for q in search.norms for rule, _ in search.ladder(q, len(free), n, distinct)
     )
-    basis, highest = univariate_basis(inputs, max(top, 1), polynomials)
+    # Unbounded laws need longer recurrences, for Gauss rules that reach beyond the runs.
+    bounded = all(np.isfinite(law.support).all() for law in inputs.marginals)
+    long, highest = univariate_basis(inputs, max(top, 1 if bounded else 30), polynomials)
+    basis = replace(long, _recurrence=long._recurrence[: max(top, 1)])
     table = host_table(basis, runs.x)
     for i in inputs._random:
         _check_column(runs, i, table[len(inputs) + i], basis.kinds[i], values[i])
     # Polynomials past the number of distinct values repeat lower ones on the runs.
-    return basis, table, np.where(inputs._dependent(), highest, np.minimum(highest, values - 1))
+    usable = np.where(inputs._dependent(), highest, np.minimum(highest, values - 1))
+    return Prepared(basis, table, usable, None if bounded else departures(long, table, highest))
 
 
 def _check_column(runs: Runs, i: int, z: np.ndarray, kind: str, n_values: int) -> None:
@@ -105,15 +114,14 @@ def _check_column(runs: Runs, i: int, z: np.ndarray, kind: str, n_values: int) -
 
 
 def expand(
-    basis: PolynomialBasis,
-    table: np.ndarray,
-    highest: np.ndarray,
+    prepared: Prepared,
     y: np.ndarray,
     copies: np.ndarray,
     search: Search,
 ) -> Expansion:
     """Choose terms for the outputs `(n, m)`, and fit them."""
-    selections = list(select(search, table, highest, y.T, copies))
+    basis, table, highest, _ = prepared
+    selections = list(select(search, prepared, y.T, copies))
     position: dict[tuple[tuple[int, int], ...], int] = {}
     own = [
         [
@@ -122,7 +130,7 @@ def expand(
             )
             for term in zip(terms.columns.tolist(), terms.degrees.tolist(), strict=True)
         ]
-        for terms, _ in selections
+        for terms, *_ in selections
     ]
     indices = np.zeros((len(position), len(highest)), np.int32)
     for row, pairs in zip(indices, position, strict=True):
@@ -133,18 +141,19 @@ def expand(
     basis = basis._with_terms(Terms.from_dense(indices[order]))
     psi, rank = host_columns(table, basis._factors).T, np.argsort(order)
 
+    rankings = [rank[terms] for terms in own]
     if all(len(terms) == len(order) for terms in own):
         supports = np.arange(len(order))[None]
-        return Expansion(basis, supports, least_squares.solve(psi, y, copies), selections)
+        return Expansion(basis, supports, least_squares.solve(psi, y, copies), selections, rankings)
     supports = np.full((len(own), max(map(len, own))), -1)
     solution = Solution(np.zeros((len(order), len(own))), np.empty_like(y), np.empty(len(own)))
-    for i, terms in enumerate(own):
-        supports[i, : len(terms)] = support = np.sort(rank[terms])
+    for i, support in enumerate(rankings):
+        supports[i, : len(support)] = support
         part = least_squares.solve(psi[:, support], y[:, i, None], copies)
         solution.coefficients[support, i] = part.coefficients[:, 0]
         solution.loo_residuals[:, i] = part.loo_residuals[:, 0]
         solution.correction[i] = part.correction
-    return Expansion(basis, supports, solution, selections)
+    return Expansion(basis, supports, solution, selections, rankings)
 
 
 @jax.jit

@@ -141,7 +141,7 @@ def _follow_paths(
 def _best_on_path(regression: Regression, i: int, path: np.ndarray, errors: np.ndarray) -> Choice:
     floor = regression.floor[i]
     best = np.maximum(errors, floor).argmin()
-    terms = np.unique(path[: best + 1][np.isfinite(errors[: best + 1])])
+    terms = path[: best + 1][np.isfinite(errors[: best + 1])]
     if errors[best] <= floor:  # An exact fit: false starts on the path now weigh nothing.
         psi = regression.columns(terms).T
         solution = least_squares.solve(psi, regression.y[i, :, None], regression.copies)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxuq._core.arrays import AnyArray, namespace
+from jaxuq._numerics.linalg import masked_qr
 
 COLLINEAR = 1e-8
 """A term is collinear with others if less than this share of its norm is its own."""
@@ -37,11 +38,9 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
     Columns that are not `used` are padding, and get the coefficient 0.
     """
     xp = namespace(psi, y, copies, used)
-    n, k = psi.shape
-    if used is not None:  # Padding becomes unit vectors in rows of its own, which keeps the rank.
-        psi = xp.concatenate([psi * used, xp.diag(1.0 - used)])
-    q, r = xp.linalg.qr(psi)
-    q, inverse = q[:n], xp.linalg.inv(r)
+    k = psi.shape[1]
+    q, r = xp.linalg.qr(psi) if used is None else masked_qr(psi, used)
+    inverse = xp.linalg.inv(r)
     # Fitting deviations keeps a large offset out of the other coefficients' rounding.
     offset = y[0] + (y - y[0]).mean(axis=0)
     projection = q.T @ (y - offset)

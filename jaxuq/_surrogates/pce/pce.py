@@ -17,7 +17,7 @@ from jaxuq._core.errors import InvalidValueError, listing, warn
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.keys import Key
 from jaxuq._core.module import assemble, replace
-from jaxuq._core.result import Status
+from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics import statistics
 from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
@@ -111,13 +111,19 @@ class PCE(Surrogate):
         inputs = fitting.sample_inputs(runs) if inputs is None else inputs
         copies = training.count_copies(runs.x, runs.y)
         prepared = fitting.prepare(runs, inputs, search, polynomials, copies)
-        fit = fitting.expand(*prepared, runs.y.reshape(len(copies), -1), copies, search)
+        fit = fitting.expand(prepared, runs.y.reshape(len(copies), -1), copies, search)
         shape = runs.y.shape[1:]
+        if (risk := max(s.extrapolation_error for s in fit.selections)) > POOR_FIT:
+            warn(
+                "The expansion swings widely beyond the range of the runs, unseen by `loo_error`: "
+                f"expect a relative error near {risk:.1g} in its variance. Add runs in the "
+                'tails, lower `degree`, or try polynomials="normal" or "uniform".'
+            )
         return cls(
             _runs=runs,
             basis=fit.basis,
-            degree=np.reshape([rule.degree for _, rule in fit.selections], shape),
-            q=np.reshape([rule.q for _, rule in fit.selections], shape),
+            degree=np.reshape([s.rule.degree for s in fit.selections], shape),
+            q=np.reshape([s.rule.q for s in fit.selections], shape),
             _search=search,
             _supports=fit.supports,
             _copies=copies,
@@ -249,8 +255,8 @@ class PCE(Surrogate):
     def cross_validation_error(self, *, n_folds: int = 10, key: Key = 0) -> Array:
         """The relative error on held-out runs, with the terms chosen anew for each fold.
 
-        Only the degree and q are kept from the fit. It errs on the high side, as each fold has
-        fewer runs. A driver.
+        Only the degree and q are kept from the fit. It usually errs on the high side, as each
+        fold has fewer runs. A driver.
         """
         return relative_error(self._held_out(n_folds, key), self._runs.y)
 
@@ -377,14 +383,9 @@ def _status(error: AnyArray, coefficients: AnyArray, dependent_columns: bool) ->
     xp = namespace(error, coefficients)
     if not is_traced(error, coefficients):
         error, coefficients = np.asarray(error), np.asarray(coefficients)
-    constant = xp.isnan(error).any() | (coefficients[..., 1:] == 0).all(axis=-1).any()
-    conditions = (
-        ~xp.isfinite(coefficients).all(),
-        (error > POOR_FIT).any(),
-        dependent_columns,
-        constant,
-    )
-    codes = (Status.NOT_FINITE, Status.POOR_FIT, Status.DEPENDENT_COLUMNS, Status.CONSTANT_OUTPUT)
-    return xp.select(
-        [xp.asarray(c) for c in conditions], list(map(int, codes)), int(Status.CONVERGED)
+    return first_status(
+        (~xp.isfinite(coefficients), Status.NOT_FINITE),
+        (error > POOR_FIT, Status.POOR_FIT),
+        (dependent_columns, Status.DEPENDENT_COLUMNS),
+        (xp.isnan(error) | (coefficients[..., 1:] == 0).all(axis=-1), Status.CONSTANT_OUTPUT),
     )

@@ -63,7 +63,8 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
         for name, kind in zip(pce.names, pce.basis.kinds, strict=True)
         if kind not in ("constant", "dependent")
     }
-    basis, table, highest = fitting.prepare(runs, pce.inputs, pce._search, kinds, copies)
+    prepared = fitting.prepare(runs, pce.inputs, pce._search, kinds, copies)
+    _, table, highest, _ = prepared
     residuals = np.empty_like(y)
     for degree, q in np.unique(rules, axis=0):
         outputs = np.flatnonzero((rules == (degree, q)).all(axis=1))
@@ -72,9 +73,8 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
             kept = np.flatnonzero(~held)
             distinct = round((1 / copies[kept]).sum())
             search.check_size(int(np.count_nonzero(highest)), len(kept), distinct)
-            fit = fitting.expand(
-                basis, table[:, kept], highest, y[np.ix_(kept, outputs)], copies[kept], search
-            )
+            part = prepared._replace(table=table[:, kept], bends=None)
+            fit = fitting.expand(part, y[np.ix_(kept, outputs)], copies[kept], search)
             prediction = host_columns(table[:, held], fit.basis._factors).T @ fit.solution[0]
             residuals[np.ix_(held, outputs)] = y[np.ix_(held, outputs)] - prediction
     return residuals

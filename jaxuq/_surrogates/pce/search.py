@@ -9,9 +9,11 @@ import numpy as np
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.module import Module
+from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.indices import MAX_TERMS, Terms, Truncation, truncation
+from jaxuq._surrogates.pce import least_squares, tails
 from jaxuq._surrogates.pce.lars import LARS
-from jaxuq._surrogates.pce.solvers import Regression, Solver
+from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
 
 MAX_ENTRIES = 250_000_000
 """The largest matrix of runs by candidates: 2 GB."""
@@ -93,11 +95,23 @@ def read_search(degree: Any, q: Any, max_interaction: int | None, solver: Solver
     )
 
 
+class Prepared(NamedTuple):
+    """The univariate polynomials, their table at the runs, each input's highest degree, and the
+    table's `tails.departures`."""
+
+    basis: PolynomialBasis
+    table: np.ndarray
+    highest: np.ndarray
+    bends: np.ndarray | None
+
+
 class Selection(NamedTuple):
-    """The terms chosen for one output, and the candidate set that they came from."""
+    """The terms chosen for one output, the candidate set that they came from, and the relative
+    error to expect from beyond the range of the runs."""
 
     terms: Terms
     rule: Truncation
+    extrapolation_error: float
 
 
 def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,12 +125,12 @@ def standardise(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def select(
     search: Search,
-    table: np.ndarray,
-    highest: np.ndarray,
+    prepared: Prepared,
     y: np.ndarray,
     copies: np.ndarray,
 ) -> Sequence[Selection]:
-    """The best terms for each output `(m, n)`, given the univariate `table` at the runs."""
+    """The best terms for each output `(m, n)`."""
+    _, table, highest, bends = prepared
     y, floor = standardise(y)
     (m, n), d, distinct = y.shape, int(np.count_nonzero(highest)), round((1 / copies).sum())
     best: dict[int, Selection] = {}
@@ -137,11 +151,26 @@ def select(
                 choices = search.solver._select(regression)
                 for i, choice in zip(todo.tolist(), choices, strict=True):
                     errors[i] = choice.error
-                    if choice.error < lowest[i] or i not in best:
-                        lowest[i], best[i] = choice.error, Selection(terms.take(choice.terms), rule)
+                    if choice.error >= lowest[i] and i in best:
+                        continue
+                    risk = 0.0
+                    if bends is not None and choice.error > floor[i]:
+                        risk = _risk(regression, y[i], choice, bends, len(highest))
+                    if choice.error + risk < lowest[i] or i not in best:
+                        lowest[i] = choice.error + risk
+                        best[i] = Selection(terms.take(choice.terms), rule, risk)
             gained = errors < 0.95 * record
             record = np.fmin(record, errors)
             misses = np.where(
                 searching & (gained | (count < min(distinct / 2, 200))), 0, misses + 1
             )
     return [best[i] for i in range(m)]
+
+
+def _risk(
+    regression: Regression, y: np.ndarray, choice: Choice, bends: np.ndarray, d: int
+) -> float:
+    psi = regression.columns(choice.terms).T
+    coefficients = least_squares.solve(psi, y[:, None], regression.copies).coefficients[:, 0]
+    departure = tails.beyond(bends, regression.factors[choice.terms], coefficients, d)
+    return tails.extrapolation_error(departure, choice.error)

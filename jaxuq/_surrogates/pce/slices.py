@@ -48,6 +48,10 @@ def fix(
     checks.instance(values, "values", Mapping, 'a dict such as {"E": 2e11}')
     checks.require_concrete("The terms in `fix`", basis.multi_indices, cure="Close over the PCE.")
     fixed = {free_column(basis, name): checks.scalar(v, name) for name, v in values.items()}
+    for i, value in fixed.items():
+        low, high = basis.inputs.marginals[i].support
+        message = f"The value {{}} lies outside the range of input {basis.inputs.names[i]!r}."
+        fixed[i] = checks.require(value, (low <= value) & (value <= high), message)
     mask = np.isin(np.arange(len(point)), list(fixed))
     degrees = np.asarray(basis.multi_indices)
     order = term_order(degrees * mask)

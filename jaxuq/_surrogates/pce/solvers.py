@@ -44,7 +44,8 @@ class Regression(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The candidates chosen for one output, the constant first, and their corrected LOO error."""
+    """The candidates chosen for one output, the constant first and the rest by importance, and
+    their corrected LOO error."""
 
     terms: np.ndarray
     error: float

@@ -1,0 +1,249 @@
+"""Kriging averaged over the posterior of its hyperparameters."""
+
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import Key, subkey
+from jaxuq._core.module import replace
+from jaxuq._core.result import Checked, Status, first_status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.convert import as_marginal
+from jaxuq._inputs.marginals.positive import LogNormal
+from jaxuq._numerics.kernels import Kernel
+from jaxuq._surrogates.kriging import base, fitting
+from jaxuq._surrogates.kriging.data import check_size, map_groups
+from jaxuq._surrogates.kriging.likelihood import Observations
+from jaxuq._surrogates.kriging.predictor import Predictor
+from jaxuq._surrogates.kriging.process import Process
+from jaxuq._surrogates.kriging.search import Space, loss
+from jaxuq._surrogates.kriging.trends import read_trend
+from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
+from jaxuq._surrogates.runs import read_runs
+from jaxuq._surrogates.surrogate import Surrogate
+
+_CHAINS, _WARMUP = 4, 200
+_JITTER_FACTOR = 1e3
+"""Hamiltonian dynamics needs a smoother likelihood than a search does, so more jitter."""
+
+
+class Mixture(UncertainModel):
+    """A predictor whose processes have a further first axis, over equally likely draws."""
+
+    draws: Predictor
+
+    @property
+    def _block(self) -> int:
+        return self.draws._block
+
+    def _over_draws(self, function: Any, *more: Array) -> Any:
+        def one(entry: tuple[Process, ...]) -> Any:
+            return function(replace(self.draws, processes=entry[0]), *entry[1:])
+
+        return jax.lax.map(one, (self.draws.processes, *more))
+
+    def _rows(self, x: Array) -> Array:
+        return self._over_draws(lambda draw: draw._rows(x)).mean(axis=0)
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        means, variances = self._over_draws(lambda draw: draw._moments(x))
+        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+class BayesianKriging(Surrogate, Checked):
+    """Kriging whose predictions include the doubt about its hyperparameters.
+
+    With few runs the length scales are poorly known, and plain Kriging is overconfident. Here they
+    are sampled by NumPyro's NUTS. Build it with `BayesianKriging.fit`, a driver; all else is pure.
+
+    Attributes:
+        length_scales: The draws kept, in the inputs' units, `(n_draws, *out, d)`.
+        noise: The draws of an estimated noise's standard deviation, `(n_draws, *out)`, or None.
+        jitter: The largest that any draw needed, `(*out,)`. See `Kriging.jitter`.
+        r_hat: The worst split R-hat among the hyperparameters.
+        ess: Their smallest effective sample size.
+        n_divergences: The number of divergent transitions.
+    """
+
+    length_scales: Array
+    noise: Array | None
+    jitter: Array
+    r_hat: AnyArray
+    ess: AnyArray
+    n_divergences: AnyArray
+    _loo_residuals: Array
+    _mixture: Mixture
+    _kernel_label: str = eqx.field(static=True)
+
+    @classmethod
+    def fit(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        kernel: Kernel | None = None,
+        trend: Any = "constant",
+        noise: ArrayLike = None,
+        gradients: ArrayLike = None,
+        prior: Marginal | None = None,
+        n_samples: int = 1200,
+        n_draws: int = 64,
+        on_invalid: str = "raise",
+        key: Key = 0,
+    ) -> Self:
+        """Sample the hyperparameters, and keep a process for each of `n_draws` of the samples.
+
+        The trend's coefficients and the log of the process variance have flat priors, and are
+        integrated out exactly. Each sample costs tens of likelihoods, so this suits small designs.
+
+        Args:
+            prior: The law of each length scale, in standard deviations of its input in the runs.
+                The default is lognormal, with median 2√d and a log standard deviation of 1.5.
+            n_samples: Samples over the four chains, after warm-up.
+            n_draws: How many of them predictions average over.
+
+        The other arguments are those of `Kriging.fit`.
+        """
+        runs = read_runs(x, y, inputs, on_invalid)
+        checks.require_concrete("`BayesianKriging.fit`", runs, noise, gradients, key)
+        options = fitting.read_options(kernel, n_starts=1, key=key)
+        n_samples, n_draws = (
+            checks.count(n_samples, "n_samples", 40),
+            checks.count(n_draws, "n_draws"),
+        )
+        trend = read_trend(trend, runs.names)
+        training = fitting.prepare(runs, options.kernel, trend, noise, gradients, False)
+        check_size(len(runs.x), training.extras.per_point, n_draws * len(training.terms))
+        data, layout = training.observe(), fitting.plan(training, options)
+        fitting.check_trend(training, data, 3)
+        spaces = layout.spaces._replace(jitter=_JITTER_FACTOR * layout.spaces.jitter)
+
+        laws = _priors(prior, len(runs.names), layout, training.extras.noise is not None)
+        keys = np.asarray(subkey(options.key, np.arange(len(training.terms)))).T
+        length = -(-n_samples // _CHAINS)
+        z, diverged = map(np.asarray, _sample(options.kernel, data, spaces, laws, keys, length))
+        r_hat, ess = _mixing(z)
+        kept = np.linspace(0, _CHAINS * length - 1, n_draws).round().astype(int)
+        state = _condition_draws(
+            options.kernel, data, spaces, z.reshape(len(z), -1, len(laws))[:, kept]
+        )
+
+        shape = runs.y.shape[1:]
+        draws = jax.vmap(lambda state: base.physical(training.frame, state, 0))(state)
+        code = first_status(
+            (~np.isfinite(state[0].weights), Status.NOT_FINITE),
+            (not (r_hat < 1.05 and ess > 100 and diverged.mean() < 0.01), Status.NOT_MIXED),
+        )
+        return cls(
+            _code=code,
+            _runs=runs,
+            length_scales=draws["length_scales"].reshape(n_draws, *shape, -1),
+            noise=draws["noise"].reshape(n_draws, *shape) if training.estimates_noise else None,
+            jitter=draws["jitter"].max(axis=0).reshape(shape),
+            r_hat=r_hat,
+            ess=ess,
+            n_divergences=diverged.sum(),
+            _loo_residuals=draws["loo_residuals"]
+            .mean(axis=0)[training.first]
+            .reshape(runs.y.shape),
+            _mixture=Mixture(Predictor(options.kernel, trend, training.frame, state[0], shape)),
+            _kernel_label=base.describe_kernel(options.kernel),
+        )._warned()
+
+    def predict(self, x: ArrayLike) -> Prediction:
+        """The mean and standard deviation of the noise-free value, over all the draws."""
+        return predict(self._mixture, self.names, x, 0.0)
+
+    @property
+    def loo_residuals(self) -> Array:
+        """The leave-one-out residuals, averaged over the draws, `(n, *out)`."""
+        return self._loo_residuals
+
+    def _lean(self) -> Mixture:
+        return self._mixture
+
+    def _summary(self) -> Summary:
+        facts = self._run_facts() | {
+            "kernel": self._kernel_label,
+            "draws": len(self.length_scales),
+            "R-hat": self.r_hat,
+            "effective samples": round(float(self.ess)),
+            "jitter": self.jitter,
+            "LOO error": self.loo_error,
+            "status": str(self.status),
+        }
+        ends = np.quantile(self.length_scales, [0.025, 0.5, 0.975], axis=0, method="nearest")
+        rows = [(name, *e) for name, e in zip(self.names, np.moveaxis(ends, -1, 0), strict=True)]
+        return Summary("Bayesian Kriging", facts, ("length scale", "2.5%", "median", "97.5%"), rows)
+
+
+def _priors(prior: Marginal | None, d: int, layout: fitting.Plan, known_noise: bool) -> Inputs:
+    """The law of each length scale, and of the ratio of noise to process variance if it is free."""
+    if prior is None:
+        prior = LogNormal.from_parameters(log_mean=np.log(2 * d**0.5), log_std=1.5)
+    prior = as_marginal(prior, "`prior`")
+    if not 0 <= prior.support[0] < prior.support[1]:
+        raise InvalidValueError(
+            "`prior` must be a law of positive numbers, such as `uq.LogNormal`."
+        )
+    ratio = LogNormal.from_parameters(log_mean=np.log(0.1 if known_noise else 1e-3), log_std=4.0)
+    return Inputs([prior] * layout.n_lengths + [ratio] * (len(layout.bounds) - layout.n_lengths))
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _sample(
+    kernel: Kernel, data: Observations, spaces: Space, laws: Inputs, keys: Array, length: int
+) -> tuple[Array, Array]:
+    """Samples of z, `(G, chains, length, free)`, and whether each diverged."""
+    from numpyro.infer.hmc import hmc
+
+    def group(data: Observations, space: Space, key: Array) -> tuple[Array, Array]:
+        def potential(u: Array) -> Array:
+            misfit = loss(jnp.log(laws.from_normal(u)), kernel, data, space, "restricted")
+            return data.used.sum() * misfit + u @ u / 2
+
+        start, advance = hmc(potential_fn=potential, algo="NUTS")
+
+        def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+            state = advance(state)
+            return state, (state.z, state.diverging)
+
+        def chain(key: Array) -> tuple[Array, Array]:
+            first, rest = jax.random.split(key)
+            u = jax.random.normal(first, (len(laws),)) / 2
+            state = start(
+                u, _WARMUP, dense_mass=True, target_accept_prob=0.9, max_tree_depth=7, rng_key=rest
+            )
+            u, diverged = jax.lax.scan(step, state, length=_WARMUP + length)[1]
+            return jnp.log(laws.from_normal(u[_WARMUP:])), diverged[_WARMUP:]
+
+        return jax.lax.map(chain, jax.random.split(jax.random.wrap_key_data(key), _CHAINS))
+
+    return map_groups(group, data, spaces, keys)
+
+
+def _mixing(z: np.ndarray) -> tuple[np.float64, np.float64]:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    by_chain = np.moveaxis(z, 0, 2)
+    with np.errstate(all="ignore"):
+        return np.max(split_gelman_rubin(by_chain)), np.min(effective_sample_size(by_chain))
+
+
+@jax.jit
+def _condition_draws(kernel: Kernel, data: Observations, spaces: Space, z: Array) -> Any:
+    """The processes for each of the draws `(G, n_draws, free)`, with the draws first."""
+    return jax.lax.map(
+        lambda z: fitting.condition(kernel, data, spaces, z, "posterior"), z.swapaxes(0, 1)
+    )

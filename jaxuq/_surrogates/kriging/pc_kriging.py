@@ -1,0 +1,128 @@
+"""Kriging on a sparse polynomial trend."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.display import Summary, cell
+from jaxuq._core.keys import Key
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._numerics.kernels import Kernel
+from jaxuq._polynomials.basis import Polynomials
+from jaxuq._surrogates.kriging import fitting
+from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
+from jaxuq._surrogates.kriging.data import Training, check_size
+from jaxuq._surrogates.kriging.search import HostSearch
+from jaxuq._surrogates.kriging.trends import BasisTrend
+from jaxuq._surrogates.pce import fitting as expansions
+from jaxuq._surrogates.pce.search import read_search
+from jaxuq._surrogates.runs import count_copies, read_runs
+
+_MOST_SIZES = 40
+"""The most sizes of trend that the optimal form tries."""
+
+
+class PCKriging(GaussianProcess):
+    """Kriging whose trend is a sparse polynomial chaos expansion (Schöbi, Sudret & Wiart 2015).
+
+    The polynomials take the global shape, and the process what they leave. Build it with
+    `PCKriging.fit`, a driver; everything else is pure.
+
+    Example:
+        >>> problem = uq.problems.ishigami()
+        >>> x = problem.inputs.sample(100, method="lhs", key=0)
+        >>> gp = uq.PCKriging.fit(x, uq.evaluate(problem.model, x), problem.inputs)
+        >>> print(gp.loo_error < 1e-4)
+        True
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        mode: str = "sequential",
+        degree: int | Sequence[int] | None = None,
+        q: float | Sequence[float] | None = None,
+        max_interaction: int | None = None,
+        polynomials: Polynomials = "auto",
+        kernel: Kernel | None = None,
+        noise: ArrayLike = None,
+        objective: str = "restricted",
+        on_invalid: str = "raise",
+        key: Key = 0,
+    ) -> Self:
+        """Choose polynomials as `PCE.fit` does, and fit a process on them as `Kriging.fit` does.
+
+        The "sequential" `mode` takes every term that LARS chose. The "optimal" one fits a process
+        on the first term, the first two, and so on, and keeps the lowest leave-one-out error;
+        beyond 40 terms it tries 40 sizes. The other arguments are those of the two fits.
+        """
+        runs = read_runs(x, y, inputs, on_invalid)
+        checks.choice(mode, "mode", ("sequential", "optimal"))
+        checks.require_concrete("`PCKriging.fit` searches for its terms, so it", runs, inputs)
+        options = fitting.read_options(kernel, objective=objective, key=key)
+        outputs = runs.y.reshape(len(runs.x), -1)
+        check_size(len(outputs), 1, outputs.shape[1])
+
+        search = read_search(degree, q, max_interaction, None)
+        inputs = expansions.sample_inputs(runs) if inputs is None else inputs
+        copies = count_copies(runs.x, runs.y)
+        prepared = expansions.prepare(runs, inputs, search, polynomials, copies)
+        expansion = expansions.expand(prepared, outputs, copies, search)
+        size = max(1 << (expansion.basis.n_terms - 1).bit_length(), 16)
+        trend = BasisTrend(expansion.basis._padded(size))
+
+        training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
+        training = _with_leading(training, expansion.rankings, [size] * outputs.shape[1])
+        if mode == "optimal":
+            sizes = _best_sizes(training, expansion.rankings, options)
+            training = _with_leading(training, expansion.rankings, sizes)
+        state, finished = fitting.fit(training, options)
+        return cls(**fitted_fields(training, options.kernel, state, finished))._warned()
+
+    @property
+    def n_terms(self) -> AnyArray:
+        """The number of polynomials in each output's trend, `(*out,)`."""
+        return self._terms.sum(axis=1).astype(int).reshape(self._output_shape)
+
+    def _summary(self) -> Summary:
+        return self._describe("PC-Kriging", f"{cell(self.n_terms)} polynomials")
+
+
+def _with_leading(training: Training, rankings: list[np.ndarray], sizes: Sequence[int]) -> Training:
+    """`training` with the first few ranked terms of each output in use."""
+    terms = np.zeros_like(training.terms)
+    for row, ranking, size in zip(terms, rankings, sizes, strict=True):
+        row[ranking[:size]] = 1
+    return training._replace(terms=terms)
+
+
+def _best_sizes(
+    training: Training, rankings: list[np.ndarray], options: fitting.Options
+) -> list[int]:
+    data, layout = training.observe(), fitting.plan(training, options)
+    sizes = []
+    for g, ranking in enumerate(rankings):
+        one, space = fitting.group((data, layout.spaces), g)
+        errors, starts = {}, layout.starts
+        for size in np.unique(
+            np.linspace(1, len(ranking), _MOST_SIZES).round().astype(int)
+        ).tolist():
+            one = one._replace(terms=np.isin(np.arange(len(one.terms)), ranking[:size]) * 1.0)
+            search = HostSearch(options.kernel, one, space, options.objective, layout.bounds)
+            z = search.descend(search.best(starts), options.steps)[1]
+            starts = np.vstack([z, layout.starts])  # The last optimum is usually the best start.
+            alone = jax.tree.map(lambda a: a[None], (one, space, z))
+            residuals = fitting.condition(options.kernel, *alone, options.objective)[
+                1
+            ].loo_residuals
+            errors[size] = np.nan_to_num(np.square(np.asarray(residuals)).sum(), nan=np.inf)
+        sizes.append(min(errors, key=errors.__getitem__))
+    return sizes

@@ -1,0 +1,186 @@
+"""A Gaussian process conditioned on observations, in standardised units. All is pure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.module import Module
+from jaxuq._numerics.kernels import Kernel
+from jaxuq._numerics.linalg import invert_lower
+from jaxuq._surrogates.kriging import likelihood
+from jaxuq._surrogates.kriging.likelihood import Observations, TrendFit
+
+
+class Hyperparameters(NamedTuple):
+    """Length scales `(d,)`, the factor on the noise variances, the process variance of each output
+    `(k,)` (NaN to estimate it), and the jitter."""
+
+    lengths: AnyArray
+    ratio: AnyArray
+    variance: AnyArray
+    jitter: AnyArray
+
+
+class Process(Module):
+    """What prediction needs, in the notation of `likelihood`.
+
+    Attributes:
+        x: The points, `(N, d)`.
+        lengths: The length scales, `(d,)`.
+        variance: The process variance, `(k,)`.
+        coefficients: β, `(p, k)`.
+        weights: R⁻¹(y − Fβ), `(M, k)`.
+        inverse: L⁻¹, with zeros on the padding, `(M, M)`.
+        back: L⁻ᵀQ, `(M, p)`.
+        trend_inverse: T⁻¹, with zeros on the padding, `(p, p)`.
+    """
+
+    x: Array
+    lengths: Array
+    variance: Array
+    coefficients: Array
+    weights: Array
+    inverse: Array
+    back: Array
+    trend_inverse: Array
+
+    def _correlations(self, kernel: Kernel, x: Array) -> Array:
+        gradients = len(self.weights) > len(self.x), False
+        return likelihood.cross_correlation(kernel, self.lengths, self.x, x, gradients)
+
+    def _mean(self, correlations: Array, trend: Array) -> Array:
+        return (self.weights.T @ correlations).T + trend @ self.coefficients
+
+    def _trend_doubt(self, correlations: Array, trend: Array) -> Array:
+        return (trend @ self.trend_inverse).T - self.back.T @ correlations
+
+    def mean(self, kernel: Kernel, x: Array, trend: Array) -> Array:
+        """The mean `(m, k)` at the points `(m, d)`, where the trend's functions are `(m, p)`."""
+        return self._mean(self._correlations(kernel, x), trend)
+
+    def moments(self, kernel: Kernel, x: Array, trend: Array) -> tuple[Array, Array]:
+        """The mean and the variance, which includes that of the trend's coefficients."""
+        correlations = jax.lax.optimization_barrier(self._correlations(kernel, x))
+        share = 1 + (self._trend_doubt(correlations, trend) ** 2).sum(axis=0)
+        # By bands of rows, which skips most of the zeros above the diagonal.
+        n = len(self.inverse)
+        bands = min(max(n // 64, 1), 4)
+        for start, stop in ((n * i // bands, n * (i + 1) // bands) for i in range(bands)):
+            share -= ((self.inverse[start:stop, :stop] @ correlations[:stop]) ** 2).sum(axis=0)
+        return self._mean(correlations, trend), share[:, None] * self.variance
+
+    def covariance(self, kernel: Kernel, x: Array, trend: Array) -> Array:
+        """The covariance between the points, `(k, m, m)`."""
+        correlations = self._correlations(kernel, x)
+        explained, doubt = self.inverse @ correlations, self._trend_doubt(correlations, trend)
+        prior = likelihood.cross_correlation(kernel, self.lengths, x, x, (False, False))
+        return self.variance[:, None, None] * (prior - explained.T @ explained + doubt.T @ doubt)
+
+
+class Diagnostics(Module):
+    """What a conditioned process says of its own fit.
+
+    Attributes:
+        ratio: The factor on the noise variances.
+        jitter: What was added to the diagonal, relative to it.
+        log_likelihood: Of each output, `(k,)`.
+        loo_residuals: `(N, k)`.
+        loo_variance: Their predicted variance, `(N, k)`.
+        misfit: The furthest that the jitter moves the mean from a run, `(k,)`.
+    """
+
+    ratio: Array
+    jitter: Array
+    log_likelihood: Array
+    loo_residuals: Array
+    loo_variance: Array
+    misfit: Array
+
+
+Conditioned = tuple[Process, Diagnostics]
+
+
+def _finish(
+    inverse: Array,
+    fit: TrendFit,
+    weights: Array,
+    data: Observations,
+    given: Hyperparameters,
+    objective: str,
+) -> Conditioned:
+    squares, n = (fit.residuals**2).sum(axis=0), data.used.sum()
+    residuals, loo_share = likelihood.leave_one_out(inverse, fit, data)
+    free = n - data.terms.sum()
+    estimates = {
+        "likelihood": squares / n,
+        "restricted": squares / free,
+        "posterior": squares / (free - 2),  # The mean of its inverse gamma law.
+        "loo": (residuals**2 / loo_share[:, None]).sum(axis=0) / data.used[:: data.per_point].sum(),
+    }
+    variance = jnp.where(jnp.isnan(given.variance), estimates[objective], given.variance)
+    log_det = -2 * jnp.log(jnp.diag(inverse)).sum()
+    spread = n * jnp.log(2 * jnp.pi * variance) + jnp.where(variance > 0, squares / variance, 0.0)
+    process = Process(
+        x=data.x,
+        lengths=given.lengths,
+        variance=variance,
+        coefficients=fit.coefficients,
+        weights=weights,
+        inverse=inverse * data.used,
+        back=inverse.T @ fit.q,
+        trend_inverse=solve_triangular(fit.t, jnp.diag(data.terms)),
+    )
+    return process, Diagnostics(
+        ratio=given.ratio,
+        jitter=given.jitter,
+        log_likelihood=-(spread + log_det) / 2,
+        loo_residuals=residuals,
+        loo_variance=loo_share[:, None] * variance,
+        misfit=given.jitter * jnp.abs(weights[:: data.per_point]).max(axis=0),
+    )
+
+
+def condition(
+    kernel: Kernel, data: Observations, given: Hyperparameters, objective: str
+) -> Conditioned:
+    """Condition on `data`. A variance that is not given is estimated as suits the `objective`."""
+    matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, given.jitter)
+    lower = likelihood.cholesky(matrix)
+    fit = likelihood.fit_trend(
+        solve_triangular(lower, likelihood.columns(data), lower=True), data.terms
+    )
+    weights = solve_triangular(lower, fit.residuals, lower=True, trans="T")
+    return _finish(invert_lower(lower), fit, weights, data, given, objective)
+
+
+def extend(kernel: Kernel, old: Conditioned, data: Observations, new: Array) -> Conditioned:
+    """`old`, conditioned also on the points `new` of `data`, which were padding. It costs O(M²)
+    for each, as the inverse factor only gains rows."""
+    process, diagnostics = old
+    given = Hyperparameters(
+        process.lengths, diagnostics.ratio, process.variance, diagnostics.jitter
+    )
+    b = data.per_point
+    rows = (new[:, None] * b + jnp.arange(b)).ravel()
+    used = data.used[rows]
+    cross = likelihood.cross_correlation(kernel, given.lengths, data.x, data.x[new], (b > 1, b > 1))
+    nuggets = likelihood.nuggets(kernel, given.lengths, data, given.ratio, given.jitter)[rows]
+    corner = cross[rows] * used[:, None] * used + jnp.diag(jnp.where(used > 0, nuggets, 1.0))
+
+    explained = process.inverse @ (cross * used)
+    added = jax.nn.one_hot(rows, len(cross)) - explained.T @ process.inverse
+    added = solve_triangular(
+        likelihood.cholesky(corner - explained.T @ explained), added, lower=True
+    )
+    inverse = (process.inverse + jnp.diag(1 - data.used)).at[rows].set(added)
+    fit = likelihood.fit_trend(inverse @ likelihood.columns(data), data.terms)
+    weights = inverse.T @ fit.residuals
+    # A product with the inverse is less accurate than a solve; one refinement makes that up.
+    matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, given.jitter)
+    defect = (data.y - data.trend @ fit.coefficients) * data.used[:, None] - matrix @ weights
+    weights += inverse.T @ (inverse @ defect)
+    return _finish(inverse, fit, weights, data, given, "likelihood")

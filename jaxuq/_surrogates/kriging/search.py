@@ -1,0 +1,151 @@
+"""The search for hyperparameters: on the host by L-BFGS-B, or traceably by optax."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._numerics.kernels import Kernel
+from jaxuq._surrogates.kriging import likelihood
+from jaxuq._surrogates.kriging.likelihood import Observations
+from jaxuq._surrogates.kriging.process import Hyperparameters
+
+_GAIN = 2e-4
+"""Two iterations that together gain less log likelihood per observation end a search."""
+
+
+class Space(NamedTuple):
+    """The hyperparameters of one process as a function of its free variables z.
+
+    The logarithms of the length scales and of the noise ratio are `fixed + spread @ z`. With known
+    noise the process variance is `tied` to the ratio, as its reciprocal.
+    """
+
+    fixed: AnyArray
+    spread: AnyArray
+    variance: AnyArray
+    tied: AnyArray
+    jitter: AnyArray
+
+    def at(self, z: Array) -> Hyperparameters:
+        """The hyperparameters for these free variables."""
+        values = jnp.exp(self.fixed + self.spread @ z)
+        variance = jnp.where(self.tied, 1 / values[-1], self.variance)
+        return Hyperparameters(values[:-1], values[-1], variance, self.jitter)
+
+
+def loss(z: Array, kernel: Kernel, data: Observations, space: Space, objective: str) -> Array:
+    """Minus the objective per observation, on the scale of a log likelihood."""
+    given = space.at(z)
+    matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, given.jitter)
+    if objective == "loo":
+        return jnp.log(likelihood.loo_mean_square(matrix, data) + 1e-30).mean() / 2
+    total = likelihood.log_likelihood(matrix, data, given.variance, objective == "restricted")
+    return -total / (data.used.sum() * data.y.shape[1])
+
+
+_loss_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnames="objective")
+
+
+class HostSearch:
+    """Local searches on one set of observations."""
+
+    def __init__(
+        self, kernel: Kernel, data: Observations, space: Space, objective: str, bounds: np.ndarray
+    ) -> None:
+        arguments = jax.device_put((kernel, data, space))
+        self._evaluate = lambda z: _loss_and_gradient(z, *arguments, objective=objective)
+        self._bounds = bounds
+
+    def value(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The loss and its gradient; a wall where the factorisation fails."""
+        value, gradient = map(np.asarray, self._evaluate(z))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return 1e3, np.zeros_like(z)
+        return float(value), gradient.astype(float)
+
+    def descend(self, start: np.ndarray, steps: int) -> tuple[float, np.ndarray, bool]:
+        """The lowest loss from `start`, where it is, and whether the search finished."""
+        from scipy.optimize import minimize
+
+        history: list[float] = []
+
+        def stop_when_level(intermediate_result: Any) -> None:
+            history.append(intermediate_result.fun)
+            if len(history) > 2 and history[-3] - history[-1] < _GAIN:
+                raise StopIteration
+
+        # Near a singular matrix the loss is noisy. A line search that fails there has converged
+        # as far as floats allow, so it is given few tries.
+        options = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
+        result = minimize(
+            self.value,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self._bounds,
+            options=options,
+            callback=stop_when_level,
+        )
+        return result.fun, result.x, result.status != 1
+
+    def best(self, starts: np.ndarray) -> np.ndarray:
+        """The start with the lowest loss."""
+        return starts[np.argmin([self.value(z)[0] for z in starts])]
+
+
+@functools.partial(jax.jit, static_argnames=("objective", "optimizer", "steps"))
+def traced_search(
+    kernel: Kernel,
+    data: Observations,
+    space: Space,
+    starts: Array,
+    bounds: Array,
+    *,
+    objective: str,
+    optimizer: Any,
+    steps: int,
+) -> tuple[Array, Array]:
+    """The best z that an optax optimizer finds from the best start, and whether it is an optimum.
+
+    z is differentiated implicitly, and has a NaN derivative if it is not one.
+    """
+    import optax
+
+    low, high = bounds.T
+    solver = optax.with_extra_args_support(optimizer)
+    frozen = jax.lax.stop_gradient((kernel, data, space))
+
+    def penalised(z: Array) -> Array:
+        inside = jnp.where(z < low, low, jnp.where(z > high, high, z))
+        value = loss(inside, *frozen, objective) + 0.01 * ((z - inside) ** 2).sum()
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    def step(state: Any, _: None) -> tuple[Any, None]:
+        z, inner, best, lowest = state
+        value, gradient = jax.value_and_grad(penalised)(z)
+        best, lowest = jnp.where(value < lowest, z, best), jnp.minimum(value, lowest)
+        updates, inner = solver.update(
+            gradient, inner, z, value=value, grad=gradient, value_fn=penalised
+        )
+        return (optax.apply_updates(z, updates), inner, best, lowest), None
+
+    start = starts[jnp.argmin(jax.lax.map(penalised, starts))]
+    state = (start, solver.init(start), start, jnp.asarray(jnp.inf))
+    found = jnp.clip(jax.lax.scan(step, state, length=steps + 1)[0][2], low, high)
+    slope = jax.grad(loss)(found, *frozen, objective)
+    held = ((found <= low) & (slope >= 0)) | ((found >= high) & (slope <= 0))
+    converged = jnp.all(held | (jnp.abs(slope) < _GAIN**0.5 / 2))
+    held |= slope == 0  # A hyperparameter without effect, as of a constant input.
+
+    def optimality(z: Array) -> Array:
+        return jnp.where(held, z - found, jax.grad(loss)(z, kernel, data, space, objective))
+
+    def tangent_solve(linear: Any, y: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(y), y) * jnp.where(converged, 1.0, jnp.nan)
+
+    return jax.lax.custom_root(optimality, found, lambda _, z: z, tangent_solve), converged

@@ -1,0 +1,135 @@
+"""The functions whose combination is the mean of the process."""
+
+import abc
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.errors import InvalidTypeError
+from jaxuq._core.module import Module
+from jaxuq._models.traced import output_shape, trace_model
+from jaxuq._polynomials.basis import PolynomialBasis
+
+_DEGREES = ("constant", "linear", "quadratic")
+
+
+class Trend(Module):
+    """p functions of a point."""
+
+    @abc.abstractmethod
+    def columns(self, x: Array, z: Array) -> Array:
+        """Their values `(n, p)` at the points `x`, which are `z` once standardised."""
+
+    @abc.abstractmethod
+    def terms(self, varying: AnyArray) -> AnyArray:
+        """1 for each function to use, given which inputs vary in the runs."""
+
+    @abc.abstractmethod
+    def offset(self, y: AnyArray) -> AnyArray:
+        """What may be taken off the outputs `(n, m)` without changing the model."""
+
+    @property
+    @abc.abstractmethod
+    def label(self) -> str:
+        """What to call it."""
+
+
+def _centre(y: AnyArray) -> AnyArray:
+    return y[0] + (y - y[0]).mean(axis=0)  # Exact for a constant.
+
+
+class KnownMean(Trend):
+    """Simple Kriging."""
+
+    mean: AnyArray
+    label = "known mean"
+
+    def columns(self, x: Array, z: Array) -> Array:
+        return jnp.ones((len(x), 1))
+
+    def terms(self, varying: AnyArray) -> AnyArray:
+        return np.zeros(1)
+
+    def offset(self, y: AnyArray) -> AnyArray:
+        return self.mean + 0 * y[0]
+
+
+class Monomials(Trend):
+    """All monomials up to degree 0, 1 or 2."""
+
+    degree: int = eqx.field(static=True)
+
+    @property
+    def label(self) -> str:
+        return _DEGREES[self.degree]
+
+    def _of(self, z: AnyArray, xp: Any) -> AnyArray:
+        i, j = np.triu_indices(z.shape[1] if self.degree == 2 else 0)
+        parts = [xp.ones((len(z), 1)), z, z[:, i] * z[:, j]]
+        return xp.concatenate(parts[: self.degree + 1], axis=1)
+
+    def columns(self, x: Array, z: Array) -> Array:
+        return self._of(z, jnp)
+
+    def terms(self, varying: AnyArray) -> AnyArray:
+        return self._of(1.0 * varying[None], jnp if isinstance(varying, jax.Array) else np)[0]
+
+    def offset(self, y: AnyArray) -> AnyArray:
+        return _centre(y)
+
+
+class BasisTrend(Trend):
+    """Orthonormal polynomials, of which the first is constant."""
+
+    basis: PolynomialBasis
+    label = "polynomial chaos"
+
+    def columns(self, x: Array, z: Array) -> Array:
+        return jnp.concatenate(self.basis._groups(x)).T
+
+    def terms(self, varying: AnyArray) -> AnyArray:
+        return np.ones(self.basis.n_terms)
+
+    def offset(self, y: AnyArray) -> AnyArray:
+        return _centre(y)
+
+
+class FunctionTrend(Trend):
+    """The user's function of one point in physical units."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    label = "user's function"
+
+    def columns(self, x: Array, z: Array) -> Array:
+        return jax.vmap(lambda point: jnp.asarray(self.function(point), float).ravel())(x)
+
+    def terms(self, varying: AnyArray) -> AnyArray:
+        return np.ones(self.size)
+
+    def offset(self, y: AnyArray) -> AnyArray:
+        return 0 * y[0]
+
+
+def read_trend(trend: Any, names: tuple[str, ...]) -> Trend:
+    """See `Kriging.fit`."""
+    if isinstance(trend, str):
+        return Monomials(_DEGREES.index(checks.choice(trend, "trend", _DEGREES)))
+    if isinstance(trend, PolynomialBasis):
+        return BasisTrend(trend)
+    if isinstance(trend, numbers.Real | np.ndarray | jax.Array):
+        return KnownMean(checks.scalar(trend, "trend"))
+    if not callable(trend):
+        raise InvalidTypeError(
+            '`trend` must be "constant", "linear", "quadratic", a known mean, or a function of one '
+            f"point; got {trend!r}."
+        )
+    return FunctionTrend(trend, int(np.prod(output_shape(trace_model(trend, names), len(names)))))

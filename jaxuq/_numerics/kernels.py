@@ -91,18 +91,22 @@ class Kernel(Module):
         # The derivative of `abs` at 0 is the one from the right, where `correlation` is defined.
         return functools.reduce(jnp.multiply, (self.correlation(jnp.abs(gap)) for gap in gaps))
 
-    def _matrix(self, a: Array, b: Array) -> Array:
-        """The correlations `(n, m)` between the scaled columns of `(d, n)` and `(d, m)`."""
+    def _matrix(self, a: Array, b: Array, lengths: Array) -> Array:
+        """The correlations `(n, m)` between the columns of `(d, n)` and `(d, m)`."""
+        scale = 1 / lengths
+        # XLA would transpose and scale each point again for every pair; a matrix product stops it.
+        diagonal = jnp.eye(len(a)) if self.product else jnp.diag(scale)
+        a, b = diagonal @ a, diagonal @ b
         if self.product:
-            return self._product([a[k, :, None] - b[k] for k in range(len(a))])
+            return self._product([(a[k, :, None] - b[k]) * scale[k] for k in range(len(a))])
         return self._of_squared(_squared_distances(a, b))
 
 
 @jax.jit
 def _between(kernel: Kernel, x1: Array, x2: Array, scales: Array) -> Array:
     origin = jax.lax.stop_gradient(x1.reshape(-1, x1.shape[-1])[0])
-    a, b = (((x - origin) / scales).reshape(-1, x.shape[-1]).T for x in (x1, x2))
-    return kernel._matrix(a, b).reshape(x1.shape[:-1] + x2.shape[:-1])
+    a, b = ((x - origin).reshape(-1, x.shape[-1]).T for x in (x1, x2))
+    return kernel._matrix(a, b, scales * jnp.ones(len(a))).reshape(x1.shape[:-1] + x2.shape[:-1])
 
 
 class SquaredExponential(Kernel):
@@ -112,8 +116,11 @@ class SquaredExponential(Kernel):
         """exp(−distance²/2)."""
         return jnp.exp(-(distance**2) / 2)
 
-    def _matrix(self, a: Array, b: Array) -> Array:
-        return jnp.exp(-_squared_distances(a, b) / 2)
+    def _of_squared(self, squared: Array) -> Array:
+        return jnp.exp(-squared / 2)
+
+    def _product(self, gaps: list[Array]) -> Array:
+        return self._of_squared(functools.reduce(jnp.add, (gap**2 for gap in gaps)))
 
 
 class Matern(Kernel):
@@ -138,26 +145,43 @@ class Matern(Kernel):
         if self.nu not in (0.5, 1.5, 2.5):
             raise InvalidValueError(f"`nu` must be 0.5, 1.5 or 2.5; got {nu}.")
 
-    def _polynomial(self, t: Array) -> Array:
-        return (
-            jnp.ones_like(t) if self.nu < 1 else 1 + t if self.nu < 2 else 1 + t + t * t * (1 / 3)
-        )
-
     def correlation(self, distance: Array) -> Array:
         """exp(−t) times 1, 1 + t or 1 + t + t²/3, at t = √(2ν) × distance."""
         t = math.sqrt(2 * self.nu) * distance
-        return self._polynomial(t) * jnp.exp(-t)
+        return _polynomial(self.nu, t) * jnp.exp(-t)
 
     def _of_squared(self, squared: Array) -> Array:
         return _matern(self.nu, 0, squared)
 
     def _product(self, gaps: list[Array]) -> Array:
-        # One exponential serves eight inputs; with more, the polynomials could overflow.
-        ts = [math.sqrt(2 * self.nu) * jnp.abs(gap) for gap in gaps]
-        factors = [*map(self._polynomial, ts)]
-        for start in reversed(range(0, len(ts), 8)):
-            factors.insert(start, jnp.exp(-functools.reduce(jnp.add, ts[start : start + 8])))
-        return functools.reduce(jnp.multiply, factors)
+        return _matern_product(self.nu, gaps)
+
+
+def _polynomial(nu: float, t: Array) -> Array:
+    return jnp.ones_like(t) if nu < 1 else 1 + t if nu < 2 else 1 + t + t * t * (1 / 3)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _matern_product(nu: float, gaps: list[Array]) -> Array:
+    # One exponential serves eight inputs; with more, the polynomials could overflow.
+    ts = [math.sqrt(2 * nu) * jnp.abs(gap) for gap in gaps]
+    factors = [_polynomial(nu, t) for t in ts]
+    for start in reversed(range(0, len(ts), 8)):
+        factors.insert(start, jnp.exp(-functools.reduce(jnp.add, ts[start : start + 8])))
+    return functools.reduce(jnp.multiply, factors)
+
+
+@_matern_product.defjvp
+def _(nu: float, primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
+    def log_slope(gap: Array) -> Array:
+        t = math.sqrt(2 * nu) * jnp.abs(gap)
+        if nu < 1:
+            return -jnp.sign(gap)
+        return -nu / (nu - 1) * gap * _polynomial(nu - 1, t) / _polynomial(nu, t)
+
+    value = _matern_product(nu, *primals)
+    changes = (log_slope(gap) * move for gap, move in zip(primals[0], tangents[0], strict=True))
+    return value, value * functools.reduce(jnp.add, changes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -8,7 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxuq._core.arrays import AnyArray, namespace
 
-_LEAF = 300
+_LEAF = 256
 """Matrices up to this size are not split further."""
 
 

@@ -150,10 +150,7 @@ class PolynomialBasis(Printable):
 
     def _groups(self, x: Array) -> list[Array]:
         """The terms at the points `(n, d)`: an array `(count, n)` for each group of `_factors`."""
-        # Without the barriers XLA recomputes the transform for each degree, and the recurrence
-        # for each term.
-        z = jax.lax.optimization_barrier(self._standardise(x.T))
-        table = jax.lax.optimization_barrier(self._table(z))
+        table = self._table(self._standardise(x.T))
         return [
             functools.reduce(jnp.multiply, (table.at[rows].get(mode="clip") for rows in group))
             for group in self._factors

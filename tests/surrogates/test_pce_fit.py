@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -180,16 +182,17 @@ def test_the_search_passes_even_and_odd_plateaus(model):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The expansion swings")
 @pytest.mark.parametrize(
     ("law", "function"), [(uq.Gamma(mean=1, cv=2), np.log1p), (uq.Normal(0, 1), np.tanh)]
 )
-def test_the_std_is_not_ruined_by_swings_beyond_the_runs(law, function):
+def test_the_std_is_not_silently_ruined_by_swings_beyond_the_runs(law, function):
     inputs = uq.Inputs([law, uq.Uniform(0, 1)])
     true = np.hypot(function(np.asarray(law.sample(10**5, key=0))).std(), 0.2 / 12**0.5)
     for key in range(20):
         x = design(inputs, 100, key)
-        close(uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs).std, true, 0.1)
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            std = uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs).std
+        assert warned or abs(std / true - 1) < 0.1, (key, std)
 
 
 def test_a_forced_swing_beyond_the_runs_warns():

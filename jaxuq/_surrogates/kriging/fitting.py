@@ -26,8 +26,12 @@ _LENGTH_BOUNDS, _RATIO_BOUNDS = (1e-3, 1e4), (1e-14, 1e6)
 """Of length scales, in standard deviations of the runs, and of noise over process variance."""
 
 _LENGTH_STARTS, _RATIO_STARTS = (0.1, 0.3, 1.0, 3.0, 10.0), (1e-6, 1e-3, 0.1)
-_SUBSET = 216
-"""Past twice this many observations, the starts are explored on a random subset of this size."""
+_SUBSET = 200
+"""Observations in the smallest subset of a large design."""
+
+_NOISY_GAIN, _EXACT_GAIN = 2e-5, 0.05
+"""The gain per observation that ends the refinement on a large design. For exact runs it is 5% of
+the predictive sd: their likelihood goes on rising long after the predictions have settled."""
 
 
 class Options(NamedTuple):
@@ -180,33 +184,48 @@ def group(tree: Any, g: int) -> Any:
 def host_search(
     training: Training, data: Observations, layout: Plan, options: Options
 ) -> tuple[np.ndarray, bool]:
-    """The best z of each group by L-BFGS-B, and whether every search finished."""
+    """The best z of each group by L-BFGS-B, and whether every search finished.
+
+    A large design is approached through nested random subsets, each about twice the last. The
+    starts are explored on the smallest, and each later one only refines the optimum.
+    """
     rng = host_generator(options.key)
     n, per_point = len(training.runs.x), training.extras.per_point
-    size = max(
-        _SUBSET // per_point, 3 * int(training.terms.sum(axis=1).max()), 4 * len(layout.bounds)
-    )
-    subset = training.observe(rng.choice(n, size, replace=False)) if n > 2 * size else None
+    p = int(training.terms.sum(axis=1).max())
+    size = units.capacity(max(_SUBSET // per_point, 3 * p, 4 * len(layout.bounds)), per_point)
+    order, levels = rng.permutation(n), []
+    while size < 0.6 * n:
+        levels.append(training.observe(order[:size]))
+        size = units.capacity(2 * size, per_point)
     shakes = rng.normal(size=(options.n_starts - 1, len(layout.bounds)))
-    found, finished = [], True
+    gain = _NOISY_GAIN if len(layout.bounds) > layout.n_lengths else _EXACT_GAIN
+
+    found = []
     for g in range(len(training.terms)):
         space = group(layout.spaces, g)
-        searches = [
-            HostSearch(options.kernel, group(d, g), space, options.objective, layout.bounds)
-            for d in (subset, data)
-            if d is not None
-        ]
-        start = searches[0].best(layout.starts)
-        best = searches[0].descend(start, options.steps)
+        first, *later = (
+            HostSearch(options.kernel, group(level, g), space, options.objective, layout.bounds)
+            for level in (*levels, data)
+        )
+        start = first.best(layout.starts)
+        best = first.descend(start, options.steps)
         for shake in shakes if np.asarray(data.y)[g].any() else ():
-            other = searches[0].descend(np.clip(start + shake, *layout.bounds.T), options.steps)
+            other = first.descend(np.clip(start + shake, *layout.bounds.T), options.steps)
             # The margin keeps rounding from choosing between two ends of one optimum.
-            best = other if other[0] < best[0] - 1e-4 else best
-        if subset is not None:
-            best = searches[1].descend(best[1], options.steps)
-        found.append(best[1])
-        finished &= best[2]
-    return np.array(found), finished
+            best = other if other.loss < best.loss - 1e-4 else best
+        for level in later:
+            # A length scale that seemed infinite has no gradient left, yet more runs may show its
+            # input's effect. So it is pulled back, unless that does harm.
+            lengths, rest = np.split(best.z, [layout.n_lengths])
+            pulled = np.r_[
+                np.minimum(lengths, np.median(lengths) + 2) if len(lengths) else [], rest
+            ]
+            if (pulled != best.z).any():
+                best = best._replace(z=level.best(np.array([best.z, pulled])))
+            patience = 1 if level is later[-1] and gain == _EXACT_GAIN else 2
+            best = level.refine(best, options.steps, gain, patience)
+        found.append(best)
+    return np.array([best.z for best in found]), all(best.finished for best in found)
 
 
 def search(

@@ -48,12 +48,12 @@ def cross_correlation(
     kernel: Kernel, lengths: Array, x1: Array, x2: Array, gradients: tuple[bool, bool]
 ) -> Array:
     """The correlations between the observations at `x1` and at `x2`, with or without gradients."""
-    a, b = (x1 / lengths).T, (x2 / lengths).T
+    a, b = x1.T, x2.T
 
     def shifted(shift: Array) -> Array:
-        return kernel._matrix(a + (shift / lengths)[:, None], b)
+        return kernel._matrix(a + shift[:, None], b, lengths)
 
-    values = kernel._matrix(a, b)
+    values = kernel._matrix(a, b, lengths)
     if not any(gradients):
         return values
     origin = jnp.zeros(len(a))

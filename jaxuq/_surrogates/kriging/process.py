@@ -64,7 +64,7 @@ class Process(Module):
 
     def moments(self, kernel: Kernel, x: Array, trend: Array) -> tuple[Array, Array]:
         """The mean and the variance, which includes that of the trend's coefficients."""
-        correlations = jax.lax.optimization_barrier(self._correlations(kernel, x))
+        correlations = self._correlations(kernel, x)
         share = 1 + (self._trend_doubt(correlations, trend) ** 2).sum(axis=0)
         # By bands of rows, which skips most of the zeros above the diagonal.
         n = len(self.inverse)

@@ -17,6 +17,9 @@ from jaxuq._surrogates.kriging.process import Hyperparameters
 _GAIN = 2e-4
 """Two iterations that together gain less log likelihood per observation end a search."""
 
+_FLATTEST = 3.0
+"""A cap on the inverse curvature, as more runs reveal inputs that seemed to have no effect."""
+
 
 class Space(NamedTuple):
     """The hyperparameters of one process as a function of its free variables z.
@@ -51,6 +54,48 @@ def loss(z: Array, kernel: Kernel, data: Observations, space: Space, objective: 
 _loss_and_gradient = jax.jit(jax.value_and_grad(loss), static_argnames="objective")
 
 
+class Descent(NamedTuple):
+    """The end of a local search."""
+
+    loss: float
+    z: np.ndarray
+    finished: bool
+    inverse_hessian: np.ndarray
+
+
+def _minimise(
+    function: Any, start: np.ndarray, bounds: np.ndarray, steps: int, gain: float, patience: int
+) -> Descent:
+    """L-BFGS-B, until `patience` iterations in a row have less than `gain` together."""
+    from scipy.optimize import minimize
+
+    history: list[float] = []
+
+    def recorded(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = function(z)
+        history.extend([value] * (not history))
+        return value, gradient
+
+    def stop_when_level(intermediate_result: Any) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > patience and history[-1 - patience] - history[-1] < gain:
+            raise StopIteration
+
+    # Near a singular matrix the loss is noisy. A line search that fails there has converged as far
+    # as floats allow, so it is given few tries.
+    options = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
+    result = minimize(
+        recorded,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options=options,
+        callback=stop_when_level,
+    )
+    return Descent(min(history), result.x, result.status != 1, result.hess_inv.todense())
+
+
 class HostSearch:
     """Local searches on one set of observations."""
 
@@ -60,38 +105,41 @@ class HostSearch:
         arguments = jax.device_put((kernel, data, space))
         self._evaluate = lambda z: _loss_and_gradient(z, *arguments, objective=objective)
         self._bounds = bounds
+        self._known: dict[bytes, Any] = {}
 
     def value(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and its gradient; a wall where the factorisation fails."""
-        value, gradient = map(np.asarray, self._evaluate(z))
+        if z.tobytes() not in self._known:
+            self._known[z.tobytes()] = tuple(map(np.asarray, self._evaluate(z)))
+        value, gradient = self._known[z.tobytes()]
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return 1e3, np.zeros_like(z)
         return float(value), gradient.astype(float)
 
-    def descend(self, start: np.ndarray, steps: int) -> tuple[float, np.ndarray, bool]:
-        """The lowest loss from `start`, where it is, and whether the search finished."""
-        from scipy.optimize import minimize
+    def descend(self, start: np.ndarray, steps: int) -> Descent:
+        """The optimum near `start`."""
+        return _minimise(self.value, start, self._bounds, steps, _GAIN, 2)
 
-        history: list[float] = []
+    def refine(self, previous: Descent, steps: int, gain: float, patience: int) -> Descent:
+        """The optimum near that of fewer observations, with `_minimise`'s stopping rule.
 
-        def stop_when_level(intermediate_result: Any) -> None:
-            history.append(intermediate_result.fun)
-            if len(history) > 2 and history[-3] - history[-1] < _GAIN:
-                raise StopIteration
+        The variables are rescaled by the curvature that the last search learnt, so that the first
+        step is already Newton's. Bounds are then kept by clipping.
+        """
+        values, vectors = np.linalg.eigh(previous.inverse_hessian)
+        root = vectors * np.sqrt(values.clip(1e-3, _FLATTEST))
+        low, high = self._bounds.T
 
-        # Near a singular matrix the loss is noisy. A line search that fails there has converged
-        # as far as floats allow, so it is given few tries.
-        options = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
-        result = minimize(
-            self.value,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=self._bounds,
-            options=options,
-            callback=stop_when_level,
-        )
-        return result.fun, result.x, result.status != 1
+        def rescaled(t: np.ndarray) -> tuple[float, np.ndarray]:
+            z = previous.z + root @ t
+            value, gradient = self.value(z.clip(low, high))
+            blocked = ((z <= low) & (gradient > 0)) | ((z >= high) & (gradient < 0))
+            return value, (gradient * ~blocked) @ root
+
+        # L-BFGS-B takes its first step at full length only if every variable has bounds.
+        found = _minimise(rescaled, 0 * low, np.outer(low**0, [-1e3, 1e3]), steps, gain, patience)
+        z = (previous.z + root @ found.z).clip(low, high)
+        return found._replace(z=z, inverse_hessian=root @ found.inverse_hessian @ root.T)
 
     def best(self, starts: np.ndarray) -> np.ndarray:
         """The start with the lowest loss."""

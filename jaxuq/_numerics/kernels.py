@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,6 +35,11 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     (a, b), (da, db) = primals, tangents
     own = (a * da).sum(axis=0)[:, None] + (b * db).sum(axis=0)
     return _squared_distances(a, b), 2 * (own - da.T @ b - a.T @ db)
+
+
+def _distances(a: Array, b: Array, scale: Array) -> list[Array]:
+    """The scaled distances `(n, m)` along each input."""
+    return [jnp.abs(a[k, :, None] - b[k]) * scale[k] for k in range(len(a))]
 
 
 class Kernel(Module):
@@ -87,9 +93,9 @@ class Kernel(Module):
         series = 1 + slope * safe_sqrt(squared) + curvature / 2 * squared
         return jnp.where(near, series, self.correlation(jnp.sqrt(jnp.where(near, 1.0, squared))))
 
-    def _product(self, gaps: list[Array]) -> Array:
+    def _product(self, a: Array, b: Array, scale: Array) -> Array:
         # The derivative of `abs` at 0 is the one from the right, where `correlation` is defined.
-        return functools.reduce(jnp.multiply, (self.correlation(jnp.abs(gap)) for gap in gaps))
+        return functools.reduce(jnp.multiply, map(self.correlation, _distances(a, b, scale)))
 
     def _matrix(self, a: Array, b: Array, lengths: Array) -> Array:
         """The correlations `(n, m)` between the columns of `(d, n)` and `(d, m)`."""
@@ -98,7 +104,7 @@ class Kernel(Module):
         diagonal = jnp.eye(len(a)) if self.product else jnp.diag(scale)
         a, b = diagonal @ a, diagonal @ b
         if self.product:
-            return self._product([(a[k, :, None] - b[k]) * scale[k] for k in range(len(a))])
+            return self._product(a, b, scale)
         return self._of_squared(_squared_distances(a, b))
 
 
@@ -119,8 +125,8 @@ class SquaredExponential(Kernel):
     def _of_squared(self, squared: Array) -> Array:
         return jnp.exp(-squared / 2)
 
-    def _product(self, gaps: list[Array]) -> Array:
-        return self._of_squared(functools.reduce(jnp.add, (gap**2 for gap in gaps)))
+    def _product(self, a: Array, b: Array, scale: Array) -> Array:
+        return self._of_squared(_squared_distances(a * scale[:, None], b * scale[:, None]))
 
 
 class Matern(Kernel):
@@ -153,8 +159,8 @@ class Matern(Kernel):
     def _of_squared(self, squared: Array) -> Array:
         return _matern(self.nu, 0, squared)
 
-    def _product(self, gaps: list[Array]) -> Array:
-        return _matern_product(self.nu, gaps)
+    def _product(self, a: Array, b: Array, scale: Array) -> Array:
+        return _matern_product(self.nu, a, b, scale)
 
 
 def _polynomial(nu: float, t: Array) -> Array:
@@ -162,9 +168,9 @@ def _polynomial(nu: float, t: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _matern_product(nu: float, gaps: list[Array]) -> Array:
+def _matern_product(nu: float, a: Array, b: Array, scale: Array) -> Array:
     # One exponential serves eight inputs; with more, the polynomials could overflow.
-    ts = [math.sqrt(2 * nu) * jnp.abs(gap) for gap in gaps]
+    ts = _distances(a, b, math.sqrt(2 * nu) * scale)
     factors = [_polynomial(nu, t) for t in ts]
     for start in reversed(range(0, len(ts), 8)):
         factors.insert(start, jnp.exp(-functools.reduce(jnp.add, ts[start : start + 8])))
@@ -172,16 +178,21 @@ def _matern_product(nu: float, gaps: list[Array]) -> Array:
 
 
 @_matern_product.defjvp
-def _(nu: float, primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
-    def log_slope(gap: Array) -> Array:
+def _(nu: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Input by input and recomputed, so that reverse mode holds no array of d × n × m numbers.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add_input(total: Array, rows: Any) -> tuple[Array, None]:
+        (a, b, scale), (da, db, d_scale) = rows
+        gap = (a[:, None] - b) * scale
         t = math.sqrt(2 * nu) * jnp.abs(gap)
-        if nu < 1:
-            return -jnp.sign(gap)
-        return -nu / (nu - 1) * gap * _polynomial(nu - 1, t) / _polynomial(nu, t)
+        log_slope = -jnp.sign(gap)
+        if nu > 1:
+            log_slope = -nu / (nu - 1) * gap * _polynomial(nu - 1, t) / _polynomial(nu, t)
+        return total + log_slope * ((a[:, None] - b) * d_scale + (da[:, None] - db) * scale), None
 
     value = _matern_product(nu, *primals)
-    changes = (log_slope(gap) * move for gap, move in zip(primals[0], tangents[0], strict=True))
-    return value, value * functools.reduce(jnp.add, changes)
+    change = jax.lax.scan(add_input, jnp.zeros(value.shape), (primals, tangents))[0]
+    return value, value * change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

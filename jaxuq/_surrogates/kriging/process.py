@@ -70,7 +70,8 @@ class Process(Module):
         n = len(self.inverse)
         bands = min(max(n // 64, 1), 4)
         for start, stop in ((n * i // bands, n * (i + 1) // bands) for i in range(bands)):
-            share -= ((self.inverse[start:stop, :stop] @ correlations[:stop]) ** 2).sum(axis=0)
+            explained = self.inverse[start:stop, :stop] @ correlations[:stop]
+            share -= jnp.ones(stop - start) @ explained**2
         return self._mean(correlations, trend), share[:, None] * self.variance
 
     def covariance(self, kernel: Kernel, x: Array, trend: Array) -> Array:

@@ -10,6 +10,7 @@ nav:
       - inputs.md
       - models.md
       - pce.md
+      - kriging.md
       - propagation.md
       - command-line.md
       - files.md

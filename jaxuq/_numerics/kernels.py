@@ -89,13 +89,13 @@ class Kernel(Module):
     def _of_squared(self, squared: Array) -> Array:
         """The square root has no derivative at 0, so a Taylor expansion stands in close to it."""
         near = squared < 50 * jnp.finfo(squared.dtype).eps
-        slope, curvature = self._derivatives_at_zero()
+        slope, curvature = (jnp.where(jnp.isfinite(c), c, 0.0) for c in self._derivatives_at_zero())
         series = 1 + slope * safe_sqrt(squared) + curvature / 2 * squared
         return jnp.where(near, series, self.correlation(jnp.sqrt(jnp.where(near, 1.0, squared))))
 
     def _product(self, a: Array, b: Array, scale: Array) -> Array:
-        # The derivative of `abs` at 0 is the one from the right, where `correlation` is defined.
-        return functools.reduce(jnp.multiply, map(self.correlation, _distances(a, b, scale)))
+        factors = (self._of_squared(distance**2) for distance in _distances(a, b, scale))
+        return functools.reduce(jnp.multiply, factors)
 
     def _matrix(self, a: Array, b: Array, lengths: Array) -> Array:
         """The correlations `(n, m)` between the columns of `(d, n)` and `(d, m)`."""

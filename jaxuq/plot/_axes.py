@@ -24,6 +24,8 @@ def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
 
         ax = plt.subplots(figsize=(5.6, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", scilimits=(-3, 5))  # Longer labels run into each other.
     return ax
 
 

@@ -143,6 +143,7 @@ def test_an_update_equals_a_fit_on_all_the_runs(extra):
 def test_an_update_survives_repeats_and_refuses_conflicts():
     gp = uq.Kriging.fit(X, Y, **FIXED)
     close(gp.update(X[3], Y[3])(NEW), gp(NEW))
+    close(jax.jit(lambda x, y: gp.update(x, y)(NEW))(X[3], Y[3]), gp(NEW), 1e-6)
     crowded = gp.update(X[3] + 1e-8, model(X[3] + 1e-8))
     assert crowded.jitter > 0 and crowded.converged
     close(crowded(NEW), gp(NEW), 0.01)

@@ -31,7 +31,10 @@ def borehole(n, key, method="lhs"):
 def test_truss_runs(reference_table, family, target):
     train, test = map(reference_table, ("truss23_train.csv", "truss23_validation.csv"))
     gp = family.fit(train, train.deflection, uq.problems.truss23().inputs)
-    assert gp.converged and gp.validation_error(test, test.deflection) <= target
+    error, (low, high) = gp.validation_error(test, test.deflection), gp.predict(test).interval
+    coverage = np.mean((low < test.deflection.to_numpy()) & (test.deflection.to_numpy() < high))
+    print(f"{family.__name__} on the truss: error {error:.2g}, coverage {coverage:.3f}")
+    assert gp.converged and error <= target and coverage > 0.9
 
 
 @pytest.mark.slow
@@ -39,7 +42,8 @@ def test_borehole_intervals_cover():
     x, y = borehole(4000, 99, "random")
     for key in range(5):
         low, high = uq.Kriging.fit(*borehole(200, key)).predict(x).interval
-        assert 0.9 <= np.mean((low < y) & (y < high)) <= 0.99
+        print(f"borehole coverage {(coverage := np.mean((low < y) & (y < high))):.3f}")
+        assert 0.9 <= coverage <= 0.99
 
 
 @pytest.mark.slow
@@ -48,7 +52,9 @@ def test_gradients_pay_on_borehole():
     for key in range(3):
         x, y = borehole(30, key)
         plain, enhanced = (uq.Kriging.fit(x, y, gradients=g) for g in (None, slopes(x)))
-        assert enhanced.validation_error(*fresh) < plain.validation_error(*fresh) / 5
+        errors = [float(gp.validation_error(*fresh)) for gp in (plain, enhanced)]
+        print("without and with gradients:", errors)
+        assert errors[1] < errors[0] / 5
 
 
 @pytest.mark.slow
@@ -65,7 +71,8 @@ def test_measured_data_cross_validate_as_well_as_scikit_learn(reference_table, n
         peer = GaussianProcessRegressor(kernel, normalize_y=True).fit(z[train], y[train])
         theirs[test] = peer.predict(z[test])
     errors = [np.mean((prediction - y) ** 2) / y.var() for prediction in (ours, theirs)]
-    assert errors[0] <= errors[1], errors
+    print(name, "jaxuq and scikit-learn:", errors)
+    assert errors[0] <= errors[1]
 
 
 @pytest.mark.parametrize(
@@ -141,6 +148,34 @@ def test_noise_is_estimated_or_used():
         close(gp.noise, 1e5, 0.12)
         close(gp(GRID) / 1e6, np.sin(6 * GRID), atol=0.1)
         close(np.std(gp.loo_residuals / gp.loo_std), 1, 0.12)
+
+
+def test_small_noise_is_not_lost_in_the_jitter():
+    rng = np.random.default_rng(0)
+    x = rng.random((200, 2))
+    y = np.sin(5 * x[:, 0]) + x[:, 1] ** 2 + 1e-3 * rng.normal(size=200)
+    close(uq.Kriging.fit(x, y, noise="estimate").noise, 1e-3, 0.2)
+
+
+def test_labelled_gradients_and_length_scales_are_matched_by_name():
+    x, slopes = pd.DataFrame(X[:5], columns=["a", "b"]), pd.DataFrame({"b": [2.0] * 5, "a": 1.0})
+    lengths = pd.Series({"b": 5.0, "a": 3.0})
+    gp = uq.Kriging.fit(x, X[:5] @ [1, 2], gradients=slopes, length_scales=lengths)
+    close(gp.length_scales, [3, 5])
+    close(gp([0.5, 0.5]), 1.5, 1e-3)
+    inputs = uq.Inputs(dict.fromkeys("ba", uq.Uniform(0, 1)))
+    with pytest.raises(ValueError, match="another order"):
+        uq.Kriging.fit(x, gp.y, inputs, gradients=slopes.to_numpy())
+
+
+class PowerExponential(uq.Kernel):
+    def correlation(self, distance):
+        return jnp.exp(-(distance**0.9))
+
+
+def test_a_kernel_with_no_derivative_at_zero():
+    gp = uq.Kriging.fit(X, rough(X), kernel=PowerExponential(product=True))
+    assert gp.converged and gp.loo_error < 0.2
 
 
 def test_isotropic_kernels_have_one_relative_length():
@@ -223,6 +258,8 @@ def test_a_growing_design_compiles_each_kernel_a_handful_of_times():
         ({"process_variance": 0.0}, "`process_variance` must be positive"),
         ({"gradients": X.T}, r"shape \(30, 2\)"),
         ({"gradients": X, "kernel": uq.Matern(nu=0.5)}, "differentiable kernel"),
+        ({"objective": "loo", "noise": 0.1}, "cannot estimate the process variance"),
+        ({"y": X, "shared": True, "length_scales": np.ones((2, 2))}, "`length_scales` must"),
         ({"kernel": uq.Matern}, "call it"),
     ],
 )
@@ -260,7 +297,7 @@ def test_pc_kriging_is_kriging_on_the_chosen_polynomials():
     same = uq.Kriging.fit(X, rough(X), trend=pce.basis, length_scales=gp.length_scales, **given)
     assert gp.n_terms == pce.n_terms
     close(gp.predict(X[:5] * 0.9).interval, same.predict(X[:5] * 0.9).interval, 0, 1e-5)
-    close(gp(X), rough(X), atol=1e-6)
+    close(gp(X), rough(X), atol=3 * float(given["noise"]))  # What the reported jitter allows.
     optimal = uq.PCKriging.fit(X, rough(X), inputs, degree=3, mode="optimal")
     assert optimal.n_terms <= gp.n_terms and optimal.loo_error <= 1.01 * gp.loo_error
 

@@ -192,4 +192,5 @@ def test_bootstrap_intervals_cover(name):
         b = uq.PCE.fit(x, y, problem.inputs, degree=range(2, 10), q=0.75).bootstrap(key=key)
         low, high = np.column_stack([b.mean, b.std, b.total_order])
         hits.append((low <= truth) & (truth <= high))
-    assert np.mean(hits, axis=0).min() >= 0.85, np.mean(hits, axis=0)
+    print(name, "bootstrap coverage:", np.mean(hits, axis=0))
+    assert np.mean(hits, axis=0).min() >= 0.85

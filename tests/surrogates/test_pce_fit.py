@@ -24,6 +24,7 @@ def test_truss_runs(reference_table):
     train, test = map(reference_table, ("truss23_train.csv", "truss23_validation.csv"))
     pce = uq.PCE.fit(train, train.deflection, uq.problems.truss23().inputs)
     error = pce.validation_error(test, test.deflection)
+    print(f"PCE on the truss: error {error:.2g}, LOO {pce.loo_error:.2g}")
     assert error <= 6e-5
     loads = [0.00476, 0.03751, 0.07760]
     close(pce.sobol_indices().total_order, [0.37113, 0.01263] * 2 + loads + loads[::-1], atol=0.003)
@@ -34,7 +35,8 @@ def test_truss_runs(reference_table):
 def test_ishigami(ishigami_pce):
     problem = uq.problems.ishigami()
     x = problem.inputs.sample(2000, key=1)
-    assert ishigami_pce.validation_error(x, uq.evaluate(problem.model, x)) < 1e-12
+    print("Ishigami:", error := ishigami_pce.validation_error(x, uq.evaluate(problem.model, x)))
+    assert error < 1e-12
 
 
 @pytest.mark.slow
@@ -46,6 +48,7 @@ def test_strip_foundation():
         total = np.asarray(pce.sobol_indices().total_order)
         gap = np.abs(total - [0.014867, 0.014598, 0.962501, 0, 0.011603]).max()
         errors.append([abs(pce.mean / 3123.953 - 1), abs(pce.std / 1174.913 - 1), gap])
+    print("strip foundation, mean, std and indices:", np.median(errors, axis=0))
     assert (np.median(errors, axis=0) <= [0.001, 0.005, 0.003]).all()
 
 
@@ -299,4 +302,5 @@ print(peak_memory() - before - y.nbytes)
 """,
         XLA_FLAGS="",
     )
+    print("bytes beyond the arrays:", growth)
     assert int(growth) < 500e6

@@ -30,6 +30,12 @@ _MISFIT = 1e-2
 """How far the jitter may move the mean from a run, in standard deviations of the output."""
 
 
+def misses_runs(training: Training, diagnostics: Diagnostics) -> AnyArray:
+    """Whether the jitter acts as noise. Where noise is estimated, it counts as part of that."""
+    misfit = namespace(diagnostics).asarray(diagnostics.misfit)
+    return (misfit > _MISFIT) & (not training.estimates_noise)
+
+
 def fitted_fields(
     training: Training, kernel: Kernel, state: Conditioned, finished: Any
 ) -> dict[str, Any]:
@@ -39,7 +45,7 @@ def fitted_fields(
     code = first_status(
         (~xp.isfinite(xp.asarray(processes.weights)), Status.NOT_FINITE),
         (~xp.asarray(finished), Status.SEARCH_UNFINISHED),
-        (xp.asarray(diagnostics.misfit) > _MISFIT, Status.NOT_INTERPOLATING),
+        (misses_runs(training, diagnostics), Status.NOT_INTERPOLATING),
     )
     shape = training.runs.y.shape[1:]
     return {
@@ -69,7 +75,7 @@ def physical(frame: Frame, state: Conditioned, n_observations: AnyArray) -> dict
     return {
         "length_scales": (lengths[:, None] * each[..., None]).reshape(each.size, -1),
         "variance": variance.ravel(),
-        "noise": safe_sqrt(diagnostics.ratio[:, None] * variance).ravel(),
+        "noise": safe_sqrt((diagnostics.ratio + diagnostics.jitter)[:, None] * variance).ravel(),
         "jitter": (diagnostics.jitter[:, None] * each).ravel(),
         "log_likelihood": (
             diagnostics.log_likelihood - n_observations * xp.log(frame.scale)
@@ -179,7 +185,7 @@ class GaussianProcess(Surrogate, Checked):
     @property
     def jitter(self) -> Array:
         """What was added to the correlation matrix's diagonal to factorise it, `(*out,)`. It acts
-        as noise of variance `jitter × process_variance`."""
+        as noise of variance `jitter × process_variance`, which an estimated `noise` includes."""
         return self._physical("jitter").reshape(self._output_shape)
 
     @property

@@ -22,7 +22,7 @@ from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._numerics.kernels import Kernel
 from jaxuq._surrogates.kriging import base, fitting
-from jaxuq._surrogates.kriging.data import check_size, map_groups
+from jaxuq._surrogates.kriging.data import check_gradient_order, check_size, map_groups
 from jaxuq._surrogates.kriging.likelihood import Observations
 from jaxuq._surrogates.kriging.predictor import Predictor
 from jaxuq._surrogates.kriging.process import Process
@@ -105,7 +105,8 @@ class BayesianKriging(Surrogate, Checked):
         """Sample the hyperparameters, and keep a process for each of `n_draws` of the samples.
 
         The trend's coefficients and the log of the process variance have flat priors, and are
-        integrated out exactly. Each sample costs tens of likelihoods, so this suits small designs.
+        integrated out exactly; with known noise the variance is sampled, under a wide lognormal
+        prior. Each sample costs tens of likelihoods, so this suits small designs.
 
         Args:
             prior: The law of each length scale, in standard deviations of its input in the runs.
@@ -122,6 +123,7 @@ class BayesianKriging(Surrogate, Checked):
             checks.count(n_samples, "n_samples", 40),
             checks.count(n_draws, "n_draws"),
         )
+        check_gradient_order(x, runs, gradients)
         trend = read_trend(trend, runs.names)
         training = fitting.prepare(runs, options.kernel, trend, noise, gradients, False)
         check_size(len(runs.x), training.extras.per_point, n_draws * len(training.terms))
@@ -144,6 +146,7 @@ class BayesianKriging(Surrogate, Checked):
         code = first_status(
             (~np.isfinite(state[0].weights), Status.NOT_FINITE),
             (not (r_hat < 1.05 and ess > 100 and diverged.mean() < 0.01), Status.NOT_MIXED),
+            (base.misses_runs(training, state[1]), Status.NOT_INTERPOLATING),
         )
         return cls(
             _code=code,

@@ -7,13 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    column_labels,
+    is_traced,
+    namespace,
+    select_columns,
+)
 from jaxuq._core.blocks import pad_rows
 from jaxuq._core.errors import InvalidValueError, TooLargeError, listing
 from jaxuq._core.module import Module
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._surrogates.kriging.likelihood import Observations
-from jaxuq._surrogates.kriging.trends import Trend
+from jaxuq._surrogates.kriging.trends import KnownMean, Trend, centre
 from jaxuq._surrogates.runs import Runs, check_finite
 
 MAX_OBSERVATIONS = 10_000
@@ -78,14 +86,15 @@ def make_frame(runs: Runs, trend: Trend, shared: bool) -> Frame:
     """The units that suit these runs."""
     xp = namespace(runs, trend)
     x, y = runs.x, runs.y.reshape(len(runs.x), -1)
-    shift = x[0] + (x - x[0]).mean(axis=0)
+    shift = centre(x)
     spread = safe_sqrt(((x - shift) ** 2).mean(axis=0))
     varying = varies(spread, shift)
     offset = trend.offset(y)
-    scale = safe_sqrt(((y - offset) ** 2).mean(axis=0))
+    middle = offset if isinstance(trend, KnownMean) else centre(y)
+    scale = safe_sqrt(((y - middle) ** 2).mean(axis=0))
     groups = (1, -1) if shared else (-1, 1)
     factor = varying / xp.where(varying, spread, 1.0)
-    scale = xp.where(scale > 0, scale, xp.where(offset != 0, abs(offset), 1.0))
+    scale = xp.where(scale > 0, scale, xp.where(middle != 0, abs(middle), 1.0))
     return Frame(shift, factor, offset.reshape(groups), scale.reshape(groups))
 
 
@@ -110,12 +119,22 @@ def _kept_rows(values: AnyArray, runs: Runs) -> AnyArray:
     return values[runs.rows] if len(runs.rows) < runs.n_given else values
 
 
+def check_gradient_order(x: ArrayLike, runs: Runs, gradients: ArrayLike) -> None:
+    """Refuse unlabelled gradients beside a frame whose columns had to be reordered."""
+    order = tuple(str(label) for label in column_labels(x) or () if str(label) in runs.names)
+    if gradients is not None and not column_labels(gradients) and order not in ((), runs.names):
+        raise InvalidValueError(
+            "`gradients` has no labels, and `x` lists its columns in another order than the "
+            f"inputs. Put both in the order {listing(runs.names)}, or pass `gradients` as a frame."
+        )
+
+
 def read_extras(runs: Runs, gradients: ArrayLike, noise: ArrayLike) -> Extras:
     """Check the gradients and the known noise of these runs."""
     (n, d), out = runs.x.shape, runs.y.shape[1:]
     full = (runs.n_given, *out)
     if gradients is not None:
-        gradients = as_floats(gradients, "gradients")
+        gradients = select_columns(gradients, runs.names, "gradients")
         if gradients.shape != (*full, d):
             raise InvalidValueError(
                 f"`gradients` must have shape {(*full, d)}, as from `jax.vmap(jax.jacobian(model))"

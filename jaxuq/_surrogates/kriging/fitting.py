@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced, namespace
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._numerics.kernels import Kernel, Matern
@@ -72,8 +72,8 @@ def prepare(
     if shared and n_outputs > 1 and extras.noise is not None:
         raise InvalidValueError('`shared=True` cannot take a known `noise`; use noise="estimate".')
     if gradients is not None:
-        slope = kernel._derivatives_at_zero()[0]
-        if not is_traced(slope) and abs(slope) > 1e-8:
+        slope, curvature = kernel._derivatives_at_zero()
+        if not is_traced(slope) and not (abs(slope) < 1e-8 and np.isfinite(curvature)):
             raise InvalidValueError(
                 "`gradients` need a differentiable kernel, such as `uq.Matern(nu=2.5)`."
             )
@@ -140,10 +140,18 @@ def plan(training: Training, options: Options) -> Plan:
     d, groups = len(frame.shift), frame.scale.shape
     xp = namespace(frame, options.length_scales, options.variance)
     tied = training.extras.noise is not None
+    if tied and options.variance is None and options.objective == "loo":
+        raise InvalidValueError(
+            'objective="loo" cannot estimate the process variance beside a known `noise`. Use the '
+            "default objective, or fix `process_variance`."
+        )
     lengths, variance = xp.ones((groups[0], d)), xp.full(groups, np.nan)
     if options.length_scales is not None:
-        shapes = (), (d,), (*out, d)
-        given = _given(options.length_scales, "length_scales", shapes) * xp.ones((*out, d))
+        given = options.length_scales
+        if hasattr(given, "keys"):  # A dict, or a pandas series or frame.
+            given = as_points(given, training.runs.names, "length_scales")
+        shapes = ((), (d,), (*out, d))[: 2 if groups[1] > 1 else 3]  # Shared ones are one set.
+        given = _given(given, "length_scales", shapes) * xp.ones((*out, d))
         given = xp.where(frame.factor > 0, given.reshape(-1, d)[: groups[0]], 1.0)
         lengths = xp.minimum(given * xp.where(frame.factor > 0, frame.factor, 1.0), 1e30)
     if options.variance is not None:

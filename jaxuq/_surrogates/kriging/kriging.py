@@ -9,6 +9,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics.kernels import Kernel
 from jaxuq._surrogates.kriging import fitting
 from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
+from jaxuq._surrogates.kriging.data import check_gradient_order
 from jaxuq._surrogates.kriging.trends import read_trend
 from jaxuq._surrogates.runs import read_runs
 
@@ -83,6 +84,7 @@ class Kriging(GaussianProcess):
             n_starts=n_starts,
             key=key,
         )
+        check_gradient_order(x, runs, gradients)
         trend = read_trend(trend, runs.names)
         training = fitting.prepare(runs, options.kernel, trend, noise, gradients, shared)
         state, finished = fitting.fit(training, options)

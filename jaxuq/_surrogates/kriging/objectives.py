@@ -107,6 +107,7 @@ def _read(
                 f"`{name}` must have the shape {' or '.join(map(str, shapes))} for `x` of shape "
                 f"{x.shape}; got {arrays[-1].shape}."
             )
+    arrays[0] = checks.require(arrays[0], arrays[0] > 0, "`length_scales` must be positive.")
     return kernel, x, *arrays
 
 

@@ -5,22 +5,27 @@ from typing import Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.display import Summary, cell
 from jaxuq._core.keys import Key
+from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics.kernels import Kernel
-from jaxuq._polynomials.basis import Polynomials
+from jaxuq._polynomials.basis import Polynomials, host_columns
 from jaxuq._surrogates.kriging import fitting
 from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
 from jaxuq._surrogates.kriging.data import Training, check_size
+from jaxuq._surrogates.kriging.process import Conditioned, Diagnostics, Process
 from jaxuq._surrogates.kriging.search import HostSearch
 from jaxuq._surrogates.kriging.trends import BasisTrend
 from jaxuq._surrogates.pce import fitting as expansions
+from jaxuq._surrogates.pce.least_squares import solve
 from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.runs import count_copies, read_runs
+from jaxuq._surrogates.surrogate import relative_error
 
 _MOST_SIZES = 40
 """The most sizes of trend that the optimal form tries."""
@@ -39,6 +44,8 @@ class PCKriging(GaussianProcess):
         >>> print(gp.loo_error < 1e-4)
         True
     """
+
+    _correction: AnyArray
 
     @classmethod
     def fit(
@@ -60,9 +67,10 @@ class PCKriging(GaussianProcess):
     ) -> Self:
         """Choose polynomials as `PCE.fit` does, and fit a process on them as `Kriging.fit` does.
 
-        The "sequential" `mode` takes every term that LARS chose. The "optimal" one fits a process
-        on the first term, the first two, and so on, and keeps the lowest leave-one-out error;
-        beyond 40 terms it tries 40 sizes. The other arguments are those of the two fits.
+        The "sequential" `mode` takes the terms that LARS chose, up to half as many as there are
+        runs. The "optimal" one fits a process on the first term, the first two, and so on, and
+        keeps the lowest leave-one-out error; beyond 40 terms it tries 40 sizes.
+        The other arguments are those of the two fits.
         """
         runs = read_runs(x, y, inputs, on_invalid)
         checks.choice(mode, "mode", ("sequential", "optimal"))
@@ -80,12 +88,28 @@ class PCKriging(GaussianProcess):
         trend = BasisTrend(expansion.basis._padded(size))
 
         training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
-        training = _with_leading(training, expansion.rankings, [size] * outputs.shape[1])
+        # The process needs runs of its own to tell how well the trend does, unless it is exact.
+        exact = np.abs(expansion.solution.loo_residuals).max(axis=0) <= 1e-10 * outputs.std(axis=0)
+        most = np.where(exact, size, max((1 / copies).sum() // 2, 1)).astype(int)
+        rankings = [ranking[:k] for ranking, k in zip(expansion.rankings, most, strict=True)]
+        training = _with_leading(training, rankings, [size] * len(rankings))
         if mode == "optimal":
-            sizes = _best_sizes(training, expansion.rankings, options)
-            training = _with_leading(training, expansion.rankings, sizes)
-        state, finished = fitting.fit(training, options)
-        return cls(**fitted_fields(training, options.kernel, state, finished))._warned()
+            sizes = _best_sizes(training, rankings, options)
+            training = _with_leading(training, rankings, sizes)
+        (process, diagnostics), finished = fitting.fit(training, options)
+
+        psi = host_columns(prepared.table, expansion.basis._factors).T
+        chosen = (psi[:, terms[: psi.shape[1]] > 0] for terms in training.terms)
+        factor = np.array([solve(part, outputs[:, :1], copies).correction for part in chosen])
+        state = _inflated(process, diagnostics, factor)
+        fields = fitted_fields(training, options.kernel, state, finished)
+        return cls(**fields, _correction=factor.reshape(runs.y.shape[1:]))._warned()
+
+    @property
+    def loo_error(self) -> Array:
+        """The leave-one-out relative error. As the runs also chose the trend, it is multiplied by
+        the correction of `PCE.loo_error`; so is `process_variance`."""
+        return relative_error(self.loo_residuals, self._runs.y, self._correction)
 
     @property
     def n_terms(self) -> AnyArray:
@@ -94,6 +118,13 @@ class PCKriging(GaussianProcess):
 
     def _summary(self) -> Summary:
         return self._describe("PC-Kriging", f"{cell(self.n_terms)} polynomials")
+
+
+@jax.jit
+def _inflated(process: Process, diagnostics: Diagnostics, factor: Array) -> Conditioned:
+    variance = diagnostics.loo_variance * factor[:, None, None]
+    process = replace(process, variance=process.variance * factor[:, None])
+    return process, replace(diagnostics, loo_variance=variance)
 
 
 def _with_leading(training: Training, rankings: list[np.ndarray], sizes: Sequence[int]) -> Training:

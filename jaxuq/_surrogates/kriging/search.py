@@ -17,6 +17,9 @@ from jaxuq._surrogates.kriging.process import Hyperparameters
 _GAIN = 2e-4
 """Two iterations that together gain less log likelihood per observation end a search."""
 
+_WALL = 1e3
+"""The loss where it cannot be computed."""
+
 _FLATTEST = 3.0
 """A cap on the inverse curvature, as more runs reveal inputs that seemed to have no effect."""
 
@@ -93,7 +96,8 @@ def _minimise(
         options=options,
         callback=stop_when_level,
     )
-    return Descent(min(history), result.x, result.status != 1, result.hess_inv.todense())
+    finished = result.status != 1 and min(history) < _WALL
+    return Descent(min(history), result.x, finished, result.hess_inv.todense())
 
 
 class HostSearch:
@@ -113,7 +117,7 @@ class HostSearch:
             self._known[z.tobytes()] = tuple(map(np.asarray, self._evaluate(z)))
         value, gradient = self._known[z.tobytes()]
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return 1e3, np.zeros_like(z)
+            return _WALL, np.zeros_like(z)
         return float(value), gradient.astype(float)
 
     def descend(self, start: np.ndarray, steps: int) -> Descent:

@@ -42,8 +42,9 @@ class Trend(Module):
         """What to call it."""
 
 
-def _centre(y: AnyArray) -> AnyArray:
-    return y[0] + (y - y[0]).mean(axis=0)  # Exact for a constant.
+def centre(y: AnyArray) -> AnyArray:
+    """The mean of each column, which is exact for a constant one."""
+    return y[0] + (y - y[0]).mean(axis=0)
 
 
 class KnownMean(Trend):
@@ -83,7 +84,7 @@ class Monomials(Trend):
         return self._of(1.0 * varying[None], jnp if isinstance(varying, jax.Array) else np)[0]
 
     def offset(self, y: AnyArray) -> AnyArray:
-        return _centre(y)
+        return centre(y)
 
 
 class BasisTrend(Trend):
@@ -99,7 +100,7 @@ class BasisTrend(Trend):
         return np.ones(self.basis.n_terms)
 
     def offset(self, y: AnyArray) -> AnyArray:
-        return _centre(y)
+        return centre(y)
 
 
 class FunctionTrend(Trend):

@@ -31,7 +31,8 @@ def add_runs(
     runs, known = old.runs, old.extras.noise
     points = as_points(x, runs.names)
     if points.ndim == 1 and gradients is not None:
-        gradients = namespace(gradients).asarray(gradients)[None]
+        gradients = as_points(gradients, runs.names, "gradients")[None]
+    units.check_gradient_order(x, runs, gradients)
     x = points.reshape(-1, len(runs.names))
     check_finite(x, "x")
     y = read_outputs(y, (len(x), *runs.y.shape[1:]), runs.output_names)
@@ -75,6 +76,9 @@ def _extend(kernel: Kernel, state: Conditioned, data: Observations, new: Array) 
 def condition(kernel: Kernel, training: Training, old: Conditioned, n_old: int) -> Conditioned:
     """The processes `old`, conditioned also on the runs from `n_old` on."""
     data = training.observe()
+    if is_traced(data, old):  # There is no second try, so the new rows get jitter from the start.
+        least = jnp.maximum(old[1].jitter, fitting.least_jitter(data.used.shape[1]))
+        old = old[0], replace(old[1], jitter=least)
     state = _extend(kernel, old, data, np.arange(n_old, len(training.runs.x)))
     if is_traced(state):
         return state

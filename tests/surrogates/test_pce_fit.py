@@ -194,8 +194,9 @@ def test_the_std_is_not_silently_ruined_by_swings_beyond_the_runs(law, function)
     for key in range(20):
         x = design(inputs, 100, key)
         with warnings.catch_warnings(record=True, action="always") as warned:
-            std = uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs).std
-        assert warned or abs(std / true - 1) < 0.1, (key, std)
+            pce = uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs)
+        flagged = warned or str(uq.Status.POOR_FIT) in repr(pce)
+        assert flagged or abs(pce.std / true - 1) < 0.1, (key, pce)
 
 
 def test_a_forced_swing_beyond_the_runs_warns():

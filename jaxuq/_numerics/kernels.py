@@ -163,6 +163,13 @@ class Matern(Kernel):
         return _matern_product(self.nu, a, b, scale)
 
 
+def read_kernel(kernel: Kernel | None) -> Kernel:
+    """The checked argument `kernel`, or the default."""
+    kernel = Matern() if kernel is None else kernel
+    checks.instance(kernel, "kernel", Kernel, "a kernel such as `uq.Matern(nu=1.5)`")
+    return kernel
+
+
 def _polynomial(nu: float, t: Array) -> Array:
     return jnp.ones_like(t) if nu < 1 else 1 + t if nu < 2 else 1 + t + t * t * (1 / 3)
 

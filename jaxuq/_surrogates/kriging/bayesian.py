@@ -46,11 +46,11 @@ class Mixture(UncertainModel):
     def _block(self) -> int:
         return self.draws._block
 
-    def _over_draws(self, function: Any, *more: Array) -> Any:
-        def one(entry: tuple[Process, ...]) -> Any:
-            return function(replace(self.draws, processes=entry[0]), *entry[1:])
+    def _over_draws(self, function: Any) -> Any:
+        def one(processes: Process) -> Any:
+            return function(replace(self.draws, processes=processes))
 
-        return jax.lax.map(one, (self.draws.processes, *more))
+        return jax.lax.map(one, self.draws.processes)
 
     def _rows(self, x: Array) -> Array:
         return self._over_draws(lambda draw: draw._rows(x)).mean(axis=0)

@@ -12,7 +12,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced, namespace
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator
-from jaxuq._numerics.kernels import Kernel, Matern
+from jaxuq._numerics.kernels import Kernel, read_kernel
 from jaxuq._surrogates.kriging import data as units
 from jaxuq._surrogates.kriging import likelihood, process
 from jaxuq._surrogates.kriging.data import Training, map_groups
@@ -49,8 +49,7 @@ class Options(NamedTuple):
 
 def read_options(kernel: Kernel | None, **given: Any) -> Options:
     """Check the options that need no data."""
-    options = Options(Matern() if kernel is None else kernel, **given)
-    checks.instance(options.kernel, "kernel", Kernel, "a kernel such as `uq.Matern(nu=1.5)`")
+    options = Options(read_kernel(kernel), **given)
     checks.choice(options.objective, "objective", OBJECTIVES)
     if options.optimizer is not None:
         checks.instance(

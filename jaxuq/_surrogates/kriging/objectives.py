@@ -11,7 +11,7 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import ArrayLike, as_floats
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._numerics.kernels import Kernel, Matern
+from jaxuq._numerics.kernels import Kernel, read_kernel
 from jaxuq._surrogates.kriging import likelihood
 from jaxuq._surrogates.kriging.data import check_size
 from jaxuq._surrogates.kriging.likelihood import Observations
@@ -86,8 +86,7 @@ def loo_objective(
 def _read(
     length_scales: Any, x: Any, y: Any, kernel: Any, trend: Any, nugget: Any
 ) -> tuple[Any, ...]:
-    kernel = Matern() if kernel is None else kernel
-    checks.instance(kernel, "kernel", Kernel, "a kernel such as `uq.Matern(nu=1.5)`")
+    kernel = read_kernel(kernel)
     x = as_floats(x, "x")
     if x.ndim != 2:
         raise InvalidValueError(f"`x` must have shape (n, d); got {x.shape}.")

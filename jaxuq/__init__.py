@@ -28,6 +28,18 @@ from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._propagation.taylor import Taylor
+from jaxuq._reliability.approximations.estimate import DesignPointEstimate
+from jaxuq._reliability.approximations.form import FORM
+from jaxuq._reliability.approximations.fosm import FOSM
+from jaxuq._reliability.approximations.inverse import PerformanceMeasure, inverse_form
+from jaxuq._reliability.approximations.sorm import SORM
+from jaxuq._reliability.failure_probability import failure_probability
+from jaxuq._reliability.method import FailureProbability
+from jaxuq._reliability.sampling.automatic import AutoSampling
+from jaxuq._reliability.sampling.estimate import SamplingEstimate
+from jaxuq._reliability.sampling.importance import ImportanceSampling
+from jaxuq._reliability.sampling.lines import DirectionalSimulation, LineSampling
+from jaxuq._reliability.sampling.subset import SubsetSimulation
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
@@ -42,26 +54,35 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "FORM",
+    "FOSM",
     "GEV",
     "LARS",
     "OLS",
     "PCE",
+    "SORM",
+    "AutoSampling",
     "BayesianKriging",
     "Beta",
     "BlackBox",
     "Bootstrap",
     "Constant",
     "ConvergenceWarning",
+    "DesignPointEstimate",
+    "DirectionalSimulation",
     "Exponential",
+    "FailureProbability",
     "Gamma",
     "GaussianCopula",
     "Gumbel",
+    "ImportanceSampling",
     "Inputs",
     "JaxUQError",
     "JaxUQWarning",
     "Kernel",
     "Kriging",
     "Laplace",
+    "LineSampling",
     "LogNormal",
     "Logistic",
     "Marginal",
@@ -70,13 +91,16 @@ __all__ = [
     "Normal",
     "OutputStatistics",
     "PCKriging",
+    "PerformanceMeasure",
     "Prediction",
     "Rayleigh",
     "RunError",
+    "SamplingEstimate",
     "SobolIndices",
     "SquaredExponential",
     "Status",
     "Student",
+    "SubsetSimulation",
     "Taylor",
     "Triangular",
     "Truncated",
@@ -84,7 +108,9 @@ __all__ = [
     "Weibull",
     "__version__",
     "evaluate",
+    "failure_probability",
     "functional",
+    "inverse_form",
     "load",
     "plot",
     "problems",

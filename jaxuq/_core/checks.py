@@ -62,6 +62,21 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
     return int(float(value))
 
 
+def fraction(value: Any, name: str) -> float:
+    """A setting strictly between 0 and 1, known before tracing."""
+    require_concrete(f"`{name}`", value)
+    share = float(scalar(value, name))
+    return float(require(share, 0 < share < 1, f"`{name}` must lie between 0 and 1; got {{}}."))
+
+
+def stopping_rule(target_cv: Any, max_evaluations: Any) -> tuple[float | None, int | None]:
+    """A sampler's target and budget, either of which may be None."""
+    return (
+        None if target_cv is None else fraction(target_cv, "target_cv"),
+        None if max_evaluations is None else count(max_evaluations, "max_evaluations"),
+    )
+
+
 def choice(value: Any, name: str, options: Collection[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in options:

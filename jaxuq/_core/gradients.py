@@ -71,3 +71,28 @@ def forward_only(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]
         return value, tangent
 
     return wrapped
+
+
+@jax.custom_jvp
+def _one(source: jax.Array, spoil: jax.Array) -> jax.Array:
+    return jnp.ones_like(source)
+
+
+_one.defjvps(lambda tangent, _, source, spoil: tangent * jnp.where(spoil, jnp.nan, 0.0), None)
+
+
+def without_derivative(value: Any, source: jax.Array) -> Any:
+    """`value`, whose dependence on the scalar `source` is unknown: its derivative is NaN.
+
+    It suits a side field of a result, where raising would block the derivatives of the others.
+    """
+    return value * _one(source, jnp.asarray(True)) if is_traced(source) else value
+
+
+@jax.custom_jvp
+def first_order_only(value: jax.Array, applies: jax.Array) -> jax.Array:
+    """`value`, with a second derivative of NaN where this `applies`."""
+    return value
+
+
+first_order_only.defjvps(lambda tangent, _, value, applies: tangent * _one(value, applies), None)

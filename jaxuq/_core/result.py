@@ -29,6 +29,13 @@ class Status(enum.IntEnum):
     NOT_MIXED = 7
     NOT_INTERPOLATING = 8
     RARE_EVENTS = 9
+    NO_DESIGN_POINT = 10
+    SINGULAR_CURVATURE = 11
+    NO_FAILURE = 12
+    FEW_FAILURES = 13
+    TARGET_MISSED = 14
+    ESTIMATES_DISAGREE = 15
+    STILL_LEARNING = 16
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -75,6 +82,34 @@ _ADVICE = {
     Status.TOO_NONLINEAR: (
         "The model departs from its Taylor expansion within the scatter of the inputs. Use "
         "`uq.MonteCarlo` or a surrogate."
+    ),
+    Status.NO_DESIGN_POINT: (
+        "No design point was found. The limit state may never reach 0, or be flat, noisy or kinked "
+        "where it does. Use a sampling method; for a noisy BlackBox, try a larger `step` and "
+        "`tolerance`."
+    ),
+    Status.SINGULAR_CURVATURE: (
+        "The limit state is curved too strongly for SORM, whose formulas are singular or disagree "
+        "here. Use a sampling method."
+    ),
+    Status.NO_FAILURE: (
+        "No failure was found, so only the upper end of `interval` means anything. Take more "
+        "points, or a method for rare events; and check that failure is g <= 0."
+    ),
+    Status.FEW_FAILURES: (
+        "The estimate rests on very few failures. Take more points, or a method for rarer events."
+    ),
+    Status.TARGET_MISSED: (
+        "The budget ran out before the target was reached. `interval` shows what is known. Raise "
+        "`max_evaluations`."
+    ),
+    Status.ESTIMATES_DISAGREE: (
+        "Two independent estimates disagree, so a region of failure may have been missed. Compare "
+        "`uq.SubsetSimulation` with many points, and `uq.DirectionalSimulation`."
+    ),
+    Status.STILL_LEARNING: (
+        "The surrogate is still unsure where failure lies. Add runs: raise `max_evaluations`, and "
+        "pass the runs so far as `x` and `y`."
     ),
 }
 

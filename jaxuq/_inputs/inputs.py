@@ -23,6 +23,7 @@ from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._models.binding import bind
+from jaxuq._numerics.elementary import ndtri
 
 
 class Inputs(Printable):
@@ -169,7 +170,7 @@ class Inputs(Printable):
 
     def _columns_from_unit(self, p: Array) -> Array:
         if self.copula is not None:
-            return self._columns_from_normal(jax.scipy.special.ndtri(p))
+            return self._columns_from_normal(ndtri(p))
         return map_marginals(_unit_quantile, self.marginals, p)
 
     def _summary(self) -> Summary:

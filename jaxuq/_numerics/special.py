@@ -9,7 +9,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln
+
+from jaxuq._numerics.elementary import log, ndtri
 
 LOG_HALF = math.log(0.5)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -58,17 +60,20 @@ def _far(u: Array) -> float:
     return 35.0 if u.dtype == jnp.float64 else 12.0
 
 
-def _log_mills(t: Array) -> Array:
-    """log(Φ(−t)/φ(t)) for large t."""
-    return jnp.log(_polynomial([1, -1, 3, -15, 105, -945, 10395], 1 / (t * t)) / t)
+def _mills(t: Array) -> Array:
+    """Φ(−t)/φ(t) for large t."""
+    return _polynomial([1, -1, 3, -15, 105, -945, 10395], 1 / (t * t)) / t
 
 
 @jax.custom_jvp
 def log_ndtr(u: Array) -> Array:
     """log Φ(u), to full relative accuracy on both sides, which JAX's own lacks."""
     tail = 0.5 * jax.lax.erfc(jnp.abs(u) / math.sqrt(2))
-    far = log_normal_pdf(u) + _log_mills(jnp.abs(u))
-    return jnp.where(u > 0, jnp.log1p(-tail), jnp.where(u < -_far(u), far, jnp.log(tail)))
+    far, rest = u < -_far(u), 1 - tail
+    value = log(jnp.where(u > 0, rest, jnp.where(far, _mills(jnp.abs(u)), tail)))
+    # For u > 0 a series takes over before 1 − tail loses digits to rounding.
+    small = -tail * _polynomial([1 / k for k in range(1, 10)], tail)
+    return jnp.where(u > 2.2, small, value + jnp.where(far, log_normal_pdf(u), 0.0))
 
 
 @log_ndtr.defjvp
@@ -82,7 +87,7 @@ def _ndtri_exp(log_p: Array) -> Array:
     """Φ⁻¹(exp(log_p)) for p ≤ 1/2."""
     t = jnp.sqrt(-2 * log_p - jnp.log(-4 * math.pi * log_p))
     for _ in range(2):  # Newton on the asymptotic series, whose slope is −t − 1/t.
-        t += (log_normal_pdf(t) + _log_mills(t) - log_p) / (t + 1 / t)
+        t += (log_normal_pdf(t) + jnp.log(_mills(t)) - log_p) / (t + 1 / t)
     far = (log_p < -0.5 * _far(log_p) ** 2) & jnp.isfinite(log_p)
     return jnp.where(far, -t, ndtri(jnp.exp(log_p)))
 

@@ -1,5 +1,7 @@
 """Statistics of a sample `(n, *out)`, as pure functions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -70,3 +72,25 @@ def kernel_density(samples: Array, y: Array) -> Array:
         return jnp.exp(log_normal_pdf((value - samples) / bandwidth)).mean(axis=0) / bandwidth
 
     return jax.lax.map(at, y.ravel()).reshape(y.shape + samples.shape[1:])
+
+
+def order_statistic(values: Array, rank: Any) -> Array:
+    """The entry that `rank` others precede, among values `(n,)` without NaN.
+
+    It is built bit by bit, from one count each, which on a CPU is far quicker than sorting.
+    """
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    limits = jnp.iinfo(kind)
+
+    def ordered(bits: Array) -> Array:
+        """Between the bits of floats and integers in the same order, either way."""
+        return jnp.where(bits < 0, bits ^ limits.max, bits)
+
+    keys = ordered(jax.lax.bitcast_convert_type(values, kind))
+
+    def refine(i: Array, found: Array) -> Array:
+        trial = found + (jnp.ones((), kind) << (limits.bits - 1 - i).astype(kind))
+        return jnp.where((keys < trial).sum(dtype=jnp.int32) <= rank, trial, found)
+
+    found = jax.lax.fori_loop(0, limits.bits, refine, jnp.asarray(limits.min, kind))
+    return jax.lax.bitcast_convert_type(ordered(found), values.dtype)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size, map_points
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.keys import subkey
 from jaxuq._core.result import Status, first_status
@@ -31,13 +32,16 @@ _KEPT_NUMBERS = 2**24
 
 
 class MonteCarlo(PropagationMethod):
-    """Sampling, with standard errors. Memory does not grow with `n`.
+    """Plain sampling, for `propagate` and `failure_probability`. Memory does not grow with `n`.
 
     Args:
         n: The number of model runs.
         method: "random", or the stratified "sobol", "halton" or "lhs", which converge faster on
             smooth models. These split the runs among 16 independent designs, whose scatter gives
-            the errors; so "sobol" does best when `n` is a power of two.
+            the errors; so "sobol" does best when `n` is a power of two. A failure probability
+            always has Clopper and Pearson's interval, which is cautious for them.
+        target_cv: For a failure probability: go on after `n` runs until its cv is this small.
+        max_evaluations: The budget for that. The default is 10⁷; a `BlackBox` has none.
 
     Example:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
@@ -48,8 +52,18 @@ class MonteCarlo(PropagationMethod):
 
     n: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    target_cv: float | None = eqx.field(static=True)
+    max_evaluations: int | None = eqx.field(static=True)
 
-    def __init__(self, n: int = 10_000, *, method: str = "random") -> None:
+    def __init__(
+        self,
+        n: int = 10_000,
+        *,
+        method: str = "random",
+        target_cv: float | None = None,
+        max_evaluations: int | None = None,
+    ) -> None:
+        self.target_cv, self.max_evaluations = checks.stopping_rule(target_cv, max_evaluations)
         self.method = checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
         self.n = checks.count(n, "n", 2 if method == "random" else 2 * REPLICATES)
 
@@ -79,6 +93,11 @@ class MonteCarlo(PropagationMethod):
     def _propagate(
         self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
     ) -> OutputStatistics:
+        if self.target_cv is not None or self.max_evaluations is not None:
+            raise InvalidValueError(
+                "`target_cv` and `max_evaluations` are for `failure_probability`. Give `propagate` "
+                "only the number of runs."
+            )
         source, n_blocks, size = self._plan(len(inputs))
         if not isinstance(model, BlackBox):
             return _sample_model(self, source, model, inputs, key, n_blocks, size)

@@ -1,5 +1,6 @@
 """Moments from a Taylor expansion of the model at the mean of the inputs."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.differences import Derivatives, differentiate
-from jaxuq._models.traced import PureModel
+from jaxuq._models.traced import PureModel, model_rows
 from jaxuq._numerics.quadrature import expectation
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
@@ -60,27 +61,37 @@ class Taylor(PropagationMethod):
     def _propagate(
         self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
     ) -> OutputStatistics:
-        std = inputs.std
-        for i in [] if is_traced(std) else np.flatnonzero(~np.isfinite(std)):
-            raise InvalidValueError(
-                f"Input {inputs.names[i]!r} has no finite variance, which `Taylor` needs."
-            )
+        check_variances(inputs, "Taylor")
         x = inputs.sample(self.n_checks, method="lhs", key=key)
-        if isinstance(model, BlackBox):
-            y = model(x)
-            derivatives = _by_differences(model, inputs, self.order)
-        else:
-            derivatives, y = _by_autodiff(self, model, inputs, x)
+        y = model(x) if isinstance(model, BlackBox) else _rows(model, x)
+        derivatives = derivatives_at_mean(model, inputs, self.order)
         design = None
         if self.order == 2 and inputs.copula is not None:
             design = stream("sobol", len(inputs), _COPULA_POINTS)
         return _statistics(self, derivatives, inputs, x, y, design, key)
 
 
-@jax.jit
-def _by_autodiff(
-    method: Taylor, model: PureModel, inputs: Inputs, x: Array
-) -> tuple[Derivatives, Array]:
+_rows = jax.jit(model_rows)
+
+
+def check_variances(inputs: Inputs, method: str) -> None:
+    """Refuse an input without one."""
+    std = inputs.std
+    for i in [] if is_traced(std) else np.flatnonzero(~np.isfinite(std)):
+        raise InvalidValueError(
+            f"Input {inputs.names[i]!r} has no finite variance, which `{method}` needs."
+        )
+
+
+def derivatives_at_mean(model: PureModel | BlackBox, inputs: Inputs, order: int) -> Derivatives:
+    """The model's derivatives in the random inputs, each measured in its standard deviation."""
+    if isinstance(model, BlackBox):
+        return _by_differences(model, inputs, order)
+    return _by_autodiff(model, inputs, order)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
     random = np.array(inputs._random, int)
     mean, std = inputs.mean, inputs.std[random]
 
@@ -89,10 +100,9 @@ def _by_autodiff(
         return refuse_zero_gradient(model._point(point), (model, point), STEP_FUNCTION)
 
     origin = jnp.zeros(len(random))
-    hessian: Any = jax.jacfwd(jax.jacfwd(scaled))(origin) if method.order == 2 else None
+    hessian: Any = jax.jacfwd(jax.jacfwd(scaled))(origin) if order == 2 else None
     n_gradients = 1 if hessian is None else 1 + len(random)
-    derivatives = Derivatives(scaled(origin), jax.jacfwd(scaled)(origin), hessian, 1, n_gradients)
-    return derivatives, model._rows(x)
+    return Derivatives(scaled(origin), jax.jacfwd(scaled)(origin), hessian, 1, n_gradients)
 
 
 def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:

@@ -12,6 +12,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._inputs.marginals.family import mean_and_std, settled
 from jaxuq._inputs.marginals.symmetric import LocationScale
+from jaxuq._numerics.elementary import log
 from jaxuq._numerics.special import (
     EULER,
     expm1_ratio,
@@ -36,7 +37,7 @@ def gumbel_tails(z: Array) -> tuple[Array, Array]:
 def gumbel_inverse(log_p: Array, log_q: Array) -> Array:
     """The inverse of `gumbel_tails`."""
     far = log_q < -40
-    return jnp.where(far, -log_q, -jnp.log(-jnp.where(far, -1.0, log_p)))
+    return jnp.where(far, -log_q, -log(-jnp.where(far, -1.0, log_p)))
 
 
 @jax.jit
@@ -95,8 +96,8 @@ class Gumbel(LocationScale):
         return self.location + self.scale * z
 
     def _interior_quantile(self, p: Array) -> Array:
-        log_near = jnp.log1p(-p) if self.minima else jnp.log(p)
-        return self.location - self._sign * self.scale * jnp.log(-log_near)
+        log_near = jnp.log1p(-p) if self.minima else log(p)
+        return self.location - self._sign * self.scale * log(-log_near)
 
     def _mean_and_std(self) -> tuple[Array, Array]:
         return self.location + self._sign * EULER * self.scale, self.scale * math.pi / math.sqrt(6)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, ndtri, xlogy
+from jax.scipy.special import gammaln, xlogy
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
@@ -16,6 +16,7 @@ from jaxuq._core.module import assemble
 from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.extremes import gev_moments, gumbel_inverse, gumbel_tails
 from jaxuq._inputs.marginals.family import Family, mean_and_std, settled, solve_tails
+from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.incomplete import log_gamma_density, log_gamma_tails
 from jaxuq._numerics.roots import increasing_root
 from jaxuq._numerics.special import log1mexp, log_ndtr, log_normal_pdf, normal_score

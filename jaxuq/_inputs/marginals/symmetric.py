@@ -6,7 +6,6 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
-from jax.scipy.special import ndtri
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
@@ -14,6 +13,7 @@ from jaxuq._core.module import assemble
 from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.bounded import invert_beta
 from jaxuq._inputs.marginals.family import Family, mean_and_std
+from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.incomplete import log_beta, log_beta_tails
 from jaxuq._numerics.special import LOG_HALF, both_tails, log_ndtr, log_normal_pdf, normal_score
 

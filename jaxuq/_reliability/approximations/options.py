@@ -1,0 +1,80 @@
+"""The options that every search for design points shares."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, column_labels
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.module import Module
+from jaxuq._reliability.approximations.search import Limits
+from jaxuq._reliability.limit_state import LimitState
+
+N_STARTS = 9
+
+
+@functools.lru_cache(maxsize=16)
+def spread_starts(n: int, k: int) -> np.ndarray:
+    """One point near the origin, and then opposite pairs far from each other, at radius 3.
+
+    The origin itself would stay on any axis of symmetry, and could end at a saddle.
+    """
+    pool = np.random.default_rng(0).normal(size=(64 + 4 * n, k))
+    pool /= np.linalg.norm(pool, axis=1, keepdims=True)
+    starts, overlap = [0.2 * pool[0]], np.zeros(len(pool))
+    while len(starts) < n:
+        direction = pool[overlap.argmin()]
+        overlap = np.maximum(overlap, np.abs(pool @ direction))
+        starts += [3 * direction, -3 * direction]
+    return np.array(starts[:n])
+
+
+class SearchOptions(Module):
+    """See `FORM`."""
+
+    n_starts: int | None = eqx.field(static=True)
+    starts: Any
+    tolerance: AnyArray
+    max_iterations: int
+    step: AnyArray
+
+    def __init__(
+        self,
+        *,
+        n_starts: int | None = None,
+        starts: ArrayLike = None,
+        tolerance: float | None = None,
+        max_iterations: int = 100,
+        step: float = 1e-3,
+    ) -> None:
+        if starts is not None and n_starts is not None:
+            raise InvalidValueError("Give `starts` or `n_starts`, not both.")
+        self.n_starts = None if n_starts is None else checks.count(n_starts, "n_starts")
+        self.starts = stored_points(starts, "starts")
+        self.tolerance = None if tolerance is None else checks.positive(tolerance, "tolerance")
+        self.max_iterations = checks.count(max_iterations, "max_iterations")
+        self.step = checks.positive(step, "step")
+
+    def _limits(self, state: LimitState, max_evaluations: Any = np.inf) -> Limits:
+        rough = state.is_black_box or jnp.result_type(float) != jnp.float64
+        tolerance = (2e-3 if rough else 1e-6) if self.tolerance is None else self.tolerance
+        return Limits(tolerance, self.max_iterations, self.step, max_evaluations)
+
+    def _starts(self, state: LimitState) -> AnyArray:
+        """`(S, k)`."""
+        if self.starts is not None:
+            return state.normal(self.starts, "starts")
+        return spread_starts(self.n_starts or (1 if state.is_black_box else N_STARTS), state.k)
+
+
+def stored_points(x: ArrayLike, name: str) -> Any:
+    """Points as a pytree that keeps their labels, until the inputs are known."""
+    if hasattr(x, "to_dict") and np.ndim(x) == 1 and column_labels(x.to_dict()):
+        x = x.to_dict()
+    if labels := column_labels(x):
+        return {str(label): as_floats(x[label], name) for label in labels}
+    return None if x is None else as_floats(x, name)

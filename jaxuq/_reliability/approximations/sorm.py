@@ -1,0 +1,189 @@
+"""The second-order reliability method."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.module import replace
+from jaxuq._core.result import Status
+from jaxuq._models.differences import differentiate
+from jaxuq._numerics.special import log_ndtr, log_normal_pdf
+from jaxuq._reliability.approximations import form, half_spaces
+from jaxuq._reliability.approximations.design_points import Found, Outcome
+from jaxuq._reliability.approximations.estimate import DesignPointEstimate
+from jaxuq._reliability.approximations.options import SearchOptions
+from jaxuq._reliability.approximations.search import unit
+from jaxuq._reliability.limit_state import LimitState, compiled_if_possible
+from jaxuq._reliability.method import ReliabilityMethod
+
+FORMULAS = ("breitung", "hohenbichler", "tvedt")
+
+_AGREEMENT = 1.5
+"""The formulas share one asymptote. If they differ by more than this factor, it is far away."""
+
+
+class SORM(SearchOptions, ReliabilityMethod):
+    """FORM, corrected for the curvatures of the limit state at each design point.
+
+    For a JAX model it is pure and differentiable, and the curvatures are exact. For a `BlackBox`
+    they come from central differences in normal space: k(k + 1) runs for k random inputs, or 2k
+    gradients. The result has not converged if a formula is singular, or if they differ by half.
+
+    Args:
+        formula: "breitung" (1984), "hohenbichler" (and Rackwitz 1988) or "tvedt" (1983). The
+            result holds all three. The other arguments are those of `FORM`.
+
+    Example:
+        >>> g = lambda u: 3 - u[0] + 0.1 * u[1] ** 2
+        >>> result = uq.failure_probability(g, uq.Inputs([uq.Normal(0, 1)] * 2), uq.SORM())
+        >>> print(f"{result.pf:.4e} {result.curvatures[0]:.3f}")
+        1.0672e-03 0.200
+    """
+
+    formula: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        formula: str = "breitung",
+        n_starts: int | None = None,
+        starts: ArrayLike = None,
+        tolerance: float | None = None,
+        max_iterations: int = 100,
+        step: float = 1e-3,
+    ) -> None:
+        self.formula = checks.choice(formula, "formula", FORMULAS)
+        super().__init__(
+            n_starts=n_starts,
+            starts=starts,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            step=step,
+        )
+
+    def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
+        if state.is_black_box:
+            checks.require_concrete("SORM on a BlackBox", state, cure="Use FORM or a surrogate.")
+        return _sorm(self, state)
+
+
+def _by_autodiff(state: LimitState, found: Found) -> tuple[Array, Array]:
+    """Each Hessian over its gradient's length, `(G, P, k, k)`; and the cost of them all."""
+
+    def one(u: Array, components: Array) -> Array:
+        slope = jax.grad(lambda v: state.at(v)[components[0]])
+        return jax.jacfwd(slope)(u) / unit(slope(u))[1]
+
+    cost = found.valid.sum() * np.array([0, state.k])
+    return jax.vmap(jax.vmap(one))(found.u, found.components), cost
+
+
+def _by_differences(state: LimitState, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    found, k = jax.tree.map(np.asarray, outcome.found), state.k
+    hessians, cost = np.zeros((*found.valid.shape, k, k)), np.zeros(2, int)
+
+    def values(u: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        return state.outputs(state.physical((u + moves).T))
+
+    def gradients(u: np.ndarray, moves: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return state.slopes(u + moves, np.zeros((len(moves), *shape)), 0.0)
+
+    for at in zip(*np.nonzero(found.valid & (outcome.code == Status.CONVERGED)), strict=True):
+        given = functools.partial(gradients, found.u[at]) if state.slope_cost[1] else None
+        local = differentiate(functools.partial(values, found.u[at]), given, k, 2)
+        hessians[at] = local.hessian.reshape(-1, k, k)[found.components[at][0]] / found.lengths[at]
+        cost += local.n_evaluations, local.n_gradients
+    return hessians, cost
+
+
+def _corrections(hessian: Array, alpha: Array, beta: Array) -> tuple[Array, Array]:
+    """The main curvatures, and each formula's factor on Φ(−|β|); NaN where it is singular."""
+    k = len(alpha)
+    mirror = alpha + jnp.where(alpha[0] < 0, -1.0, 1.0) * np.eye(k)[0]
+    tangents = (np.eye(k) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
+    bending = tangents @ hessian @ tangents.T
+    curvatures = jnp.linalg.eigvalsh(bending)
+    # If the origin fails, the formulas give the probability of the safe side.
+    side = jnp.where(beta < 0, -1.0, 1.0)
+    bending, beta = side * bending, side * beta
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(bending))
+    change = vectors.T @ (bending - jax.lax.stop_gradient(bending)) @ vectors
+
+    def root(z: Array) -> Array:
+        """Π (1 + zκ)^(−1/2), with derivatives that stay finite where curvatures are equal."""
+        factors = 1 + jax.lax.stop_gradient(z) * values
+        factors = jnp.where(factors.real > 0, factors, 1.0) if z.dtype.kind == "f" else factors
+        moved = z * change + (z - jax.lax.stop_gradient(z)) * jnp.diag(values)
+        rest = jnp.linalg.slogdet(np.eye(k - 1) + moved / factors)
+        return jnp.exp(-(jnp.log(factors).sum() + jnp.log(rest.sign) + rest.logabsdet) / 2)
+
+    hazard = jnp.exp(log_normal_pdf(beta) - log_ndtr(-beta))
+    breitung = root(beta)
+    terms = breitung - root(beta + 1) + (beta + 1) * (breitung - root(beta + 1j).real)
+    factors = jnp.stack([breitung, root(hazard), breitung + (beta - hazard) * terms])
+    least = jnp.min(values, initial=0.0)
+    regular = (1 + jnp.stack([beta, hazard, beta + 1]) * least > 0) & (factors > 0)
+    return curvatures, jnp.where(
+        regular & (jnp.log(factors) + log_ndtr(-beta) < 0), factors, jnp.nan
+    )
+
+
+@compiled_if_possible
+def _sorm(method: SORM, state: LimitState) -> DesignPointEstimate:
+    outcome, shape = form.locate(method, state)
+    if outcome.found.beta.shape[2] > 1:
+        raise InvalidValueError("SORM does not cover parallel systems. Use FORM, or sampling.")
+    hessians: Any
+    if state.is_black_box:
+        hessians, cost = _by_differences(state, outcome)
+    else:
+        hessians, cost = _by_autodiff(state, outcome.found)
+    outcome = outcome._replace(spent=outcome.spent + cost)
+    return _second_order(method.formula, shape, form.without_model(state), outcome, hessians)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _second_order(
+    formula: str, shape: tuple[int, ...], state: LimitState, outcome: Outcome, hessians: Array
+) -> DesignPointEstimate:
+    found, chosen = outcome.found, FORMULAS.index(formula)
+    beta = found.beta[..., 0]
+    curvatures, factors = jax.vmap(jax.vmap(_corrections))(hessians, found.alpha[:, :, 0], beta)
+    # A further point that is not locally the nearest is a saddle between true design points.
+    valid = found.valid & ~(jnp.isnan(factors[..., 0]) & (np.arange(beta.shape[1]) > 0))
+    tails = jnp.where(valid, log_ndtr(-beta), -jnp.inf)
+    matters = tails > tails.max() + np.log(1e-3)
+    singular = (matters[..., None] & jnp.isnan(factors)).any(axis=(0, 1))
+    apart = jnp.nanmax(factors, axis=-1) > _AGREEMENT * jnp.nanmin(factors, axis=-1)
+    doubtful = singular[chosen] | singular[:2].any() | (matters & apart).any()
+
+    # Each paraboloid becomes the plane of equal probability.
+    side = jnp.where(beta < 0, -1.0, 1.0)[..., None]
+    logs = jnp.log(jnp.where(jnp.isnan(factors), 1.0, factors)) + log_ndtr(-side * beta[..., None])
+    planes = jnp.concatenate([side * half_spaces.index_of(logs), beta[..., None]], axis=-1)
+    log_pf = jax.vmap(form.log_probability, (None, 2, None))(found, planes, valid)
+
+    searched = outcome.code == int(Status.CONVERGED)
+    code = jnp.where(doubtful, int(Status.SINGULAR_CURVATURE), int(Status.CONVERGED))
+    code = jnp.where(jnp.isfinite(hessians).all(), code, int(Status.NOT_FINITE))
+    code = jnp.where(searched, code, outcome.code)
+    outcome = outcome._replace(found=found._replace(valid=valid))
+    answer = log_pf[chosen] * jnp.where(code == int(Status.CONVERGED), 1.0, jnp.nan)
+    name = f"SORM ({formula.capitalize()})"
+    result = form.report(name, state, outcome, shape, answer, half_spaces.index_of(answer))
+    each = jnp.exp(log_pf) * jnp.where(searched & ~jnp.append(singular, False), 1.0, jnp.nan)
+    known = jnp.where(searched & valid[:, :1], 1.0, jnp.nan)
+    return replace(
+        result,
+        _code=code,
+        curvatures=(curvatures[:, 0] * known).reshape(*shape, state.k - 1),
+        pf_by_formula=dict(zip((*FORMULAS, "form"), each, strict=True)),
+    )

@@ -1,0 +1,1 @@
+"""Methods that sample a surrogate, and choose the runs that train it."""

@@ -1,0 +1,140 @@
+"""The derivative of a sampled failure probability.
+
+In normal space, every parameter θ of the laws or of the model moves the limit state G(u) = 0, and
+
+    dPf/dθ = −∫ φ(u) ∂G/∂θ / |∇G| dS    over that surface.
+
+The integral is estimated from the failures that any sampler has found. Through each goes a line in
+a direction e, which is followed both ways until it leaves the failure domain. An end at t adds
+
+    −φ(t)/P × ∂G/∂θ × |e·∇G| / (∇Gᵀ Σ ∇G)
+
+to d log Pf/dθ, where P is the probability of the failing stretch and Σ = E[eeᵀ]. The last factor
+shares each piece of surface among the directions, so the estimate needs no bandwidth, and stays
+bounded where a line grazes the surface. The directions are the normals at other failures.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import flow
+from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
+from jaxuq._core.keys import subkey
+from jaxuq._numerics.special import log1mexp, log_ndtr, log_normal_pdf
+from jaxuq._reliability.approximations.search import unit
+from jaxuq._reliability.limit_state import LimitState
+from jaxuq._reliability.sampling.crossings import Bracket, narrow
+from jaxuq._reliability.sampling.tally import Failures, choices, normals, resample
+
+_LINES, _DIRECTIONS = 4096, 256
+_ISOTROPIC = 32
+"""One line in so many takes a random direction, so that Σ has full rank."""
+
+_STEP = 0.25
+
+_STEP_FUNCTION = (
+    "No derivative reaches the limit state's output: it is constant, or a step function such as an "
+    "indicator. Return a continuous margin, such as `limit - response`."
+)
+_ONLY_ONCE = (
+    "A sampled failure probability has a first derivative only. Use `uq.FORM()` for a second."
+)
+
+
+@jax.custom_jvp
+def log_pf_change(state: LimitState, failures: Failures, key: Array) -> Array:
+    """0, with the derivative of log Pf. That is NaN if the limit state jumps across 0."""
+    return jnp.zeros(())
+
+
+@log_pf_change.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    state, failures, key = primals
+    scales, points, weights = _surface(flow.frozen(state), flow.frozen(failures), key)
+    weights = refuse_gradient(weights, state, _ONLY_ONCE)
+    moved = jax.jvp(lambda s: _weighted(s, scales, points, weights), (state,), (tangents[0],))[1]
+    return jnp.zeros(()), moved
+
+
+def _scaled(state: LimitState, scales: Any) -> LimitState:
+    return LimitState(state.model, state.inputs, state.parallel, scales)
+
+
+@jax.jit
+def _weighted(state: LimitState, scales: Any, points: Array, weights: Array) -> Array:
+    return weights @ _scaled(state, scales).values(points)
+
+
+def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
+    """The unit gradients `(n, k)` at the columns `u`, and their lengths."""
+
+    def total(u: Array) -> Array:
+        y = state.outputs(state.physical(u))
+        return state.combine(refuse_zero_gradient(y, u, _STEP_FUNCTION)).sum()
+
+    return unit(jax.grad(total)(u).T)
+
+
+@jax.jit
+def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Array, Array]:
+    """The components' scales, points on the limit state, and the weights of ∂G/∂θ there."""
+    k, lines = state.k, np.arange(_LINES)
+    u = failures.points[:, resample(failures.weights, _LINES, key)]
+    some = u[:, jnp.argsort(choices(key, _LINES, 1))[:_DIRECTIONS]]
+    state = state.balanced(state.outputs(state.physical(some)))
+    random = unit(normals(subkey(key, 1), k, _LINES).T)[0]
+    pool = _normals(state, some)[0]
+    pool = jnp.where(jnp.isfinite(pool), pool, random[-_DIRECTIONS:])
+    pool = jnp.concatenate([pool, random[: _DIRECTIONS // _ISOTROPIC]])
+    e = pool[(choices(key, _LINES, 2) * len(pool)).astype(int)].T
+    e = jnp.where(lines % _ISOTROPIC == 0, random.T, e)
+
+    # The second half of the columns goes the other way along the same lines.
+    u, e = jnp.tile(u, 2), jnp.concatenate([e, -e], axis=1)
+    start = (u * e).sum(axis=0)
+
+    def along(t: Array, active: Array) -> Array:
+        return state.values(u + (t - start) * e)
+
+    bracket, ended = _leave(along, start)
+    tolerance = float(jnp.finfo(u.dtype).eps) ** 0.4
+    bracket, _ = narrow(along, bracket, ended, tolerance)
+    safe = jnp.where(bracket.value_a > 0, bracket.a, bracket.b)
+    points = u + (jnp.where(ended, safe, start) - start) * e
+    direction, length = _normals(state, points)
+
+    high, low = jnp.split(jnp.where(ended, safe, jnp.inf), 2)
+    near, far = jnp.where(high < low, jnp.stack([-high, low]), jnp.stack([-low, high]))
+    log_mass = log_ndtr(-near) + log1mexp(log_ndtr(-far) - log_ndtr(-near))
+    spread = ((direction @ pool.T) ** 2).mean(axis=1) * (1 - 1 / _ISOTROPIC) + 1 / (_ISOTROPIC * k)
+    slant = jnp.abs((direction * e.T).sum(axis=1))
+    weights = -jnp.exp(log_normal_pdf(safe) - jnp.tile(log_mass, 2)) * slant / (spread * length)
+    smooth = jnp.abs(bracket.value_a - bracket.value_b) <= 1e3 * tolerance * length
+    weights = jnp.where(ended, jnp.where(smooth, weights, jnp.nan), 0.0) / _LINES
+    # A point that adds nothing is replaced by one on the surface, where the model is well behaved.
+    points = jnp.where(ended, points, points[:, ended.argmax(), None])
+    return state.scales, points, weights * jnp.where(ended.any(), 1.0, jnp.nan)
+
+
+def _leave(along: Any, start: Array) -> tuple[Bracket, Array]:
+    """Brackets on the first safe point after `start`, and whether there is one that matters."""
+    last = jnp.sqrt(start**2 + 30)  # The density has fallen a millionfold by then.
+
+    def step(carry: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
+        bracket, active, t = carry
+        moved = Bracket(bracket.b, t, bracket.value_b, along(t, active))
+        bracket = jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, bracket)
+        return (
+            bracket,
+            active & (bracket.value_b <= 0) & (t < last),
+            jnp.where(active, t + _STEP, t),
+        )
+
+    nothing = jnp.zeros_like(start)
+    first = Bracket(start, start, nothing, nothing), jnp.isfinite(start), start
+    bracket = jax.lax.while_loop(lambda carry: carry[1].any(), step, first)[0]
+    return bracket, (bracket.value_b > 0) & (bracket.b > bracket.a)

@@ -1,0 +1,244 @@
+"""What the sampling methods share: running blocks to a target, and reporting."""
+
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks, flow
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.blocks import block_size
+from jaxuq._core.errors import InvalidValueError, TooLargeError
+from jaxuq._core.gradients import without_derivative
+from jaxuq._core.keys import MAX_POINTS, subkey
+from jaxuq._core.module import Module, replace
+from jaxuq._core.result import Status, first_status
+from jaxuq._numerics.elementary import ndtri
+from jaxuq._numerics.special import log_normal_pdf
+from jaxuq._reliability.limit_state import LimitState, compiled_if_possible
+from jaxuq._reliability.method import ReliabilityMethod
+from jaxuq._reliability.sampling.estimate import SamplingEstimate, binomial_interval, log_interval
+from jaxuq._reliability.sampling.gradient import log_pf_change
+from jaxuq._reliability.sampling.tally import Block, Failures, Tally, resample
+
+DEFAULT_BUDGET = 10**7
+
+_CHECKPOINTS = 128
+_SHOWN_FAILURES = 256
+_NEGLIGIBLE_NAN = 1e-6
+"""The share of Pf that NaN may account for, as when a sampler strays far out, without a flag."""
+
+
+class Source(Module):
+    """Makes the blocks of a run."""
+
+    lanes: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def _block(
+        self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
+    ) -> Block:
+        """Block `number`, in which the `active` lanes count, within `budget` evaluations."""
+
+    @property
+    def _cost(self) -> int:
+        """The evaluations to have in hand for each lane."""
+        return 1
+
+    def _rows(self, state: LimitState) -> int:
+        """The length of a failure, as the blocks give it."""
+        return state.k
+
+    def _decode(self, state: LimitState, points: Array) -> Array:
+        """Such failures in normal space."""
+        return points
+
+
+class Rule(NamedTuple):
+    """Take `least` contributions, and then more until the cv is `target`, within `budget`."""
+
+    least: Any
+    target: Any
+    budget: Any
+
+
+class Run(NamedTuple):
+    """A tally; the evaluations and gradients spent; a status code; and at some checkpoints the
+    evaluations, size, Pf, cv and degrees of freedom."""
+
+    tally: Tally
+    spent: Array
+    code: Array
+    history: Array
+
+
+def lanes_for(n: int, state: LimitState) -> int:
+    """A block size that divides `n` points almost evenly, into enough blocks for a history."""
+    n_blocks = max(-(-n // block_size(state.k, budget=2**18, smallest=256)), min(n // 64, 8), 1)
+    return -(-n // n_blocks)
+
+
+@compiled_if_possible
+def run(source: Source, state: LimitState, rule: Rule, spent: Array, key: AnyArray) -> Run:
+    """Blocks from `source` until the rule is met, after `spent` evaluations and gradients."""
+    lanes = source.lanes
+
+    def room(tally: Tally, used: Array) -> Array:
+        wanted = jnp.where(rule.target < jnp.inf, lanes, rule.least - tally.size)
+        return jnp.minimum(jnp.minimum(wanted, lanes), (rule.budget - used) // source._cost)
+
+    def goes_on(carry: tuple[Any, ...]) -> Array:
+        _, tally, used, _ = carry
+        unmet = (tally.size < rule.least) | (tally.cv > rule.target)
+        return unmet & (room(tally, used) > 0)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, tally, used, history = carry
+        active = np.arange(lanes) < room(tally, used)
+        block = source._block(state, key, number, active, rule.budget - used)
+        return _record(block, subkey(subkey(key, number), 1), carry)
+
+    start = 0, Tally.empty(source._rows(state), lanes), spent[0], np.full((_CHECKPOINTS, 5), np.nan)
+    _, tally, used, history = flow.while_loop(goes_on, step, start)
+    failures = tally.failures._replace(points=source._decode(state, tally.failures.points))
+    code = first_status(
+        (tally.invalid > _NEGLIGIBLE_NAN * tally.total, Status.NOT_FINITE),
+        (tally.size < 2, Status.TARGET_MISSED),
+        (tally.total <= 0, Status.NO_FAILURE),
+        (tally.cv > rule.target, Status.TARGET_MISSED),
+        (tally.cv > 0.5, Status.FEW_FAILURES),
+    )
+    return Run(tally._replace(failures=failures), jnp.stack([used, spent[1]]), code, history)
+
+
+@jax.jit
+def _record(block: Block, key: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    number, tally, used, history = carry
+    tally, used = tally.add(block, key), used + block.n_evaluations
+    row = jnp.stack([used, tally.size, tally.pf, tally.cv, tally.degrees_of_freedom])
+    slot = jnp.minimum(6 * jnp.log2(number + 1.0), _CHECKPOINTS - 1).astype(int)
+    return number + 1, tally, used, history.at[slot].set(row)
+
+
+class Sampler(ReliabilityMethod):
+    """A method whose estimate is a `Run`."""
+
+    n: int = eqx.field(static=True)
+    target_cv: float | None = eqx.field(static=True)
+    max_evaluations: int | None = eqx.field(static=True)
+
+    _name: ClassVar[str]
+    _binomial: ClassVar[bool] = False
+    _least_cv: ClassVar[float] = 0.0
+
+    def _size(self, n: int, target_cv: float | None, max_evaluations: int | None) -> None:
+        self.n = checks.count(n, "n", 2)
+        self.target_cv, self.max_evaluations = checks.stopping_rule(target_cv, max_evaluations)
+
+    @abc.abstractmethod
+    def _run(self, state: LimitState, key: AnyArray) -> Run:
+        """The run, for a limit state without derivatives."""
+
+    def _rule(self, state: LimitState, cost: int = 1) -> Rule:
+        """The user's rule, for contributions that cost this much at least."""
+        budget = self.max_evaluations
+        if budget is None and self.target_cv is not None:
+            if state.is_black_box:
+                raise InvalidValueError(
+                    "With `target_cv`, say how many runs the BlackBox may take: `max_evaluations`."
+                )
+            budget = max(DEFAULT_BUDGET, 100 * self.n * cost)
+        if budget is not None and budget < self.n * cost:
+            raise InvalidValueError(
+                f"`max_evaluations` is {budget}, but n={self.n} needs at least {self.n * cost}."
+            )
+        most = min(MAX_POINTS, int(jnp.iinfo(jnp.result_type(int)).max))
+        if self.n > most:
+            raise TooLargeError(f"`n` is limited to {most:,}; got {self.n:,}.")
+        return Rule(self.n, self.target_cv or np.inf, min(budget or most, most))
+
+    def _estimate(self, state: LimitState, key: AnyArray) -> SamplingEstimate:
+        if state.is_black_box:
+            cure = "Fit a surrogate to it, as `uq.ActiveLearning` does, and use that."
+            checks.require_concrete("Sampling a BlackBox", state, key, cure=cure)
+        still = flow.frozen(state)
+        done = flow.frozen(self._run(still, key))
+        result = report(type(self), replace(still, model=None), done, key)
+        if not is_traced(state):
+            return result
+        change = log_pf_change(state, done.tally.failures, subkey(key, MAX_POINTS - 1))
+        return _moving(result, change)
+
+
+def report(kind: type[Sampler], state: LimitState, done: Run, key: AnyArray) -> SamplingEstimate:
+    """The result of a run."""
+    ends = None
+    if kind._binomial:
+        rows = done.history if is_traced(done.history) else np.asarray(done.history)
+        ends = binomial_interval(rows[:, 2], rows[:, 1])
+    return _report(kind._name, kind._least_cv, state, done, ends, key)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _report(
+    name: str, least_cv: float, state: LimitState, done: Run, ends: Any, key: Array
+) -> SamplingEstimate:
+    tally = done.tally
+    used, size, pf, cv, degrees = done.history.T
+    if ends is None:
+        ends = log_interval(pf, jnp.maximum(cv, least_cv), degrees)
+        unseen = 1 - 0.025 ** (1 / size)  # What so many plain points could all have missed.
+        ends = jnp.where(
+            (pf == 0)[:, None], np.array([0, 1]) * (tally.ceiling * unseen)[:, None], ends
+        )
+        ends = ends.at[:, 0].min(jnp.where(pf == 1, 1 - unseen, 1.0))
+    last = jnp.argmax(jnp.nan_to_num(used))
+    return SamplingEstimate(
+        _code=done.code,
+        n_evaluations=done.spent[0],
+        n_gradients=done.spent[1],
+        method=name,
+        pf=tally.pf,
+        beta=-ndtri(tally.pf),
+        cv=jnp.maximum(tally.cv, least_cv),
+        interval=ends[last],
+        names=state.inputs.names,
+        _history=jnp.column_stack([used, pf, ends]),
+        _failure_points=shown_failures(state, tally.failures, key),
+    )
+
+
+def shown_failures(state: LimitState, failures: Failures, key: AnyArray) -> Array:
+    """A few equally likely failures, in the inputs' units."""
+    x = state.physical(failures.points[:, resample(failures.weights, _SHOWN_FAILURES, key)])
+    return jnp.where(failures.weights.sum() > 0, x, jnp.nan)
+
+
+@jax.jit
+def _moving(result: SamplingEstimate, change: Array) -> SamplingEstimate:
+    """The result, whose log Pf has the derivatives of `change`."""
+    change = _zero(change * jnp.where(result.converged, 1.0, jnp.nan))
+    slope = jnp.exp(jnp.log(result.pf) - log_normal_pdf(result.beta))
+    return replace(
+        result,
+        pf=result.pf * (1 + change),
+        beta=result.beta - _zero(slope * change),
+        interval=result.interval * (1 + change),
+        cv=without_derivative(result.cv, change),
+        _history=without_derivative(result._history, change),
+        _failure_points=without_derivative(result._failure_points, change),
+    )
+
+
+@jax.custom_jvp
+def _zero(value: Array) -> Array:
+    """0, with the derivative of `value`, even if that is NaN."""
+    return jnp.zeros_like(value)
+
+
+_zero.defjvps(lambda tangent, _, value: tangent)

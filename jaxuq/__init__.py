@@ -34,6 +34,11 @@ from jaxuq._reliability.approximations.fosm import FOSM
 from jaxuq._reliability.approximations.inverse import PerformanceMeasure, inverse_form
 from jaxuq._reliability.approximations.sorm import SORM
 from jaxuq._reliability.failure_probability import failure_probability
+from jaxuq._reliability.learning.active_learning import ActiveLearning
+from jaxuq._reliability.learning.belief import LearnedLimitState
+from jaxuq._reliability.learning.estimate import LearningEstimate
+from jaxuq._reliability.learning.learner import Learner
+from jaxuq._reliability.learning.meta import MetaImportanceSampling
 from jaxuq._reliability.method import FailureProbability
 from jaxuq._reliability.sampling.automatic import AutoSampling
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
@@ -43,6 +48,7 @@ from jaxuq._reliability.sampling.subset import SubsetSimulation
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
+from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
@@ -61,11 +67,13 @@ __all__ = [
     "OLS",
     "PCE",
     "SORM",
+    "ActiveLearning",
     "AutoSampling",
     "BayesianKriging",
     "Beta",
     "BlackBox",
     "Bootstrap",
+    "BootstrapPCE",
     "Constant",
     "ConvergenceWarning",
     "DesignPointEstimate",
@@ -82,11 +90,15 @@ __all__ = [
     "Kernel",
     "Kriging",
     "Laplace",
+    "LearnedLimitState",
+    "Learner",
+    "LearningEstimate",
     "LineSampling",
     "LogNormal",
     "Logistic",
     "Marginal",
     "Matern",
+    "MetaImportanceSampling",
     "MonteCarlo",
     "Normal",
     "OutputStatistics",

@@ -18,7 +18,7 @@ def staging() -> bool:
     return is_traced(jax.device_put(0))
 
 
-def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
     """`jax.lax.while_loop`."""
     recording = staging()
     while not recording and not is_traced(going := condition(state)):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size
@@ -26,6 +26,9 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+_ARITHMETIC = {"add", "sub", "mul", "div", "max", "min"}
+_MOST_LIFTED = 256
 
 
 class PureModel(Module):
@@ -76,13 +79,14 @@ class _Program:
 
 
 class TracedModel(PureModel):
-    """A user's function after tracing: its program, and the arrays that it closed over."""
+    """A user's function after tracing: its program, and the arrays and numbers in it."""
 
     constants: list[Any]
+    numbers: AnyArray
     program: _Program = eqx.field(static=True)
 
     def _point(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.numbers)[0]
 
     def _rows(self, x: Array) -> Array:
         return jax.vmap(self._point)(x)
@@ -140,7 +144,31 @@ def trace_model(model: Callable[..., Any], names: tuple[str, ...], *design: AnyA
         raise _explain(error, len(names)) from error
     _check_indices(closed.jaxpr, closed.jaxpr.invars[0])
     constants = [np.asarray(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
-    return TracedModel(constants, _Program(Fingerprint(closed.jaxpr), closed.jaxpr))
+    jaxpr, numbers = _lift_numbers(closed.jaxpr)
+    return TracedModel(constants, numbers, _Program(Fingerprint(jaxpr), jaxpr))
+
+
+def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
+    """The program with the numbers of its own arithmetic as further arguments, and their values.
+    Models that differ only in a threshold or the like then share their compiled kernels."""
+    lifted: dict[Var, Any] = {}
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != kind:
+            return atom
+        lifted[variable := Var(atom.aval)] = atom.val
+        return variable
+
+    kind = jnp.result_type(float)
+    equations = [
+        e.replace(invars=list(map(lift, e.invars))) if e.primitive.name in _ARITHMETIC else e
+        for e in jaxpr.eqns
+    ]
+    if not 0 < len(lifted) <= _MOST_LIFTED:
+        return jaxpr, np.zeros(0, kind)
+    info = jaxpr.debug_info.with_unknown_names()
+    program = jaxpr.replace(invars=[*jaxpr.invars, *lifted], eqns=equations, debug_info=info)
+    return program, np.array(list(lifted.values()), kind)
 
 
 def _explain(error: Exception, d: int) -> JaxUQError:

@@ -177,14 +177,18 @@ def _standardised_rows(basis: PolynomialBasis, x: Array) -> Array:
     return basis._standardise(x.T).T
 
 
+def standardised(basis: PolynomialBasis, x: np.ndarray) -> np.ndarray:
+    """The variables of the polynomials, `(d, n)`, at the points `(n, d)`, in NumPy."""
+    if set(basis.kinds) <= {"native", "constant"}:
+        return basis._standardise(x.T)
+    lean = replace(basis, multi_indices=None, _recurrence=None, _factors=())
+    return np.asarray(map_points(_standardised_rows, lean, x, 256), dtype=float).T
+
+
 def host_table(basis: PolynomialBasis, x: np.ndarray) -> np.ndarray:
     """The table of univariate values at the points `(n, d)`, in NumPy, for a driver."""
-    if set(basis.kinds) <= {"native", "constant"}:
-        z = basis._standardise(x.T)
-    else:
-        z = np.asarray(map_points(_standardised_rows, basis, x, basis._block), dtype=float).T
     with np.errstate(all="ignore"):
-        return basis._table(np.ascontiguousarray(z))
+        return basis._table(np.ascontiguousarray(standardised(basis, x)))
 
 
 def host_columns(table: np.ndarray, factors: tuple[np.ndarray, ...]) -> np.ndarray:

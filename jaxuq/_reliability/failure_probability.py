@@ -7,6 +7,7 @@ from jaxuq._core import checks
 from jaxuq._core.keys import Key, as_key
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._propagation.monte_carlo import MonteCarlo
+from jaxuq._reliability.learning.active_learning import ActiveLearning
 from jaxuq._reliability.limit_state import limit_state
 from jaxuq._reliability.method import ReliabilityMethod
 from jaxuq._reliability.sampling.automatic import AutoSampling
@@ -39,14 +40,15 @@ def failure_probability(
         key: An int or a JAX key.
 
     Example:
-        >>> inputs = uq.Inputs({"R": uq.LogNormal(mean=200, cv=0.1), "S": uq.Gumbel(mean=100, std=15)})
+        >>> laws = {"R": uq.LogNormal(mean=200, cv=0.1), "S": uq.Gumbel(mean=100, std=15)}
+        >>> inputs = uq.Inputs(laws)
         >>> result = uq.failure_probability(inputs.bind(lambda R, S: R - S), inputs)
         >>> print(f"{result.beta:.1f}", result.converged)
         3.4 True
     """
     state = limit_state(g, inputs, system)
     if method is None:
-        method = AutoSampling()
+        method = ActiveLearning() if state.is_black_box else AutoSampling()
     if isinstance(method, MonteCarlo):
         method = Counting(method)
     example = "a reliability method such as `uq.FORM()` or `uq.SubsetSimulation()`"

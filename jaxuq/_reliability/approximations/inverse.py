@@ -148,7 +148,7 @@ def _inverse(method: FORM, state: LimitState, beta: Array) -> PerformanceMeasure
     best, spent, code = lowest(still, target, scale[:, None, None] * starts, method._limits(still))
     known = best[:3]
     if not state.is_black_box:
-        known = jax.vmap(_solution, (None, 0, 0, 0))(state, beta, np.arange(m), known)
+        known = jax.vmap(_solution, (None, 0, 0, 0))(state, beta, jnp.arange(m), known)
     spent = spent + np.array([state.is_black_box, 0])
     return _report(without_model(state), beta.reshape(shape), known, best[4], spent, code)
 

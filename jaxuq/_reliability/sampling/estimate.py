@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import AnyArray, is_traced, namespace
 from jaxuq._inputs.marginals.bounded import invert_beta
 from jaxuq._reliability.method import FailureProbability
 from jaxuq._surrogates.prediction import Z95
@@ -41,7 +41,7 @@ class SamplingEstimate(FailureProbability):
         return self._failure_points
 
 
-def _student(degrees: Array) -> Array:
+def _student(degrees: AnyArray) -> AnyArray:
     """The 97.5% quantile of Student's law, by Fisher's expansion: within 1% from 2 degrees."""
     z = Z95
     terms = (
@@ -53,10 +53,11 @@ def _student(degrees: Array) -> Array:
     return z + sum(term / degrees ** (i + 1) for i, term in enumerate(terms))
 
 
-def log_interval(pf: Array, cv: Array, degrees: Array) -> Array:
+def log_interval(pf: AnyArray, cv: AnyArray, degrees: AnyArray) -> AnyArray:
     """Student's interval on the scale of log Pf, where a sum of skewed weights is nearer normal."""
-    factor = jnp.exp(_student(degrees) * cv)
-    return jnp.stack([pf / factor, jnp.minimum(pf * factor, 1.0)], axis=-1)
+    xp = namespace(pf, cv, degrees)
+    factor = xp.exp(xp.minimum(_student(degrees) * cv, 50))
+    return xp.stack([pf / factor, xp.minimum(pf * factor, 1.0)], axis=-1)
 
 
 def binomial_interval(pf: AnyArray, n: AnyArray) -> AnyArray:

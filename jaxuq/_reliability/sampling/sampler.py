@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks, flow
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import AnyArray, is_traced, light, namespace
 from jaxuq._core.blocks import block_size
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.gradients import without_derivative
@@ -24,12 +24,12 @@ from jaxuq._reliability.limit_state import LimitState, compiled_if_possible
 from jaxuq._reliability.method import ReliabilityMethod
 from jaxuq._reliability.sampling.estimate import SamplingEstimate, binomial_interval, log_interval
 from jaxuq._reliability.sampling.gradient import log_pf_change
-from jaxuq._reliability.sampling.tally import Block, Failures, Tally, resample
+from jaxuq._reliability.sampling.tally import Block, Tally, resample
 
 DEFAULT_BUDGET = 10**7
+SHOWN_FAILURES = 256
 
 _CHECKPOINTS = 128
-_SHOWN_FAILURES = 256
 _NEGLIGIBLE_NAN = 1e-6
 """The share of Pf that NaN may account for, as when a sampler strays far out, without a flag."""
 
@@ -72,9 +72,9 @@ class Run(NamedTuple):
     evaluations, size, Pf, cv and degrees of freedom."""
 
     tally: Tally
-    spent: Array
+    spent: AnyArray
     code: Array
-    history: Array
+    history: AnyArray
 
 
 def lanes_for(n: int, state: LimitState) -> int:
@@ -84,7 +84,7 @@ def lanes_for(n: int, state: LimitState) -> int:
 
 
 @compiled_if_possible
-def run(source: Source, state: LimitState, rule: Rule, spent: Array, key: AnyArray) -> Run:
+def run(source: Source, state: LimitState, rule: Rule, spent: AnyArray, key: AnyArray) -> Run:
     """Blocks from `source` until the rule is met, after `spent` evaluations and gradients."""
     lanes = source.lanes
 
@@ -98,7 +98,7 @@ def run(source: Source, state: LimitState, rule: Rule, spent: Array, key: AnyArr
         return unmet & (room(tally, used) > 0)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, tally, used, history = carry
+        number, tally, used, _ = carry
         active = np.arange(lanes) < room(tally, used)
         block = source._block(state, key, number, active, rule.budget - used)
         return _record(block, subkey(subkey(key, number), 1), carry)
@@ -168,55 +168,55 @@ class Sampler(ReliabilityMethod):
             checks.require_concrete("Sampling a BlackBox", state, key, cure=cure)
         still = flow.frozen(state)
         done = flow.frozen(self._run(still, key))
-        result = report(type(self), replace(still, model=None), done, key)
+        result = _report(
+            self._name, replace(still, model=None), done, figures(type(self), done), key
+        )
         if not is_traced(state):
             return result
         change = log_pf_change(state, done.tally.failures, subkey(key, MAX_POINTS - 1))
         return _moving(result, change)
 
 
-def report(kind: type[Sampler], state: LimitState, done: Run, key: AnyArray) -> SamplingEstimate:
-    """The result of a run."""
+def figures(kind: type[Sampler], done: Run) -> tuple[Array, Array, Array, Array]:
+    """Pf, its cv and its interval; and the evaluations, Pf and interval at each checkpoint."""
     ends = None
     if kind._binomial:
         rows = done.history if is_traced(done.history) else np.asarray(done.history)
         ends = binomial_interval(rows[:, 2], rows[:, 1])
-    return _report(kind._name, kind._least_cv, state, done, ends, key)
+    return _figures(done.history, done.tally.ceiling, kind._least_cv, ends)
+
+
+@light
+def _figures(history: Array, ceiling: Array, least_cv: Any, ends: Any) -> Any:
+    xp = namespace(history, ends)
+    used, size, pf, cv, degrees = history.T
+    cv = xp.maximum(cv, least_cv)
+    if ends is None:
+        unseen = 1 - 0.025 ** (1 / size)  # What so many plain points could all have missed.
+        low, high = log_interval(pf, cv, degrees).T
+        low = xp.where(pf == 1, xp.minimum(low, 1 - unseen), low)
+        ends = xp.where(pf > 0, xp.stack([low, high]), xp.stack([pf, ceiling * unseen])).T
+    last = xp.argmax(xp.nan_to_num(used))
+    return pf[last], cv[last], ends[last], xp.column_stack([used, pf, ends])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _report(
-    name: str, least_cv: float, state: LimitState, done: Run, ends: Any, key: Array
-) -> SamplingEstimate:
-    tally = done.tally
-    used, size, pf, cv, degrees = done.history.T
-    if ends is None:
-        ends = log_interval(pf, jnp.maximum(cv, least_cv), degrees)
-        unseen = 1 - 0.025 ** (1 / size)  # What so many plain points could all have missed.
-        ends = jnp.where(
-            (pf == 0)[:, None], np.array([0, 1]) * (tally.ceiling * unseen)[:, None], ends
-        )
-        ends = ends.at[:, 0].min(jnp.where(pf == 1, 1 - unseen, 1.0))
-    last = jnp.argmax(jnp.nan_to_num(used))
+def _report(name: str, state: LimitState, done: Run, numbers: Any, key: Array) -> SamplingEstimate:
+    (pf, cv, interval, history), (points, weights) = numbers, done.tally.failures
+    x = state.physical(points[:, resample(weights, SHOWN_FAILURES, key)])
     return SamplingEstimate(
         _code=done.code,
         n_evaluations=done.spent[0],
         n_gradients=done.spent[1],
         method=name,
-        pf=tally.pf,
-        beta=-ndtri(tally.pf),
-        cv=jnp.maximum(tally.cv, least_cv),
-        interval=ends[last],
+        pf=pf,
+        beta=-ndtri(pf),
+        cv=cv,
+        interval=interval,
         names=state.inputs.names,
-        _history=jnp.column_stack([used, pf, ends]),
-        _failure_points=shown_failures(state, tally.failures, key),
+        _history=history,
+        _failure_points=jnp.where(weights.sum() > 0, x, jnp.nan),
     )
-
-
-def shown_failures(state: LimitState, failures: Failures, key: AnyArray) -> Array:
-    """A few equally likely failures, in the inputs' units."""
-    x = state.physical(failures.points[:, resample(failures.weights, _SHOWN_FAILURES, key)])
-    return jnp.where(failures.weights.sum() > 0, x, jnp.nan)
 
 
 @jax.jit

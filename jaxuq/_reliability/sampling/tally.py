@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray
+from jaxuq._core.arrays import AnyArray, namespace
 from jaxuq._core.keys import uniform
 from jaxuq._numerics.elementary import ndtri
 
@@ -28,7 +28,7 @@ def choices(key: AnyArray, n: int, purpose: int) -> Array:
     return uniform(key, np.arange(n), _OWN_COLUMN + purpose)
 
 
-def pick(weights: Array, positions: Array) -> Array:
+def pick(weights: Array, positions: AnyArray) -> Array:
     """The entries at these `positions`, in (0, 1), along the cumulated weights."""
     edges = jnp.cumsum(weights)
     return jnp.minimum(jnp.searchsorted(edges, positions * edges[-1]), len(edges) - 1)
@@ -104,13 +104,15 @@ class Tally(NamedTuple):
     @property
     def pf(self) -> Array:
         """The estimate."""
-        return jnp.clip(self.total / self.size, 0.0, 1.0)
+        return namespace(self).clip(self.total / self.size, 0.0, 1.0)
 
     @property
     def cv(self) -> Array:
         """Its coefficient of variation; infinite without a failure."""
-        variance = (self.size * (self.norms[0] / self.total) ** 2 - 1) / (self.size - 1)
-        return jnp.where(self.total > 0, jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.inf)
+        xp, found = namespace(self), self.total > 0
+        squares = (self.norms[0] / xp.where(found, self.total, 1.0)) ** 2
+        variance = (self.size * squares - 1) / xp.maximum(self.size - 1, 1)
+        return xp.where(found, xp.sqrt(xp.maximum(variance, 0.0)), xp.inf)
 
     @property
     def degrees_of_freedom(self) -> Array:

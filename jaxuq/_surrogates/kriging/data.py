@@ -34,9 +34,9 @@ _SAME_POINT, _SAME_OUTPUT = 1e-10, 1e-6
 
 def capacity(n: int, per_point: int = 1) -> int:
     """`n` points rounded up to one of a few sizes, so that a growing design rarely compiles."""
-    size = 32
+    size = 64
     while size < n * per_point:
-        size = 64 if size == 32 else 8 * -(-size * 3 // 16) if size < 400 else size // 64 * 64 + 64
+        size = 8 * -(-size * 3 // 16) if size < 400 else size // 64 * 64 + 64
     return max(size // per_point, n)
 
 

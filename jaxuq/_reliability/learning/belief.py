@@ -1,0 +1,174 @@
+"""What a surrogate believes of the limit state, as a model that the samplers can run."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
+from jaxuq._core.blocks import map_points
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidTypeError
+from jaxuq._core.module import Printable, replace
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.symmetric import Normal
+from jaxuq._models.traced import Compilable, PureModel, model_rows, trace_model
+from jaxuq._numerics.statistics import safe_sqrt
+from jaxuq._reliability.limit_state import LimitState
+from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
+
+
+def coordinates(inputs: Inputs) -> Inputs:
+    """The law of the variables that the surrogate is fitted in.
+
+    They are those of normal space, where runs far into a heavy tail are still evenly spread. An
+    independent input with two bounds keeps its own units, in which a model is usually smoother.
+    """
+    own = ~inputs._dependent() & [np.isfinite(law.support).all() for law in inputs.marginals]
+    laws = (law if kept else Normal(0, 1) for law, kept in zip(inputs.marginals, own, strict=True))
+    return Inputs(dict(zip(inputs.names, laws, strict=True)))
+
+
+class _Foreign(UncertainModel):
+    """Someone else's surrogate, traced through its `predict`."""
+
+    both: PureModel
+
+    @property
+    def _block(self) -> int:
+        return self.both._block
+
+    def _rows(self, x: Array) -> Array:
+        return self._moments(x)[0]
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        both = self.both._rows(x)
+        return both[:, 0], both[:, 1] ** 2
+
+
+def uncertain_model(surrogate: Any, names: tuple[str, ...]) -> UncertainModel:
+    """The surrogate's mean and variance, for a compiled kernel."""
+    if not callable(getattr(surrogate, "predict", None)):
+        raise InvalidTypeError(
+            f"A {type(surrogate).__name__} has no `predict`, so no standard deviation to learn "
+            "from. Use `uq.Kriging`, `uq.PCKriging` or `uq.BootstrapPCE`."
+        )
+    if isinstance(surrogate, Compilable) and isinstance(lean := surrogate._lean(), UncertainModel):
+        return lean
+
+    def both(x: Array) -> Array:
+        prediction = surrogate.predict(x[None])
+        return jnp.stack([prediction.mean[0], prediction.std[0]])
+
+    return _Foreign(trace_model(both, names))
+
+
+class _InOwnUnits(UncertainModel):
+    fitted: UncertainModel
+    inputs: Inputs
+    coordinates: Inputs
+
+    @property
+    def _block(self) -> int:
+        return self.fitted._block
+
+    def _mapped(self, x: Array) -> Array:
+        u = jnp.clip(self.inputs._columns_to_normal(x.T), -38, 38)
+        return self.coordinates._columns_from_normal(u).T
+
+    def _rows(self, x: Array) -> Array:
+        return self.fitted._rows(self._mapped(x))
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        return self.fitted._moments(self._mapped(x))
+
+
+class LearnedLimitState(Printable, Compilable):
+    """The surrogate that active learning ends with, as a model of the inputs in their own units.
+    It is pure, and accurate only near the likely part of the limit state.
+
+    Attributes:
+        fitted: The surrogate itself. It takes points of normal space, except that independent
+            inputs with two bounds keep their units.
+    """
+
+    fitted: Any
+    _inputs: Inputs
+    _coordinates: Inputs
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+        return self._inputs.names
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The prediction, `(*out,)` at one point or `(n, *out)` at a batch."""
+        model = self._lean()
+        return map_points(model_rows, model, as_points(x, self.names), model._block)
+
+    def predict(self, x: ArrayLike) -> Prediction:
+        """The same with its standard deviation."""
+        return predict(self._lean(), self.names, x, 0.0)
+
+    def _lean(self) -> _InOwnUnits:
+        fitted = uncertain_model(self.fitted, self.names)
+        return _InOwnUnits(fitted, self._inputs, self._coordinates)
+
+    def _summary(self) -> Summary:
+        facts = {"inputs": len(self.names), "fitted": type(self.fitted).__name__}
+        return Summary("Learned limit state", facts)
+
+
+class Belief(PureModel):
+    """The mean plus `offset + noise × z` standard deviations, over `scales`.
+
+    Its points are those of the limit state's normal space, with one more coordinate z. With
+    `noise` = 1, a point fails with the probability that the surrogate gives it. One compiled
+    sampler so serves the mean, its bounds and that probability.
+    """
+
+    fitted: UncertainModel
+    frame: LimitState  # Without a model, and with the surrogate's coordinates as its inputs.
+    scales: AnyArray
+    widening: AnyArray
+    offset: AnyArray
+    noise: AnyArray
+
+    @property
+    def _block(self) -> int:
+        return self.fitted._block
+
+    def _mean_and_std(self, v: Array) -> tuple[Array, Array]:
+        """Of each component, `(n, m)`."""
+        mean, variance = self.fitted._moments(self.frame.physical(v[:, : self.frame.k].T))
+        std = self.widening * safe_sqrt(variance)
+        return mean.reshape(len(v), -1) / self.scales, std.reshape(len(v), -1) / self.scales
+
+    def _rows(self, x: Array) -> Array:
+        mean, std = self._mean_and_std(x)
+        return mean + std * (self.offset + self.noise * x[:, -1:])
+
+    def limit_state(self, offset: float = 0.0, noise: float = 0.0) -> LimitState:
+        """The belief with these settings, for a sampler."""
+        model = replace(self, offset=np.asarray(offset), noise=np.asarray(noise))
+        return LimitState(model, Inputs([Normal(0, 1)] * (self.frame.k + 1)), self.frame.parallel)
+
+    def _deciding(self, u: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        """At the rows `u`, the index of the component that decides, and its mean and std."""
+        mean, std = map(np.asarray, map_points(Belief._mean_and_std, self, u, self._block))
+        std = np.maximum(std, 1e-12 * np.abs(mean) + 1e-100)
+        ratio = mean / std
+        index = np.arange(len(u)), ratio.argmax(axis=1) if self.frame.parallel else ratio.argmin(1)
+        return index, mean[index], std[index]
+
+    def doubt(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By how many standard deviations the system is safe at the rows `u`, and their size."""
+        _, mean, std = self._deciding(u)
+        return mean / std, std
+
+    def surprises(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """How far the outputs `y` are from the surrogate's, in its own standard deviations."""
+        index, mean, std = self._deciding(u)
+        gaps = (y.reshape(len(y), -1) / self.scales)[index] - mean
+        return np.nan_to_num(gaps / std * self.widening)

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -82,19 +82,31 @@ def _in_chunks(run: Any, leaves: list[Any], x: np.ndarray, chunk: int, ours: boo
     if is_traced(first):
         return None
     buffers = jax.tree.map(lambda y: np.empty((n, *y.shape[1:]), y.dtype), first)
-    x64 = jax.config.read("jax_enable_x64")
 
     def fill(start: int) -> None:
-        with jax.enable_x64(x64):  # JAX's settings are per thread.
-            out = run(leaves, pad_rows(x[start : start + size], size)) if start else first
+        out = run(leaves, pad_rows(x[start : start + size], size)) if start else first
         for buffer, y in zip(*map(jax.tree.leaves, (buffers, out)), strict=True):
             buffer[start : start + size] = np.asarray(y)[: n - start]
 
     starts = range(0, n, size)
-    # A block is too small for XLA to split, so on a CPU it is threads that use the other cores.
-    if ours and n > 2 * chunk and jax.default_backend() == "cpu":
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            list(pool.map(fill, starts))
-    else:
-        list(map(fill, starts))
+    in_threads(fill, starts, n_threads() if ours and n > 2 * chunk else 1)
     return buffers
+
+
+def n_threads() -> int:
+    """A block is too small for XLA to split, so on a CPU it is threads that use the other cores."""
+    return min(os.cpu_count() or 1, 8) if jax.default_backend() == "cpu" else 1
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> list[Any]:
+    """`function` of each item, on `count` threads."""
+    if count == 1:
+        return list(map(function, items))
+    x64 = jax.config.read("jax_enable_x64")
+
+    def call(item: Any) -> Any:
+        with jax.enable_x64(x64):  # JAX's settings are per thread.
+            return function(item)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(call, items))

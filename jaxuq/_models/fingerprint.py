@@ -40,10 +40,11 @@ class Fingerprint:
 
     Attributes:
         largest: The size of the largest array that the program makes.
+        calls_out: Whether it runs foreign code, which may be unsafe in threads.
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.largest = 1
+        self.largest, self.calls_out = 1, False
         self._key = self._of_jaxpr(jaxpr)
         self._hash = hash(self._key)
 
@@ -66,6 +67,7 @@ class Fingerprint:
             self.largest = max(
                 self.largest, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1
             )
+            self.calls_out |= any(word in equation.primitive.name for word in ("callback", "ffi"))
             params = tuple(
                 (name, self._of_rule(value) if name in _RULES else self._of_value(value))
                 for name, value in equation.params.items()

@@ -27,6 +27,11 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 
+NOT_A_MARGIN = (
+    "The limit state returns true or false, and false would count as failure. Return a margin that "
+    "is at most 0 on failure, such as `limit - response`."
+)
+
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min"}
 _MOST_LIFTED = 256
 
@@ -42,6 +47,11 @@ class PureModel(Module):
     @abc.abstractmethod
     def _block(self) -> int:
         """How many points to give `_rows` at a time."""
+
+    @property
+    def _thread_safe(self) -> bool:
+        """Whether several threads may run it at once."""
+        return True
 
     def _point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""
@@ -92,11 +102,15 @@ class TracedModel(PureModel):
         return jax.vmap(self._point)(x)
 
     @property
+    def _thread_safe(self) -> bool:
+        return not self.program.fingerprint.calls_out
+
+    @property
     def _block(self) -> int:
         return block_size(self.program.fingerprint.largest, budget=2**20)
 
 
-def _as_output(value: Any) -> Array:
+def _as_output(value: Any, logical: bool) -> Array:
     try:
         output = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -107,6 +121,8 @@ def _as_output(value: Any) -> Array:
             f"{'a ' + type(value).__name__ if output is None else 'complex numbers'}. Join "
             "several outputs with `jnp.stack` or `jnp.concatenate`."
         )
+    if output.dtype == bool and not logical:
+        raise InvalidTypeError(NOT_A_MARGIN)
     return output.astype(float)
 
 
@@ -127,8 +143,11 @@ def check_columns(model: Any, names: tuple[str, ...]) -> None:
         )
 
 
-def trace_model(model: Callable[..., Any], names: tuple[str, ...], *design: AnyArray) -> PureModel:
-    """`model`, as a function of one point with these inputs, ready for compiled kernels."""
+def trace_model(
+    model: Callable[..., Any], names: tuple[str, ...], *design: AnyArray, logical: bool = True
+) -> PureModel:
+    """`model`, as a function of one point with these inputs, ready for compiled kernels. Only if
+    `logical` may it return booleans."""
     check_columns(model, names)
     if isinstance(model, Compilable) and not design:
         return model._lean()
@@ -137,7 +156,9 @@ def trace_model(model: Callable[..., Any], names: tuple[str, ...], *design: AnyA
     point = jax.ShapeDtypeStruct((len(names),), jnp.result_type(float))
     try:
         # The lambda is new each time, so JAX cannot answer from its cache of traces.
-        closed = jax.make_jaxpr(lambda x: _as_output(model(*map(jnp.asarray, design), x)))(point)
+        closed = jax.make_jaxpr(lambda x: _as_output(model(*map(jnp.asarray, design), x), logical))(
+            point
+        )
     except JaxUQError:
         raise
     except (TypeError, ValueError, IndexError, AttributeError) as error:
@@ -154,7 +175,11 @@ def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != kind:
+        if (
+            not isinstance(atom, Literal)
+            or np.ndim(atom.val)
+            or getattr(atom.aval, "dtype", None) != kind
+        ):
             return atom
         lifted[variable := Var(atom.aval)] = atom.val
         return variable

@@ -62,7 +62,8 @@ def _far(u: Array) -> float:
 
 def _mills(t: Array) -> Array:
     """Φ(−t)/φ(t) for large t."""
-    return _polynomial([1, -1, 3, -15, 105, -945, 10395], 1 / (t * t)) / t
+    r = 1 / t
+    return _polynomial([1, -1, 3, -15, 105, -945, 10395], r * r) * r
 
 
 @jax.custom_jvp
@@ -80,6 +81,14 @@ def log_ndtr(u: Array) -> Array:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = log_ndtr(primals[0])
     return value, jnp.exp(log_normal_pdf(primals[0]) - value) * tangents[0]
+
+
+def log_log_ndtr(u: Array) -> Array:
+    """log(−log Φ(u)), also where Φ(−u) underflows."""
+    far = u > _far(u)
+    near = -log_ndtr(jnp.where(far, 0.0, u))
+    value = log(jnp.where(far, _mills(jnp.where(far, u, 1.0)), near))
+    return value + jnp.where(far, log_normal_pdf(u), 0.0)
 
 
 @jax.custom_jvp

@@ -161,7 +161,7 @@ def limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitStat
     parallel = checks.choice(system, "system", SYSTEMS) == "parallel"
     if isinstance(g, BlackBox):
         return LimitState(g, inputs, parallel)
-    model = trace_model(g, inputs.names)
+    model = trace_model(g, inputs.names, logical=False)
     if 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")
     return LimitState(model, inputs, parallel)

@@ -5,12 +5,16 @@ For a vector output, `output` picks one by its name or its flat index.
 
 from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
+from jaxuq.plot._reliability import convergence, importance_factors, limit_state
 from jaxuq.plot._surrogates import spectrum, univariate_effects, validation
 
 __all__ = [
     "band",
+    "convergence",
     "density",
+    "importance_factors",
     "indices",
+    "limit_state",
     "residuals",
     "spectrum",
     "univariate_effects",

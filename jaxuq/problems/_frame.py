@@ -87,7 +87,7 @@ def frame() -> Problem:
         3.09
     """
     loads = {"P1": (30, 9), "P2": (20, 8), "P3": (16, 6.4)}
-    positive = {"E4": (454_000, 40_000), "E5": (497_000, 40_000)}
+    positive: dict[str, tuple[float, float]] = {"E4": (454_000, 40_000), "E5": (497_000, 40_000)}
     positive |= {
         f"I{6 + i}": law for i, law in enumerate(zip(_INERTIAS, _INERTIA_STDS, strict=True))
     }

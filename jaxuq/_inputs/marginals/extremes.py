@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.family import mean_and_std, settled
 from jaxuq._inputs.marginals.symmetric import LocationScale
 from jaxuq._numerics.elementary import log
@@ -19,6 +20,7 @@ from jaxuq._numerics.special import (
     log1mexp,
     log1p_ratio,
     log_gamma_remainder,
+    log_log_ndtr,
 )
 
 
@@ -82,6 +84,13 @@ class Gumbel(LocationScale):
     @property
     def _sign(self) -> int:
         return -1 if self.minima else 1
+
+    @compiled
+    def from_normal(self, u: ArrayLike) -> Array:
+        """location − scale × log(−log Φ(u)), or its mirror image."""
+        inner = jnp.where(jnp.isinf(u), 0.0, u)
+        x = self.location - self._sign * self.scale * log_log_ndtr(self._sign * inner)
+        return jnp.where(jnp.isinf(u), u, x)
 
     def _log_density(self, x: Array) -> Array:
         z = self._sign * self._z(x)

@@ -47,6 +47,8 @@ class FORM(SearchOptions, ReliabilityMethod):
         3.0000 0.2000
     """
 
+    __init__ = SearchOptions.__init__
+
     def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
         return _form(self, state)
 

@@ -5,12 +5,14 @@ allow more planes than dimensions, and have a right first derivative.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxuq._core.arrays import AnyArray
 from jaxuq._core.gradients import first_order_only
 from jaxuq._core.keys import as_key
 from jaxuq._inputs.sequences import stream
@@ -43,7 +45,7 @@ def lower_ends(alpha: Array, beta: Array, valid: Array, own: Array, v: Array) ->
     return jnp.where(valid[:, None] & (others != own), ends, -jnp.inf).max(axis=0)
 
 
-def log_union(alpha: Array, beta: Array, valid: Array, n: int) -> Array:
+def log_union(alpha: Array, beta: Array, valid: AnyArray, n: int) -> Array:
     """The log probability beyond any `valid` plane, from `n` lines normal to each."""
     from scipy.special import ndtri
 
@@ -76,7 +78,7 @@ def log_intersection(alpha: Array, beta: Array, n: int) -> Array:
     alpha, beta = alpha[order], beta[order]
     log_points = np.log(_unit_points(m, n))
 
-    def condition(carry: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:
+    def condition(carry: Any, i: Array) -> tuple[Any, None]:
         covariance, means, total = carry
         pivot = jnp.sqrt(jnp.maximum(covariance[i, i], _SMALLEST_PIVOT**2))
         log_p = log_ndtr((means[i] - beta[i]) / pivot)
@@ -86,5 +88,5 @@ def log_intersection(alpha: Array, beta: Array, n: int) -> Array:
         return (covariance - column[:, None] * column, means, total + log_p), None
 
     start = alpha @ alpha.T, jnp.zeros((m, n)), jnp.zeros(n)
-    total = jax.lax.scan(condition, start, np.arange(m))[0][2]
+    total = jax.lax.scan(condition, start, jnp.arange(m))[0][2]
     return first_order_only(jax.nn.logsumexp(total) - np.log(n), jnp.asarray(True))

@@ -44,7 +44,9 @@ class PerformanceMeasure(Result):
     residual: Array
 
     def _summary(self) -> Summary:
-        columns = (np.moveaxis(a, -1, 0) for a in (self.design_point, self.importance_factors))
+        columns = (
+            np.moveaxis(np.asarray(a), -1, 0) for a in (self.design_point, self.importance_factors)
+        )
         return Summary(
             "Performance measure by inverse FORM",
             {"beta": self.beta, "margin": self.margin} | self._evidence(),
@@ -118,7 +120,7 @@ def _solution(state: LimitState, beta: Array, component: Array, known: Any) -> t
 
 @_solution.defjvp
 def _(primals: Any, tangents: Any) -> Any:
-    state, beta, component, known = primals
+    state, beta, component, _ = primals
     u, alpha, margin = _solution(*primals)
 
     def normal(u: Array, state: LimitState) -> tuple[Array, Array]:

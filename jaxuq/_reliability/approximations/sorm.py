@@ -142,6 +142,7 @@ def _sorm(method: SORM, state: LimitState) -> DesignPointEstimate:
     if outcome.found.beta.shape[2] > 1:
         raise InvalidValueError("SORM does not cover parallel systems. Use FORM, or sampling.")
     hessians: Any
+    cost: Any
     if state.is_black_box:
         hessians, cost = _by_differences(state, outcome)
     else:

@@ -48,9 +48,10 @@ class ActiveLearning(ReliabilityMethod):
         batch_size: The runs of each step, for a `BlackBox` with an executor.
         n_initial: The first runs. The default is 12, or two for each random input.
         max_evaluations: The most new runs. The default is 200, or 20 for each random input.
-        tolerance: It stops when the width of `bounds` is this share of Pf, twice running. As they
-            assume that all errors have one sign, it also stops at five times that width if Pf has
-            kept within a quarter of the tolerance for ten runs, or one for each input.
+        tolerance: It stops when the width of `bounds` is this share of Pf, twice running. With
+            many inputs they narrow slowly, and overstate the error. So it also stops at five times
+            that width, if Pf has kept within a quarter of the tolerance for ten runs (or one for
+            each input), and twice as many have not halved the width.
         x: The points of existing runs, `(n, d)`. First runs are added only where they leave gaps.
         y: Their values of the limit state, `(n, *out)`.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.

@@ -102,10 +102,8 @@ class Learner(Printable):
         k, d = len(inputs._random), len(inputs)
         n = settings.n_initial or max(12, 2 * k)
         budget = settings.budget(k)
-        if x is None and budget < (settings.n_initial or k + 2):
-            raise InvalidValueError(
-                f"`max_evaluations` must cover the first {settings.n_initial or k + 2} runs; got {budget}."
-            )
+        if x is None and budget < (least := settings.n_initial or k + 2):
+            raise InvalidValueError(f"`max_evaluations` must be at least {least}; got {budget}.")
         first = selection.first_design(
             n if x is not None else min(n, budget), k, host_generator(key)
         )
@@ -177,8 +175,8 @@ class Learner(Printable):
         outside = np.flatnonzero(~(np.asarray(self._inputs.logpdf(x)) > -np.inf))
         if len(rows := np.union1d(outside, bad_rows(x))):
             raise InvalidValueError(
-                f"Rows {listing(rows)} of `x` (counted from 0) lie outside the inputs' range. Check "
-                "the order and the units of the columns."
+                f"Rows {listing(rows)} of `x` (counted from 0) lie outside the inputs' range. "
+                "Check the order and the units of the columns."
             )
         u = np.nan_to_num(normal, posinf=8.0, neginf=-8.0)[:, self._inputs._random]
         return x, y.reshape(shape), u

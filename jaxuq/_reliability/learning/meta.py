@@ -1,5 +1,7 @@
 """Meta-model importance sampling."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -85,7 +87,8 @@ class MetaImportanceSampling(ReliabilityMethod):
         given = 0 if training.y is None else len(training.y)
         most = self.max_evaluations + given - len(learner._x) if self.target_cv else self.n  # type: ignore[operator]
         x, y, u, weights = learner._x, learner._y, np.zeros((0, state.k)), np.zeros(0)
-        errors, history, waiting = [], [], (u, weights)
+        history: list[Any] = []
+        errors, waiting = [], (u, weights)
         with progress_bar(training.progress, desc="Correction", unit=" runs", total=most) as bar:
             while len(u) < self.n or (len(u) < most and history[-1][2] > self.target_cv):
                 if not len(waiting[0]):
@@ -114,7 +117,7 @@ class MetaImportanceSampling(ReliabilityMethod):
             (pf[-1], cv[-1], ends[-1]),
             np.column_stack([runs, pf, ends]),
             stopping.rescaled(learner._steps[-1:], learner._steps[-1].pf)[0, 2:],
-            Failures(np.r_[u.T, u.T[:1]], weights),  # type: ignore[arg-type]
+            Failures(np.r_[u.T, u.T[:1]], weights),
         )
 
 

@@ -1,4 +1,4 @@
-"""Where to run the limit state: first to cover normal space, and then where its sign is in doubt."""
+"""Where to run the limit state: first all over normal space, then where its sign is in doubt."""
 
 import numpy as np
 

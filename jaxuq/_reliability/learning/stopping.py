@@ -51,16 +51,19 @@ def settled(steps: Sequence[Step], tolerance: float, window: int) -> bool:
             for s in steps[-2:]
         )
 
-    if within(tolerance) or not within(5 * tolerance):
-        return within(tolerance)
-    recent = [
-        s.change
-        for before, s in zip(steps, steps[1:], strict=False)
-        if before.runs >= steps[-1].runs - window
-    ]
-    recent = [s.change for s in steps[-max(len(recent), 2) :]]
-    is_long = steps[0].runs <= steps[-1].runs - window
-    return is_long and bool(np.all(np.abs(np.cumsum(recent[::-1])) <= tolerance / 4))
+    def since(runs: int) -> Sequence[Step]:
+        """The steps from the last one that is this many runs back; none if there is no such."""
+        first = sum(s.runs <= steps[-1].runs - runs for s in steps[:-2])
+        return steps[first - 1 :] if first else ()
+
+    if within(tolerance):
+        return True
+    if not within(5 * tolerance) or not since(2 * window):
+        return False
+    earlier, last = since(2 * window)[0], steps[-1]
+    is_slow = (last.high - last.low) / last.pf * earlier.pf > (earlier.high - earlier.low) / 2
+    drift = np.cumsum([s.change for s in since(window)[:0:-1]])
+    return is_slow and bool(np.all(np.abs(drift) <= tolerance / 4))
 
 
 def in_vain(steps: Sequence[Step]) -> bool:

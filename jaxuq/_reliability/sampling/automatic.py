@@ -73,39 +73,47 @@ class AutoSampling(Sampler):
         proposal, spent = _explore(state, first.tally.failures, second.spent, keys[2])
         trial = run(proposal, state, Rule(_TRIAL, np.inf, rule.budget), spent, keys[3])
         proposal = mixture.refitted(proposal, trial.tally.failures, keys[4])
-        needed, weigh = _compare(proposal, first, second, trial.tally, rule)
+        needed, weigh, target = _compare(proposal, first, second, trial.tally, rule)
+        repeated = Rule(4 * _LANES, target, rule.budget)
         done = flow.cond(
             weigh,
             lambda: run(proposal, state, rule._replace(least=needed), trial.spent, keys[5]),
-            lambda: run(DESCENTS, state, rule._replace(least=4 * _LANES), trial.spent, keys[6]),
+            lambda: run(DESCENTS, state, repeated, trial.spent, keys[6]),
         )
-        never = (first.tally.total + second.tally.total + trial.tally.total) <= 0
-        ceiling = jnp.where(never, second.tally.ceiling, done.tally.ceiling)
         code = _verdict(done, first.tally, second.tally, trial.tally, weigh, needed)
-        return done._replace(code=code, tally=done.tally._replace(ceiling=ceiling))
+        return done._replace(code=code)
 
 
-@compiled_if_possible
 def _explore(state: LimitState, known: Failures, spent: Array, key: AnyArray) -> tuple[Any, Array]:
     """A proposal over the `known` failures, those of widened samples, and design points."""
     u, weights = _widened(state.k, key)
-    y = state.outputs(state.physical(u))
-    values = state.combine(y)
-    wide = Failures(u, jnp.where(values <= 0, weights, 0.0))
-    starts, pooled = _pool(known, wide, values, key)
+    values, output = _values(state, u)
+    starts, pooled = _pool(known, u, weights, values, key)
+    points, ended, cost = _descend(state, starts, output)
+    return _propose(pooled, points, ended, subkey(key, 2)), spent + cost
 
-    m = y[0].size
+
+@compiled_if_possible
+def _values(state: LimitState, u: Array) -> tuple[Array, Array]:
+    """The system's values, and one output to show their shape."""
+    y = state.outputs(state.physical(u))
+    return state.combine(y), y[0]
+
+
+@compiled_if_possible
+def _descend(state: LimitState, starts: Array, output: Array) -> tuple[Array, Array, Array]:
+    """Where searches from `starts` end; which of them on the limit state; and the cost of all the
+    exploration."""
+    m = output.size
     if state.parallel or m == 1:
         goal, starts = Goal(np.arange(m)[None], np.ones(1)), starts[None]
     else:
         each = max(_SEARCHES // m, 1)
         goal = Goal(np.arange(m)[:, None], np.ones(m))
         starts = jnp.broadcast_to(starts[:each], (m, each, state.k))
-    limits = Limits(1e-2, _SEARCH_STEPS, 1e-3, _LEAST_BUDGET // 4)
-    lanes, cost = search(state, goal, starts, limits)
+    lanes, cost = search(state, goal, starts, Limits(1e-2, _SEARCH_STEPS, 1e-3, _LEAST_BUDGET // 4))
     ended = ~lanes.merged & (lanes.values / lanes.lengths < 0.5).all(axis=-1)
-    proposal = _propose(pooled, lanes.u.reshape(-1, state.k), ended.ravel(), subkey(key, 2))
-    return proposal, spent + cost + np.array([u.shape[1], 0])
+    return lanes.u.reshape(-1, state.k), ended.ravel(), cost + np.array([2 * _LANES, 0])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -117,9 +125,11 @@ def _widened(k: int, key: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _pool(known: Failures, wide: Failures, values: Array, key: Array) -> tuple[Array, Failures]:
+def _pool(
+    known: Failures, u: Array, weights: Array, values: Array, key: Array
+) -> tuple[Array, Failures]:
     """Starts for the searches, from both kinds of failure in turn; and all the failures."""
-    n = _SEARCHES // 2
+    n, wide = _SEARCHES // 2, Failures(u, jnp.where(values <= 0, weights, 0.0))
     scattered = jnp.where(values == -jnp.inf, 0.0, (values <= 0) + 1e-9)
     picks = resample(scattered / np.arange(1, len(values) + 1) ** 0.5, n, subkey(key, 1))
     far = wide.points[:, picks[jnp.argsort(choices(key, n, 2))]]
@@ -164,8 +174,9 @@ def _exceeds(pf: Array, cv: Array, other: Array, other_cv: Array) -> Array:
 @jax.jit
 def _compare(
     proposal: Proposal, first: Run, second: Run, trial: Tally, rule: Rule
-) -> tuple[Any, Array]:
-    """The points that importance sampling needs, and whether to choose it."""
+) -> tuple[Any, Array, Array]:
+    """The points that importance sampling needs; whether to choose it; and the target of the other
+    method, which has none if no failure is known."""
     pf, cv = _mean(first.tally, second.tally)
     held_out = second.tally.failures
     lost = _exceeds(trial.pf, trial.cv, pf, cv)
@@ -174,8 +185,12 @@ def _compare(
     best = jnp.where(lost | (trial.cv < cv) & ~_exceeds(pf, cv, trial.pf, trial.cv), trial.pf, pf)
     second_moment = (held_out.weights / best) @ (weights / best) / _LANES
     needed = jnp.nan_to_num((second_moment - 1) / rule.target**2, nan=0.0, posinf=1e18)
-    weigh = lost | (pf <= 0) | (needed < second.spent[0] * (cv / rule.target) ** 2)
-    return jnp.clip(needed, _TRIAL, 2 * rule.budget).astype(int), weigh
+    weigh = lost | (needed < second.spent[0] * (cv / rule.target) ** 2)
+    return (
+        jnp.clip(needed, _TRIAL, 2 * rule.budget).astype(int),
+        weigh,
+        jnp.where(pf > 0, rule.target, jnp.inf),
+    )
 
 
 @jax.jit
@@ -184,6 +199,6 @@ def _verdict(
 ) -> Array:
     pf, cv = done.tally.pf, done.tally.cv
     other = jnp.where(weighed, jnp.stack(_mean(first, second)), jnp.stack([trial.pf, trial.cv]))
-    code = jnp.where(_exceeds(*other, pf, cv), int(Status.ESTIMATES_DISAGREE), 0)
+    code = jnp.where(_exceeds(other[0], other[1], pf, cv), int(Status.ESTIMATES_DISAGREE), 0)
     code = jnp.where(weighed & (done.tally.size < needed), int(Status.TARGET_MISSED), code)
     return jnp.where(done.code == int(Status.CONVERGED), code, done.code)

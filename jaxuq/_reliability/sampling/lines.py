@@ -238,7 +238,8 @@ class DirectionalSimulation(Sampler):
 
     Example:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
-        >>> result = uq.failure_probability(lambda u: 25 - u @ u, inputs, uq.DirectionalSimulation())
+        >>> g = lambda u: 25 - u @ u
+        >>> result = uq.failure_probability(g, inputs, uq.DirectionalSimulation())
         >>> print(f"{result.pf:.3e} {np.exp(-25 / 2):.3e}")
         3.727e-06 3.727e-06
     """

@@ -1,18 +1,25 @@
 """Counting failures among plain samples."""
 
+import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray
+from jaxuq._core import flow
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.blocks import in_threads, n_threads
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
+from jaxuq._models.traced import PureModel
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.limit_state import LimitState
-from jaxuq._reliability.sampling.sampler import Run, Sampler, Source, lanes_for, run
-from jaxuq._reliability.sampling.tally import Block, Failures
+from jaxuq._reliability.sampling.sampler import Run, Sampler, Source, lanes_for, run, status_of
+from jaxuq._reliability.sampling.tally import Block, Failures, Tally
+
+_WORTH_THREADS = 2**18
 
 
 class _Plain(Source):
@@ -20,22 +27,36 @@ class _Plain(Source):
     normal space. Only the failures that are kept are mapped there."""
 
     points: Stream
+    first_block: int
+
+    @property
+    def _by_index(self) -> bool:
+        """Whether one point can be made again from its index, which is cheaper to keep."""
+        return not isinstance(self.points, LatinStream)
 
     def _rows(self, state: LimitState) -> int:
-        return len(state.inputs)
+        return 1 if self._by_index else len(state.inputs)
 
-    def _decode(self, state: LimitState, points: Array) -> Array:
+    def _decode(self, state: LimitState, key: AnyArray, points: Array) -> Array:
+        if self._by_index:
+            points = self.points.points(key, self._index(points[0]))
         return state.narrow(ndtri(jnp.where(points > 0, points, 0.5)).T).T
+
+    def _index(self, number: Any) -> Array:
+        lane = np.arange(self.lanes, dtype=np.uint32)
+        return (jnp.asarray(number, np.uint32) + jnp.uint32(self.first_block)) * np.uint32(
+            self.lanes
+        ) + lane
 
     def _block(
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
-        index = jnp.uint32(number) * np.uint32(self.lanes) + np.arange(self.lanes, dtype=np.uint32)
-        p = self.points.points(key, index)
+        p = self.points.points(key, self._index(number))
         values = state.combine(state.outputs(state.inputs._columns_from_unit(p).T, active))
         failed = jnp.where(active & (values <= 0), 1.0, 0.0)
         invalid = jnp.where(values == -jnp.inf, failed, 0.0).sum()
-        return Block(failed, active.sum(), invalid, Failures(p, failed), active.sum())
+        kept = jnp.full((1, self.lanes), number, float) if self._by_index else p
+        return Block(failed, active.sum(), invalid, Failures(kept, failed), active.sum())
 
 
 class Counting(Sampler):
@@ -55,4 +76,45 @@ class Counting(Sampler):
         most = rule.budget if self.target_cv else self.n
         points = stream(self.design.method, d, most)
         points = LatinStream(d, lanes) if self.design.method == "lhs" else points
-        return run(_Plain(lanes, points), state, rule, np.zeros(2, int), key)
+
+        def part(start: int, stop: int) -> Run:
+            source = _Plain(lanes, points, start // lanes)
+            return run(source, state, rule._replace(least=stop - start), np.zeros(2, int), key)
+
+        known = not (is_traced(state, key) or flow.staging())
+        safe = isinstance(state.model, PureModel) and state.model._thread_safe
+        if self.target_cv or self.n < _WORTH_THREADS or not (known and safe):
+            return part(0, self.n)
+        # The first block runs alone, so that the threads find the kernel compiled.
+        inner = np.linspace(1, self.n // lanes, n_threads() + 1)[:-1].astype(int) * lanes
+        spans = itertools.pairwise([*inner.tolist(), self.n])
+        first = part(0, lanes)
+        rest = in_threads(lambda span: jax.device_get(part(*span)), spans, n_threads())
+        return _joined([jax.device_get(first), *rest])
+
+
+def _joined(parts: list[Run]) -> Run:
+    """Runs over consecutive points, as one."""
+    tallies = [part.tally for part in parts]
+    size, total, invalid = np.sum([(t.size, t.total, t.invalid) for t in tallies], axis=0)
+    weights = np.array([t.failures.weights for t in tallies])
+    # The parts are alike, so any lane may take its failure from any part that has one.
+    giver, lanes = weights.argmax(axis=0), np.arange(weights.shape[1])
+    points = np.array([t.failures.points for t in tallies])[giver, :, lanes].T
+    failures = Failures(points, weights.sum(axis=0))
+    tally = Tally(
+        size, total, total ** np.array([0.5, 0.25]), invalid, failures, tallies[0].ceiling
+    )
+
+    history: list[Any] = []
+    before = np.zeros(2)
+    for part in parts:
+        rows = part.history[~np.isnan(part.history[:, 0])]
+        counts = before + np.column_stack([rows[:, 1], np.rint(rows[:, 1] * rows[:, 2])])
+        history, before = [*history, *(counts if len(history) < 2 else counts[-1:])], counts[-1]
+    n, failed = np.transpose(history)
+    with np.errstate(divide="ignore"):
+        cv = np.sqrt((n / failed - 1) / (n - 1))
+    table = np.full_like(parts[0].history, np.nan)
+    table[: len(n)] = np.column_stack([n, n, failed / n, cv, n - 1])
+    return Run(tally, np.array([size, 0], int), status_of(tally, np.inf), table)

@@ -40,7 +40,7 @@ def from_distances(alpha: Array, beta: Array, valid: Array) -> Planes:
 
 
 @compiled_if_possible
-def find_planes(search: FORM, state: LimitState, budget: Any) -> tuple[Planes, Array]:
+def find_planes(search: FORM, state: LimitState, budget: Any) -> tuple[Planes, Any]:
     """The planes at the design points, and what finding them cost.
 
     A sampler is unbiased whatever guides it, so a search that ends on a kink serves as well.

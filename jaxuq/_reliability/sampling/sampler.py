@@ -54,7 +54,7 @@ class Source(Module):
         """The length of a failure, as the blocks give it."""
         return state.k
 
-    def _decode(self, state: LimitState, points: Array) -> Array:
+    def _decode(self, state: LimitState, key: AnyArray, points: Array) -> Array:
         """Such failures in normal space."""
         return points
 
@@ -83,9 +83,15 @@ def lanes_for(n: int, state: LimitState) -> int:
     return -(-n // n_blocks)
 
 
-@compiled_if_possible
 def run(source: Source, state: LimitState, rule: Rule, spent: AnyArray, key: AnyArray) -> Run:
     """Blocks from `source` until the rule is met, after `spent` evaluations and gradients."""
+    xp = namespace(rule)  # One set of types, so that every rule shares one compiled kernel.
+    rule = Rule(*(xp.asarray(*pair) for pair in zip(rule, (int, float, int), strict=True)))
+    return _run(source, state, rule, spent, key)
+
+
+@compiled_if_possible
+def _run(source: Source, state: LimitState, rule: Rule, spent: AnyArray, key: AnyArray) -> Run:
     lanes = source.lanes
 
     def room(tally: Tally, used: Array) -> Array:
@@ -105,15 +111,19 @@ def run(source: Source, state: LimitState, rule: Rule, spent: AnyArray, key: Any
 
     start = 0, Tally.empty(source._rows(state), lanes), spent[0], np.full((_CHECKPOINTS, 5), np.nan)
     _, tally, used, history = flow.while_loop(goes_on, step, start)
-    failures = tally.failures._replace(points=source._decode(state, tally.failures.points))
-    code = first_status(
+    failures = tally.failures._replace(points=source._decode(state, key, tally.failures.points))
+    code = status_of(tally, rule.target)
+    return Run(tally._replace(failures=failures), jnp.stack([used, spent[1]]), code, history)
+
+
+def status_of(tally: Tally, target: Any) -> AnyArray:
+    """The code of a finished run."""
+    return first_status(
         (tally.invalid > _NEGLIGIBLE_NAN * tally.total, Status.NOT_FINITE),
-        (tally.size < 2, Status.TARGET_MISSED),
         (tally.total <= 0, Status.NO_FAILURE),
-        (tally.cv > rule.target, Status.TARGET_MISSED),
+        (tally.cv > target, Status.TARGET_MISSED),
         (tally.cv > 0.5, Status.FEW_FAILURES),
     )
-    return Run(tally._replace(failures=failures), jnp.stack([used, spent[1]]), code, history)
 
 
 @jax.jit

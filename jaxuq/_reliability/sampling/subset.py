@@ -31,7 +31,7 @@ class _Level(NamedTuple):
     number: Any
     points: Array
     values: Array
-    ancestors: Array
+    ancestors: AnyArray
     probability: Any
     spread: Any
     threshold: Array
@@ -146,7 +146,8 @@ class SubsetSimulation(Sampler):
 
     Example:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 25)
-        >>> result = uq.failure_probability(lambda u: 4 - u.sum() / 5, inputs, uq.SubsetSimulation())
+        >>> g = lambda u: 4 - u.sum() / 5
+        >>> result = uq.failure_probability(g, inputs, uq.SubsetSimulation())
         >>> print(f"{result.beta:.1f}")
         4.0
     """

@@ -42,8 +42,8 @@ def resample(weights: Array, n: int, key: AnyArray) -> Array:
 class Failures(NamedTuple):
     """A weighted sample of the failure domain: columns `(k, n)`, and weights that may be 0."""
 
-    points: Array
-    weights: Array
+    points: AnyArray
+    weights: AnyArray
 
 
 class Block(NamedTuple):
@@ -70,19 +70,19 @@ class Tally(NamedTuple):
     """Blocks added up. `norms` holds the 2-norm and the 4-norm of all the contributions, whose
     powers would underflow."""
 
-    size: Array
-    total: Array
-    norms: Array
-    invalid: Array
+    size: AnyArray
+    total: AnyArray
+    norms: AnyArray
+    invalid: AnyArray
     failures: Failures
-    ceiling: Array
+    ceiling: AnyArray
 
     @classmethod
     def empty(cls, rows: int, lanes: int) -> Self:
         """With room for `lanes` failures."""
         zero = np.zeros(())
         failures = Failures(jnp.zeros((rows, lanes)), jnp.zeros(lanes))
-        return cls(zero, zero, np.zeros(2), zero, failures, np.ones(()))  # type: ignore[arg-type]
+        return cls(zero, zero, np.zeros(2), zero, failures, np.ones(()))
 
     def add(self, block: Block, key: AnyArray) -> "Tally":
         """The tally with one more block. Each lane keeps one of its failures, by weight."""

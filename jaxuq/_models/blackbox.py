@@ -27,6 +27,11 @@ from jaxuq._core.module import Printable
 
 Outcome = np.ndarray | Exception
 
+NOT_A_MARGIN = (
+    "The limit state returns true or false, and false would count as failure. Return a margin that "
+    "is at most 0 on failure, such as `limit - response`."
+)
+
 
 class RunError(JaxUQError, RuntimeError):
     """Some runs of a `BlackBox` failed. The others are kept here.
@@ -42,9 +47,13 @@ class RunError(JaxUQError, RuntimeError):
     failures: dict[int, Exception]
 
 
-def _run(function: Callable[..., Any], *args: np.ndarray) -> np.ndarray:
+def _run(function: Callable[..., Any], logical: bool, *args: np.ndarray) -> np.ndarray:
     # Copies, as some solvers write into their arguments or reuse their output buffer.
-    return np.array(as_floats(function(*(arg.copy() for arg in args)), "The model's output"))
+    output = function(*(arg.copy() for arg in args))
+    values = np.array(as_floats(output, "The model's output"))
+    if not logical and np.asarray(output).dtype == bool:
+        raise InvalidTypeError(NOT_A_MARGIN)
+    return values
 
 
 def _attempt(call: Callable[[], np.ndarray]) -> Outcome:
@@ -81,6 +90,7 @@ class BlackBox(Printable):
     vectorized: bool = eqx.field(static=True)
     gradient: Callable[..., Any] | None
     on_failure: str = eqx.field(static=True)
+    _logical: bool = eqx.field(static=True)  # Whether outputs may be booleans.
 
     def __init__(
         self,
@@ -98,7 +108,7 @@ class BlackBox(Printable):
         self.function = function
         self.executor = executor
         self.vectorized = bool(vectorized)
-        self.gradient = gradient
+        self.gradient, self._logical = gradient, True
         self.on_failure = checks.choice(on_failure, "on_failure", ("raise", "nan"))
 
     def __call__(self, *args: ArrayLike) -> Any:
@@ -152,8 +162,10 @@ class BlackBox(Printable):
 
     def _outcomes(self, function: Callable[..., Any], calls: list[Any]) -> list[Outcome]:
         if self.executor is None:
-            return [_attempt(functools.partial(_run, function, *args)) for args in calls]
-        futures = [self.executor.submit(_run, function, *args) for args in calls]
+            return [
+                _attempt(functools.partial(_run, function, self._logical, *args)) for args in calls
+            ]
+        futures = [self.executor.submit(_run, function, self._logical, *args) for args in calls]
         try:
             return [_attempt(future.result) for future in futures]
         finally:

@@ -17,7 +17,7 @@ from jaxuq._core.blocks import block_size
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
 from jaxuq._core.module import Module
 from jaxuq._models.binding import Bound
-from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.blackbox import NOT_A_MARGIN, BlackBox
 from jaxuq._models.fingerprint import Fingerprint
 
 _UNTRACEABLE = (
@@ -25,11 +25,6 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
-)
-
-NOT_A_MARGIN = (
-    "The limit state returns true or false, and false would count as failure. Return a margin that "
-    "is at most 0 on failure, such as `limit - response`."
 )
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min"}

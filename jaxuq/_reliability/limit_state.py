@@ -77,6 +77,7 @@ class LimitState(Module):
         rest."""
         if not isinstance(self.model, BlackBox):
             return map_points(model_rows, self.model, x, self.model._block)
+        checks.require_concrete("A BlackBox", x, active, cure="Fit a surrogate to its runs.")
         active = np.broadcast_to(active, len(x))
         made = self.model(np.asarray(x)[active])
         y = np.ones((len(x), *made.shape[1:]))
@@ -160,7 +161,7 @@ def limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitStat
     check_columns(g, inputs.names)
     parallel = checks.choice(system, "system", SYSTEMS) == "parallel"
     if isinstance(g, BlackBox):
-        return LimitState(g, inputs, parallel)
+        return LimitState(replace(g, _logical=False), inputs, parallel)
     model = trace_model(g, inputs.names, logical=False)
     if 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")

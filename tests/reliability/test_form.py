@@ -306,6 +306,7 @@ def test_reference_indices():
             "parallel",
         ),
         (lambda: uq.failure_probability(jnp.sum, PLANE, uq.FORM(starts=[1, 2, 3])), "starts"),
+        (lambda: uq.failure_probability(uq.BlackBox(lambda x: x[0] > 3), PLANE), "true or false"),
         (lambda: uq.inverse_form(jnp.sum, PLANE, beta=0), "not be 0"),
         (lambda: uq.inverse_form(jnp.sum, PLANE, beta=[1, 2]), "shape"),
     ],

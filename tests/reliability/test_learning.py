@@ -88,7 +88,7 @@ def test_a_spent_budget_is_not_convergence(capsys):
 
 def test_a_failed_run_loses_nothing_and_is_never_safe():
     def g(x):
-        if x[0] > 2.9 and abs(x[1]) < 0.5 and x[0] < 3.3:
+        if abs(curved(x)) < 0.02:
             raise RuntimeError("diverged")
         return curved(x)
 
@@ -204,9 +204,8 @@ def test_meta_importance_sampling_is_unbiased_even_with_a_poor_surrogate(trainin
     ratios = np.array([r.pf for r in results]) / 2.223e-3
     covered = np.mean([r.interval[0] < 2.223e-3 < r.interval[1] for r in results])
     cvs = np.array([r.cv for r in results])
-    print(
-        f"{ratios.mean():.3f} ± {ratios.std() / 30**0.5:.3f}; cv {np.median(cvs):.3f}, {cvs.max():.3f}; {covered:.2f}"
-    )
+    print(f"mean {ratios.mean():.3f} ± {ratios.std() / 30**0.5:.3f}, coverage {covered:.2f}")
+    print(f"cv: median {np.median(cvs):.3f}, worst {cvs.max():.3f}")
     assert abs(ratios.mean() - 1) < 3 * ratios.std() / 30**0.5
     assert training < 40 or np.median(cvs) < 0.05
 

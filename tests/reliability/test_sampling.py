@@ -157,10 +157,9 @@ def test_intervals_cover_over_200_seeds(method):
             results = [estimate(name, method, key) for key in range(200)]
         low, high = np.transpose([r.interval for r in results])
         ratios = np.array([r.pf for r in results]) / truth
-        print(
-            f"{name}: coverage {np.mean((low <= truth) & (truth <= high)):.3f}, mean {ratios.mean():.4f}"
-        )
-        assert np.mean((low <= truth) & (truth <= high)) >= 0.9
+        coverage = np.mean((low <= truth) & (truth <= high))
+        print(f"{name}: coverage {coverage:.3f}, mean {ratios.mean():.4f}")
+        assert coverage >= 0.9
         assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200**0.5 + 1e-3
 
 

@@ -57,7 +57,9 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     scales, points, weights = _surface(flow.frozen(state), flow.frozen(failures), key)
     weights = refuse_gradient(weights, state, _ONLY_ONCE)
     moved = jax.jvp(lambda s: _weighted(s, scales, points, weights), (state,), (tangents[0],))[1]
-    return jnp.zeros(()), moved
+    # A parameter that only places a jump has no tangent in the model, yet must get the NaN.
+    pushes = sum(t.sum() for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.dtypes.float0)
+    return jnp.zeros(()), moved + jnp.where(jnp.isnan(weights).any(), jnp.nan, 0.0) * pushes
 
 
 def _scaled(state: LimitState, scales: Any) -> LimitState:

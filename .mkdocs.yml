@@ -12,6 +12,7 @@ nav:
       - pce.md
       - kriging.md
       - propagation.md
+      - reliability.md
       - command-line.md
       - files.md
   - Evidence:

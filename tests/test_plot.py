@@ -69,3 +69,20 @@ def test_kriging_band_and_residuals():
     close(mean, gp(grid))
     close(ax.lines[-1].get_xdata(), x)
     close(uq.plot.residuals(gp).lines[0].get_ydata(), gp.loo_residuals / gp.loo_std)
+
+
+def test_reliability_figures():
+    inputs = uq.Inputs({"_a": uq.Normal(0, 1), NAME: uq.Normal(10, 2)})
+
+    def g(x):
+        return 10 - 3 * x[0] + 2 * (x[1] - 10)
+
+    result = uq.failure_probability(uq.BlackBox(g), inputs, uq.FOSM())
+    close([bar.get_width() for bar in uq.plot.importance_factors(result).patches], [0.36, 0.64], 1e-6)
+    ax = uq.plot.limit_state(g, inputs, result)
+    close(g(ax.collections[1].get_paths()[0].vertices.T), 0, atol=1e-9)
+    close(np.ravel(ax.lines[-1].get_data()), result.design_point)
+    result = uq.failure_probability(g, inputs, uq.MonteCarlo(4000))
+    close(uq.plot.convergence(result).lines[0].get_ydata()[-1], result.pf)
+    with pytest.raises(TypeError, match=r"result\.surrogate"):
+        uq.plot.limit_state(uq.BlackBox(g), inputs)

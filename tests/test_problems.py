@@ -26,3 +26,9 @@ def test_borehole_against_its_usual_form():
     log = np.log(r / rw)
     flow = 2 * np.pi * tu * (hu - hl) / (log * (1 + 2 * length * tu / (log * rw**2 * kw) + tu / tl))
     close(uq.evaluate(problem.model, x), flow)
+
+
+def test_frame_at_its_tabulated_means():
+    problem = uq.problems.frame()
+    means = [float(getattr(law, "law", law).mean) for law in problem.inputs.marginals]
+    close(uq.evaluate(problem.model, [means]), [2.014279], 1e-6)

@@ -72,7 +72,26 @@ def probe_kriging(saved):
     return fits, surrogates[0].update([1.0, 0.5], [1.6, 0.25])([1.1, 0.5]), prediction.variance
 
 
+def reliability():
+    inputs, box = runs()[2], uq.BlackBox(lambda x: 2.2 - x[0] - x[1])
+    methods = [uq.SORM(), uq.MonteCarlo(500), uq.ActiveLearning(tolerance=0.3)]
+    results = [uq.failure_probability(box, inputs, method) for method in methods]
+    learner = uq.ActiveLearning(x=results[2].x, y=results[2].y).start(inputs)
+    x, y, _ = runs()
+    methods += [uq.FOSM(), uq.FORM(), uq.AutoSampling(), uq.ImportanceSampling(), uq.LineSampling()]
+    methods += [uq.SubsetSimulation(), uq.DirectionalSimulation(), uq.MetaImportanceSampling()]
+    others = learner, uq.inverse_form(box, inputs, beta=2), uq.BootstrapPCE.fit(x, y, inputs)
+    return results, others, methods
+
+
+def probe_reliability(saved):
+    (sorm, sampled, learnt), (learner, measure, pce), _ = saved
+    fits = [model.predict([1.0, 0.5]).interval for model in (learnt.surrogate, pce)]
+    return fits, sorm.design_points, sampled.history, learnt.bounds, learner.ask(), measure.margin
+
+
 GROUPS = {
+    "reliability": (reliability, probe_reliability),
     "kriging": (kriging, probe_kriging),
     "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),
     "pce": (pce, probe_pce),
@@ -95,6 +114,7 @@ def test_every_version_and_every_savable_class_has_a_file():
             stored |= set(re.findall(r'"class": "(\w+)"', archive.read("jaxuq.json").decode()))
     public = (cls for cls in CLASSES.values() if getattr(uq, cls.__name__, None) is cls)
     savable = (c for c in public if getattr(c, "_savable", True) and not inspect.isabstract(c))
+    stored |= {base.__name__ for name in stored for base in CLASSES[name].__mro__}
     assert {cls.__name__ for cls in savable} <= stored
 
 

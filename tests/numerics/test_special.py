@@ -44,3 +44,16 @@ def test_roots_are_found_from_afar_or_are_nan():
     targets = np.array([-1.5, 0.3, 1.57, 2.0])
     roots = jax.jit(lambda t: increasing_root(lambda t: jax.numpy.arctan(t) - targets, t))
     close(roots(np.zeros(4)), np.r_[np.tan(targets[:3]), np.nan])
+
+
+def test_the_vectorised_logarithm_and_normal_quantile():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-700, 700, 5000)), rng.uniform(0, 2, 5000), 0, np.inf, -1, np.nan]
+    with np.errstate(all="ignore"):
+        close(elementary.log(x), np.log(x), 1e-15)
+    close(elementary.ndtri(x), scipy.special.ndtri(x), 4e-15)
+
+
+def test_order_statistic():
+    values = np.r_[np.random.default_rng(0).normal(size=96), -np.inf, np.inf, 0.0, 0.0]
+    close(jax.vmap(order_statistic, (None, 0))(values, np.arange(100)), np.sort(values))

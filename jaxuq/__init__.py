@@ -11,6 +11,18 @@ from jaxuq import functional, plot, problems
 from jaxuq._core.errors import ConvergenceWarning, JaxUQError, JaxUQWarning
 from jaxuq._core.result import Status
 from jaxuq._core.version import __version__
+from jaxuq._design.fronts.front import ParetoFront
+from jaxuq._design.fronts.gradient import GradientFront
+from jaxuq._design.fronts.nsga2 import NSGA2
+from jaxuq._design.fronts.pareto import pareto
+from jaxuq._design.fronts.reliable import reliable_pareto
+from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
+from jaxuq._design.rbdo.augmented import AugmentedKriging
+from jaxuq._design.rbdo.form_loops import PMA, RIA, SORA
+from jaxuq._design.rbdo.optimum import OptimalDesign
+from jaxuq._design.rbdo.rbdo import rbdo
+from jaxuq._design.rbdo.sampled import QuantileSampling
+from jaxuq._design.rbdo.stochastic import StochasticGradient
 from jaxuq._inputs.copulas import GaussianCopula
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
@@ -48,6 +60,7 @@ from jaxuq._reliability.sampling.subset import SubsetSimulation
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
+from jaxuq._surrogates.mls.mls import MovingLeastSquares
 from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
@@ -64,10 +77,15 @@ __all__ = [
     "FOSM",
     "GEV",
     "LARS",
+    "NSGA2",
     "OLS",
     "PCE",
+    "PMA",
+    "RIA",
+    "SORA",
     "SORM",
     "ActiveLearning",
+    "AugmentedKriging",
     "AutoSampling",
     "BayesianKriging",
     "Beta",
@@ -82,7 +100,9 @@ __all__ = [
     "FailureProbability",
     "Gamma",
     "GaussianCopula",
+    "GradientFront",
     "Gumbel",
+    "HierarchicalPCE",
     "ImportanceSampling",
     "Inputs",
     "JaxUQError",
@@ -100,17 +120,22 @@ __all__ = [
     "Matern",
     "MetaImportanceSampling",
     "MonteCarlo",
+    "MovingLeastSquares",
     "Normal",
+    "OptimalDesign",
     "OutputStatistics",
     "PCKriging",
+    "ParetoFront",
     "PerformanceMeasure",
     "Prediction",
+    "QuantileSampling",
     "Rayleigh",
     "RunError",
     "SamplingEstimate",
     "SobolIndices",
     "SquaredExponential",
     "Status",
+    "StochasticGradient",
     "Student",
     "SubsetSimulation",
     "Taylor",
@@ -124,8 +149,11 @@ __all__ = [
     "functional",
     "inverse_form",
     "load",
+    "pareto",
     "plot",
     "problems",
     "propagate",
+    "rbdo",
+    "reliable_pareto",
     "save",
 ]

@@ -7,10 +7,12 @@ from jaxuq._surrogates.kriging.objectives import (
     profile_log_likelihood,
     restricted_log_likelihood,
 )
+from jaxuq._surrogates.mls.local_fit import moving_least_squares
 
 __all__ = [
     "PolynomialBasis",
     "loo_objective",
+    "moving_least_squares",
     "orthonormal_polynomials",
     "profile_log_likelihood",
     "recurrence_coefficients",

@@ -78,7 +78,9 @@ def test_reliability_figures():
         return 10 - 3 * x[0] + 2 * (x[1] - 10)
 
     result = uq.failure_probability(uq.BlackBox(g), inputs, uq.FOSM())
-    close([bar.get_width() for bar in uq.plot.importance_factors(result).patches], [0.36, 0.64], 1e-6)
+    close(
+        [bar.get_width() for bar in uq.plot.importance_factors(result).patches], [0.36, 0.64], 1e-6
+    )
     ax = uq.plot.limit_state(g, inputs, result)
     close(g(ax.collections[1].get_paths()[0].vertices.T), 0, atol=1e-9)
     close(np.ravel(ax.lines[-1].get_data()), result.design_point)

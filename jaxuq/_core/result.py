@@ -36,6 +36,9 @@ class Status(enum.IntEnum):
     TARGET_MISSED = 14
     ESTIMATES_DISAGREE = 15
     STILL_LEARNING = 16
+    INFEASIBLE = 17
+    NOT_OPTIMAL = 18
+    NOT_CONFIRMED = 19
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -111,6 +114,17 @@ _ADVICE = {
         "The surrogate is still unsure where failure lies. Add runs: raise `max_evaluations`, and "
         "pass the runs so far as `x` and `y`."
     ),
+    Status.INFEASIBLE: (
+        "No design was found that meets every constraint. Widen `bounds`, or lower the targets."
+    ),
+    Status.NOT_OPTIMAL: (
+        "The design is feasible, but the search stopped short of an optimum. Start again from it, "
+        "try another method, or split a `min` or `max` into separate constraints."
+    ),
+    Status.NOT_CONFIRMED: (
+        "An independent check does not bear out the reliability that the search worked with. Allow "
+        "more runs or samples, or try another method."
+    ),
 }
 
 
@@ -134,8 +148,12 @@ class Checked(Printable):
     def _warned(self) -> Self:
         """This result, after a warning if it is known not to have converged."""
         if not is_traced(self._code) and not self.converged:
-            warn(str(self.status), ConvergenceWarning)
+            warn(f"{self.status} {self._detail()}".strip(), ConvergenceWarning)
         return self
+
+    def _detail(self) -> str:
+        """What this result can add to its status's advice."""
+        return ""
 
 
 class Result(Checked):

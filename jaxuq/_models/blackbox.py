@@ -1,8 +1,9 @@
 """Models that JAX cannot trace."""
 
 import collections
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any, ClassVar
 
@@ -40,11 +41,37 @@ class RunError(JaxUQError, RuntimeError):
         x: The points of the whole batch, `(n, d)`.
         y: Their outputs, `(n, *out)`, NaN for a failed run.
         failures: The exception of each failed run, by its row.
+        designs: The design of each run, `(n, n_design)`, if they differ; or else None.
     """
 
     x: np.ndarray
     y: np.ndarray
     failures: dict[int, Exception]
+    designs: np.ndarray | None = None
+
+
+@contextlib.contextmanager
+def keeping(runs: Callable[[], tuple[np.ndarray, ...]]) -> Iterator[None]:
+    """Attach a driver's `runs`, as `(x, y)` or `(designs, x, y)`, to any error or interrupt."""
+    try:
+        yield
+    except BaseException as error:
+        *designs, x, y = runs()
+        if not len(x):
+            raise
+        fields = dict(zip(("y", "x", "designs"), (y, x, *designs), strict=False))
+        note = f"The {len(x)} runs so far are in this error's {', '.join(sorted(fields))}."
+        if isinstance(error, RunError):
+            error.failures = {row + len(x): cause for row, cause in error.failures.items()}
+            if error.y.ndim != y.ndim:
+                error.y = np.full((len(error.x), *y.shape[1:]), np.nan)
+            fields = {
+                name: np.concatenate([old, getattr(error, name)]) for name, old in fields.items()
+            }
+            note += " This batch follows them: run the rows in `failures` again, or drop them."
+        vars(error).update(fields)
+        error.add_note(note)
+        raise
 
 
 def _run(function: Callable[..., Any], logical: bool, *args: np.ndarray) -> np.ndarray:
@@ -159,6 +186,24 @@ class BlackBox(Printable):
             outcomes = _split(self._outcomes(function, [(*design, points)])[0], len(points))
         y = self._gather(points, outcomes)
         return y if x.ndim == 2 else y[0]
+
+    def _pairs(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The outputs of one batch in which each point has its own design."""
+        if not self.vectorized:
+            outcomes = self._outcomes(self.function, list(zip(designs, x, strict=True)))
+        else:
+            groups = np.split(
+                np.arange(len(x)), np.flatnonzero(np.diff(designs, axis=0).any(axis=1)) + 1
+            )
+            made = self._outcomes(self.function, [(designs[rows[0]], x[rows]) for rows in groups])
+            outcomes = [
+                y for rows, own in zip(groups, made, strict=True) for y in _split(own, len(rows))
+            ]
+        try:
+            return self._gather(x, outcomes)
+        except RunError as error:
+            error.designs = designs
+            raise
 
     def _outcomes(self, function: Callable[..., Any], calls: list[Any]) -> list[Outcome]:
         if self.executor is None:

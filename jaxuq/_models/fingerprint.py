@@ -40,11 +40,12 @@ class Fingerprint:
 
     Attributes:
         largest: The size of the largest array that the program makes.
-        calls_out: Whether it runs foreign code, which may be unsafe in threads.
+        primitives: The names of its operations.
     """
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.largest, self.calls_out = 1, False
+        self.largest = 1
+        self.primitives: set[str] = set()
         self._key = self._of_jaxpr(jaxpr)
         self._hash = hash(self._key)
 
@@ -67,7 +68,7 @@ class Fingerprint:
             self.largest = max(
                 self.largest, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1
             )
-            self.calls_out |= any(word in equation.primitive.name for word in ("callback", "ffi"))
+            self.primitives.add(equation.primitive.name)
             params = tuple(
                 (name, self._of_rule(value) if name in _RULES else self._of_value(value))
                 for name, value in equation.params.items()

@@ -48,6 +48,19 @@ class PureModel(Module):
         """Whether several threads may run it at once."""
         return True
 
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        """Whether forward and reverse differentiation are sure to be allowed."""
+        return True, True
+
+    def _jacobian(self, function: Any, *, tall: bool = False, **options: Any) -> Any:
+        """`jax.jacrev` of a function of the model, or `jax.jacfwd` for a `tall` Jacobian; but in
+        the other mode if the model's loops or custom rules demand it."""
+        forward, reverse = self._modes
+        return (jax.jacfwd if forward and (tall or not reverse) else jax.jacrev)(
+            function, **options
+        )
+
     def _point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""
         return self._rows(x[None])[0]
@@ -73,6 +86,8 @@ def model_rows(model: PureModel, x: Array) -> Array:
 
 def output_shape(model: PureModel, d: int) -> tuple[int, ...]:
     """The shape of the output at one point."""
+    if isinstance(model, TracedModel):
+        return model.shape
     point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
     return jax.eval_shape(lambda x: model._point(x), point).shape
 
@@ -88,17 +103,32 @@ class TracedModel(PureModel):
 
     constants: list[Any]
     numbers: AnyArray
+    design: AnyArray  # None, unless it is a model of (design, x).
     program: _Program = eqx.field(static=True)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the output at one point."""
+        return self.program.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+
     def _point(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.numbers)[0]
+        arguments = (x,) if self.design is None else (self.design, x)
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *arguments, *self.numbers)[0]
 
     def _rows(self, x: Array) -> Array:
         return jax.vmap(self._point)(x)
 
     @property
     def _thread_safe(self) -> bool:
-        return not self.program.fingerprint.calls_out
+        return not self._uses("callback") and not self._uses("ffi")
+
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        backward_rule = self._uses("custom_vjp")
+        return not backward_rule, backward_rule or not self._uses("while")
+
+    def _uses(self, word: str) -> bool:
+        return any(word in name for name in self.program.fingerprint.primitives)
 
     @property
     def _block(self) -> int:
@@ -124,7 +154,7 @@ def _as_output(value: Any, logical: bool) -> Array:
 def input_names(model: Any) -> tuple[str, ...] | None:
     """The names that a bound model or a surrogate knows its inputs by."""
     inner = model.function if isinstance(model, BlackBox) else model
-    return inner.names if isinstance(inner, Bound | Compilable) else None
+    return inner.names if isinstance(inner, Bound | Module) and hasattr(inner, "names") else None
 
 
 def check_columns(model: Any, names: tuple[str, ...]) -> None:
@@ -151,17 +181,18 @@ def trace_model(
     point = jax.ShapeDtypeStruct((len(names),), jnp.result_type(float))
     try:
         # The lambda is new each time, so JAX cannot answer from its cache of traces.
-        closed = jax.make_jaxpr(lambda x: _as_output(model(*map(jnp.asarray, design), x), logical))(
-            point
-        )
+        closed = jax.make_jaxpr(lambda *given: _as_output(model(*given), logical))(*design, point)
     except JaxUQError:
         raise
     except (TypeError, ValueError, IndexError, AttributeError) as error:
-        raise _explain(error, len(names)) from error
-    _check_indices(closed.jaxpr, closed.jaxpr.invars[0])
+        raise _explain(error, len(names), bool(design)) from error
+    for name, variable in zip(("x", "design"), closed.jaxpr.invars[::-1], strict=False):
+        _check_indices(closed.jaxpr, variable, name)
     constants = [np.asarray(c) if not isinstance(c, jax.Array) else c for c in closed.consts]
     jaxpr, numbers = _lift_numbers(closed.jaxpr)
-    return TracedModel(constants, numbers, _Program(Fingerprint(jaxpr), jaxpr))
+    return TracedModel(
+        constants, numbers, design[0] if design else None, _Program(Fingerprint(jaxpr), jaxpr)
+    )
 
 
 def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
@@ -191,7 +222,7 @@ def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
     return program, np.array(list(lifted.values()), kind)
 
 
-def _explain(error: Exception, d: int) -> JaxUQError:
+def _explain(error: Exception, d: int, has_design: bool) -> JaxUQError:
     first_line = str(error).strip().partition("\n")[0]
     untraceable = isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
     if untraceable or any(word in first_line for word in ("Tracer", "JAX arrays")):
@@ -201,6 +232,8 @@ def _explain(error: Exception, d: int) -> JaxUQError:
             f"`jax.numpy` to get speed and gradients. JAX said: {first_line}"
         )
     kind = InvalidTypeError if isinstance(error, TypeError) else InvalidValueError
+    if has_design and "positional argument" in first_line:
+        return kind(f"The model must take two arguments, `(design, x)`: {first_line}.")
     return kind(
         f"The model failed on one point of shape ({d},): {type(error).__name__}: {first_line} "
         "A model takes a single point, so input i is `x[i]`. For named parameters use "
@@ -209,7 +242,7 @@ def _explain(error: Exception, d: int) -> JaxUQError:
     )
 
 
-def _check_indices(jaxpr: Jaxpr, x: Any) -> None:
+def _check_indices(jaxpr: Jaxpr, x: Any, label: str) -> None:
     """Refuse `x[i]` past the last input, which JAX would silently read as the last."""
     d = x.aval.size
     # Such an index is traced as dynamic_slice(x, select_n(i < 0, i, i + d)) with a literal i.
@@ -220,7 +253,7 @@ def _check_indices(jaxpr: Jaxpr, x: Any) -> None:
             inner = equation.params["jaxpr"].jaxpr
             for given, own in zip(equation.invars, inner.invars, strict=True):
                 if given is x:
-                    _check_indices(inner, own)
+                    _check_indices(inner, own, label)
         elif (
             name == "lt" and isinstance(first, Literal) and np.asarray(first.val).dtype.kind == "i"
         ):
@@ -230,6 +263,8 @@ def _check_indices(jaxpr: Jaxpr, x: Any) -> None:
         elif name == "dynamic_slice" and first is x and not isinstance(rest[0], Literal):
             index = written.get(rest[0], 0)
             if not -d <= index < d:
+                what = "inputs" if label == "x" else "design variables"
                 raise InvalidValueError(
-                    f"The model reads `x[{index}]`, but there are {d} inputs: x[0] to x[{d - 1}]."
+                    f"The model reads `{label}[{index}]`, but there are {d} {what}: {label}[0] to "
+                    f"{label}[{d - 1}]."
                 )

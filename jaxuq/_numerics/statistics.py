@@ -10,7 +10,7 @@ from jaxuq._core.arrays import namespace
 from jaxuq._numerics.special import log_normal_pdf
 
 
-def varies(std: Array, mean: Array) -> Array:
+def varies(std: Any, mean: Any) -> Any:
     """Whether a standard deviation is more than the rounding error of its mean."""
     return std > 4 * float(jnp.finfo(std.dtype).eps) * abs(mean)
 

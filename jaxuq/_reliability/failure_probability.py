@@ -26,7 +26,7 @@ def failure_probability(
 
     For a JAX function or a surrogate, every method but the two that learn a surrogate is pure,
     and `pf` and `beta` are differentiable in the inputs' parameters and in whatever `g` closes
-    over. A NaN from `g` counts as failure, and the result has then not converged.
+    over. A NaN from `g` counts as failure, and is flagged unless its share of Pf is negligible.
 
     Args:
         g: The limit state: a function of one point, a surrogate or a `BlackBox`.

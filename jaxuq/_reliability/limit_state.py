@@ -36,7 +36,7 @@ class LimitState(Module):
 
     _savable: ClassVar[bool] = False
 
-    model: PureModel | BlackBox
+    model: Any  # A `PureModel` or a `BlackBox`.
     inputs: Inputs
     parallel: bool = eqx.field(static=True)
     scales: Any = None
@@ -113,6 +113,14 @@ class LimitState(Module):
         x = self.inputs._columns_from_normal(self.widen(u)[:, None])[:, 0]
         return self.model._point(x).ravel()
 
+    def linearised(self, u: Array, components: Any) -> tuple[Array, Array]:
+        """Some of those, `(c,)`, and their gradients `(c, k)`."""
+        assert isinstance(self.model, PureModel)
+        slopes, values = self.model._jacobian(
+            lambda v: (self.at(v)[components],) * 2, has_aux=True
+        )(u)
+        return values, slopes
+
     def slopes(self, u: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
         """The gradients `(n, m, k)` of a black box at the rows `u`, where its outputs are `y`."""
         assert isinstance(self.model, BlackBox)
@@ -162,6 +170,8 @@ def limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitStat
     parallel = checks.choice(system, "system", SYSTEMS) == "parallel"
     if isinstance(g, BlackBox):
         return LimitState(replace(g, _logical=False), inputs, parallel)
+    if hasattr(g, "_guarded"):
+        inputs = g._guarded(inputs)
     model = trace_model(g, inputs.names, logical=False)
     if 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")

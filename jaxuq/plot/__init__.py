@@ -3,6 +3,7 @@
 For a vector output, `output` picks one by its name or its flat index.
 """
 
+from jaxuq.plot._design import front, history
 from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
 from jaxuq.plot._reliability import convergence, importance_factors, limit_state
@@ -12,6 +13,8 @@ __all__ = [
     "band",
     "convergence",
     "density",
+    "front",
+    "history",
     "importance_factors",
     "indices",
     "limit_state",

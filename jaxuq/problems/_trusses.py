@@ -20,17 +20,29 @@ class Truss(NamedTuple):
     bars: np.ndarray
     free: np.ndarray
 
-    def displacements(self, rigidity: Array, loads: Array) -> Array:
-        """The displacements `(nodes, dim)` under `loads` of that shape, given each bar's EA."""
-        spans = np.diff(self.nodes[self.bars], axis=1)[:, 0]
-        lengths = np.linalg.norm(spans, axis=1)
-        stretch = np.zeros((len(self.bars), *self.nodes.shape))  # Elongation per displacement.
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of the bars."""
+        return np.linalg.norm(np.diff(self.nodes[self.bars], axis=1)[:, 0], axis=1)
+
+    @property
+    def _stretch(self) -> np.ndarray:
+        """Each bar's elongation per free displacement."""
+        directions = np.diff(self.nodes[self.bars], axis=1)[:, 0] / self.lengths[:, None]
+        stretch = np.zeros((len(self.bars), *self.nodes.shape))
         for ends, sign in zip(self.bars.T, (-1, 1), strict=True):
-            stretch[np.arange(len(ends)), ends] = sign * spans / lengths[:, None]
-        stretch = stretch[:, self.free]
-        stiffness = stretch.T * (rigidity / lengths) @ stretch
-        solution = cho_solve(cho_factor(stiffness), loads[self.free])
-        return jnp.zeros(self.nodes.shape).at[self.free].set(solution)
+            stretch[np.arange(len(ends)), ends] = sign * directions
+        return stretch[:, self.free]
+
+    def displacements(self, rigidity: Array, loads: Array) -> Array:
+        """Those under `loads`, `(nodes, dim)` or `(cases, nodes, dim)`, given each bar's EA."""
+        stiffness = self._stretch.T * (rigidity / self.lengths) @ self._stretch
+        solution = cho_solve(cho_factor(stiffness), loads[..., self.free].T).T
+        return jnp.zeros(loads.shape).at[..., self.free].set(solution)
+
+    def strains(self, displacements: Array) -> Array:
+        """Of the bars."""
+        return displacements[..., self.free] @ self._stretch.T / self.lengths
 
 
 def _warren() -> Truss:

@@ -3,9 +3,11 @@ import mpmath as mp
 import numpy as np
 from scipy import special
 
+from jaxuq._numerics import elementary
 from jaxuq._numerics.incomplete import log_beta_tails, log_gamma_tails
 from jaxuq._numerics.roots import increasing_root
 from jaxuq._numerics.special import log_ndtr, normal_score
+from jaxuq._numerics.statistics import order_statistic
 from tests.helpers import close
 
 U = np.array([-300, -40, -35.1, -34.9, -20, -9, -1, 0, 0.3, 7.9, 9, 20, 37])
@@ -51,7 +53,7 @@ def test_the_vectorised_logarithm_and_normal_quantile():
     x = np.r_[np.exp(rng.uniform(-700, 700, 5000)), rng.uniform(0, 2, 5000), 0, np.inf, -1, np.nan]
     with np.errstate(all="ignore"):
         close(elementary.log(x), np.log(x), 1e-15)
-    close(elementary.ndtri(x), scipy.special.ndtri(x), 4e-15)
+    close(elementary.ndtri(x), special.ndtri(x), 4e-15)
 
 
 def test_order_statistic():

@@ -19,6 +19,7 @@ CASES = {
     "very convex": lambda u: 3 - u[0] + 5 * (u[1] - 0.3) ** 2,
     "singular": lambda u: 3 - u[0] - u[1] ** 2 / 6,
     "concave": lambda u: 3 - u[0] - u[1] ** 2 / 2,
+    "slab": lambda u: u[0] ** 2 - 0.25,
     "steep": lambda u: jnp.exp(3 * (5 - u[0])) - 1,
     "corner": lambda u: jnp.maximum(2 - u[0], 2 - u[1]),
     "not finite": lambda u: jnp.sqrt(2 - u[0]) + 0.5 - 0.1 * u[1],
@@ -314,3 +315,45 @@ def test_reference_indices():
 def test_bad_arguments(call, message):
     with pytest.raises(uq.JaxUQError, match=message):
         call()
+
+
+def test_a_failing_origin_between_two_design_points():
+    close(
+        uq.failure_probability(one_of(CASES, "slab"), PLANE, uq.FORM()).pf, 1 - 2 * tail(0.5), 1e-6
+    )
+
+
+@pytest.mark.slow
+def test_systems_that_mostly_fail_or_fail_in_two_places():
+    def beta(t):
+        return uq.failure_probability(lambda u: t - u, PLANE, uq.FORM()).beta
+
+    def exact(t):
+        return jax.scipy.special.ndtri(jax.scipy.special.ndtr(t) ** 2)
+
+    close(jax.jit(jax.value_and_grad(beta))(-3.0), jax.value_and_grad(exact)(-3.0), 1e-4)
+    g = lambda u: jnp.stack([9 - u[0] ** 2, 1 - u[1], 2 - 2 * u[1]])  # noqa: E731
+    close(
+        uq.failure_probability(g, PLANE, uq.FORM(), system="parallel").pf,
+        2 * tail(3) * tail(1),
+        1e-3,
+    )
+
+
+@pytest.mark.slow
+def test_models_that_allow_only_one_mode_of_differentiation():
+    @jax.custom_vjp
+    def cube(x):
+        return x**3
+
+    cube.defvjp(lambda x: (cube(x), x), lambda x, cotangent: (3 * x**2 * cotangent,))
+
+    def looped(x):
+        return jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x), (0, 1.0))[1]
+
+    for power, mode in ((cube, jax.grad), (looped, jax.jacfwd)):
+
+        def pf(t, power=power):
+            return uq.failure_probability(lambda u: t - power(u[0]), PLANE, uq.FORM()).pf
+
+        close(mode(pf)(27.0), -stats.norm.pdf(3) / 27, 1e-5)

@@ -97,11 +97,11 @@ def _judge(lanes: Lanes, goal: Goal, origin: Array, tolerance: Any) -> tuple[Fou
         ended = (lanes.values / lanes.lengths < 0.2).all(axis=-1)
     else:
         ended = lanes.residual <= tolerance
-    most = _MOST_POINTS if len(radius) == 1 else _MOST_POINTS_IN_A_SYSTEM
-    single = goal.components.shape[1] > 1 and tolerance is not None
-    found = best_lanes(lanes, goal, ended & ~lanes.merged, radius, 1 if single else most)
-    # Around a failing origin the safe regions would have to be intersected: the nearest serves.
-    only_first = (goal.signs[:, None] < 0) & (np.arange(found.valid.shape[1]) > 0)
+    most = _MOST_POINTS if goal.components.size == 1 else _MOST_POINTS_IN_A_SYSTEM
+    found = best_lanes(lanes, goal, ended & ~lanes.merged, radius, most)
+    # A component that fails at the origin has no half-space of failure but its nearest.
+    later = (np.arange(found.valid.shape[1]) > 0) & (len(radius) > 1)
+    only_first = (goal.signs[:, None] < 0) & later
     found = found._replace(valid=found.valid & ~only_first)
 
     has_one = found.valid[:, 0]
@@ -123,15 +123,17 @@ def _judge(lanes: Lanes, goal: Goal, origin: Array, tolerance: Any) -> tuple[Fou
 
 def tangent_planes(state: LimitState, u: Array, components: Array) -> tuple[Array, Array, Array]:
     """The `alpha`, `beta` and `lengths` of `Found` at the point `u`."""
-    slopes, values = jax.jacrev(lambda v: (state.at(v)[components],) * 2, has_aux=True)(u)
+    values, slopes = state.linearised(u, components)
     normals, lengths = unit(slopes)
     return -normals, values / lengths - normals @ u, lengths
 
 
-def solution_tangent(conditions: Any, unknowns: Array, given: Any, moves: Any) -> Array:
+def solution_tangent(
+    state: LimitState, conditions: Any, unknowns: Array, given: Any, moves: Any
+) -> Array:
     """How the root `unknowns` of `conditions(unknowns, given)` follows the `moves` of `given`."""
     pushed = jax.jvp(lambda given: conditions(unknowns, given), (given,), (moves,))[1]
-    return -jnp.linalg.solve(jax.jacfwd(conditions)(unknowns, given), pushed)
+    return -jnp.linalg.solve(state.model._jacobian(conditions, tall=True)(unknowns, given), pushed)
 
 
 @jax.custom_jvp
@@ -148,14 +150,14 @@ def _(primals: tuple[LimitState, Found], tangents: Any) -> Any:
     def conditions(unknowns: Array, state: LimitState) -> Array:
         """Karush, Kuhn and Tucker's."""
         u, multipliers = unknowns[:k], unknowns[k:]
-        values, pull = jax.vjp(lambda v: state.at(v)[one.components] / one.lengths, u)
-        slack = jnp.where(joint & (one.multipliers == 0), multipliers, values)
-        return jnp.concatenate([u + pull(multipliers)[0], slack])
+        values, slopes = state.linearised(u, one.components)
+        slack = jnp.where(joint & (one.multipliers == 0), multipliers, values / one.lengths)
+        return jnp.concatenate([u + multipliers / one.lengths @ slopes, slack])
 
     def planes(state: LimitState, u: Array) -> tuple[Array, Array, Array]:
         return tangent_planes(state, u, one.components)
 
-    moved = solution_tangent(conditions, jnp.concatenate([u, multipliers]), state, moves)
+    moved = solution_tangent(state, conditions, jnp.concatenate([u, multipliers]), state, moves)
     (_, _, lengths), (d_alpha, d_beta, _) = jax.jvp(planes, (state, u), (moves, moved[:k]))
     if not joint:  # A distance is stationary in its end point, so this needs no Hessian.
         d_beta = jax.jvp(lambda s: s.at(u)[one.components], (state,), (moves,))[1] / lengths

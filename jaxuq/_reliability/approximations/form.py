@@ -14,6 +14,7 @@ from jaxuq._core.gradients import first_order_only, refuse_gradient, without_der
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.marginals.discrete import Constant
+from jaxuq._numerics.special import log1mexp
 from jaxuq._reliability.approximations import design_points, half_spaces
 from jaxuq._reliability.approximations.design_points import Found, Outcome
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate, importance_factors
@@ -88,11 +89,19 @@ def _following_the_laws(state: LimitState, still: LimitState, found: Found) -> F
 
 def log_probability(found: Found, beta: Array, valid: Array) -> Array:
     """log Pf, if the planes of `found` were at the distances `beta`."""
-    n_groups, _, c, k = found.alpha.shape
-    alpha = found.alpha.reshape(-1, k)
+    n_groups, _, c, _ = found.alpha.shape
     if c > 1:
-        return half_spaces.log_intersection(alpha, beta.ravel(), 2**14)
-    return half_spaces.log_union(alpha, beta.ravel(), valid.ravel(), 64 if n_groups == 1 else 4096)
+        each = jax.lax.map(
+            lambda one: half_spaces.log_intersection(*one), (found.alpha[0], beta[0])
+        )
+        return jnp.minimum(jax.nn.logsumexp(jnp.where(valid[0], each, -jnp.inf)), -1e-300)
+    alpha, beta = found.alpha[:, :, 0], beta.reshape(valid.shape)
+    if n_groups > 1:
+        return half_spaces.log_series(alpha, beta, valid)
+    # If the origin fails, it is the safe regions that lie beyond the planes.
+    side = jnp.where(found.beta[0, 0, 0] < 0, -1.0, 1.0)
+    beyond = half_spaces.log_union(alpha[0], side * beta[0], valid[0], 64)
+    return jnp.where(side < 0, log1mexp(beyond), beyond)
 
 
 def report(

@@ -12,6 +12,7 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.differences import Derivatives
+from jaxuq._numerics.special import log_ndtr
 from jaxuq._propagation.taylor import check_variances, derivatives_at_mean
 from jaxuq._reliability.approximations import half_spaces
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
@@ -51,14 +52,20 @@ def _linearised(derivatives: Derivatives, inputs: Inputs, parallel: bool) -> Des
     normals, spread = unit(slopes @ root)
     beta = derivatives.value.ravel() / spread
     if parallel and len(beta) > 1:
-        log_pf = half_spaces.log_intersection(normals, beta, 2**14)
+        log_pf = half_spaces.log_intersection(normals, beta)
+    elif len(beta) > 1:
+        log_pf = half_spaces.log_series(
+            normals[:, None], beta[:, None], np.ones((len(beta), 1), bool)
+        )
     else:
-        log_pf = half_spaces.log_union(normals, beta, np.ones(len(beta), bool), 4096)
+        log_pf = log_ndtr(-beta[0])
     points = inputs.mean - (beta[:, None] * normals @ root.T * std) @ widen
     code = first_status(
         (~jnp.isfinite(slopes + derivatives.value.reshape(-1, 1)), Status.NOT_FINITE),
         (~jnp.isfinite(beta), Status.NO_DESIGN_POINT),
     )
+    spoilt = jnp.where(code == int(Status.CONVERGED), 1.0, jnp.nan)
+    beta, log_pf, points = beta * spoilt, log_pf * spoilt, points * spoilt
     order: Array = jnp.argsort(jnp.abs(beta))
     return DesignPointEstimate(
         _code=code,

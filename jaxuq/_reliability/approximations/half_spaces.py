@@ -18,7 +18,7 @@ from jaxuq._core.keys import as_key
 from jaxuq._inputs.sequences import stream
 from jaxuq._numerics.special import LOG_HALF, log1mexp, log_ndtr, normal_score
 
-_SMALLEST_PIVOT = 0.02
+_SMALLEST_PIVOT = 0.01
 """Planes that depend on the others are blurred by this much, to keep the integrand smooth."""
 
 
@@ -71,11 +71,24 @@ def log_union(alpha: Array, beta: Array, valid: AnyArray, n: int) -> Array:
     return first_order_only(total, overlap > 1e-4)
 
 
-def log_intersection(alpha: Array, beta: Array, n: int) -> Array:
+def log_series(alpha: Array, beta: Array, valid: AnyArray) -> Array:
+    """`log_union` for the planes `(G, P)` of G components. If one fails at the origin, it is the
+    probability of safety that must be accurate, and that is an intersection."""
+    first = jnp.where(valid[:, 0], beta[:, 0], 37.0)
+    return jax.lax.cond(
+        first.min() < 0,
+        lambda: log1mexp(log_intersection(alpha[:, 0], -first)),
+        lambda: log_union(alpha.reshape(beta.size, -1), beta.ravel(), valid.ravel(), 4096),
+    )
+
+
+def log_intersection(alpha: Array, beta: Array, n: int = 2**14) -> Array:
     """The log probability beyond every plane, by Genz's (1992) separation of variables."""
     m = len(beta)
     order = jnp.argsort(-beta)
     alpha, beta = alpha[order], beta[order]
+    is_implied = jnp.tril(alpha @ alpha.T > 1 - _SMALLEST_PIVOT**2, -1).any(axis=1)
+    beta = jnp.where(is_implied, -37.0, beta)
     log_points = np.log(_unit_points(m, n))
 
     def condition(carry: Any, i: Array) -> tuple[Any, None]:

@@ -226,29 +226,30 @@ def _updated(lanes: Lanes, trial: tuple[Array, ...], radius: Any, tolerance: Any
     return lanes._replace(merged=lanes.merged | merged, running=lanes.running & ~merged)
 
 
-def _try(state: LimitState, goal: Goal, lanes: Lanes, limits: Limits) -> tuple[Array, ...]:
-    """The trial points, their values and gradients, and whether they are accepted."""
+def _try(state: LimitState, goal: Goal, lanes: Lanes, limits: Limits) -> tuple[Any, Any]:
+    """The trial points, their values and gradients, and whether they are accepted; and the
+    evaluations and gradients that this took."""
     u = lanes.u + lanes.share[..., None] * lanes.move
     signs = goal.signs[:, None, None]
     if not state.is_black_box:
-
-        def both(point: Array, components: Array) -> tuple[Array, Array]:
-            return jax.jacrev(lambda v: (state.at(v)[components],) * 2, has_aux=True)(point)
-
-        slopes, values = _each(both, "lane", "group")(u, goal.components)
+        values, slopes = _each(state.linearised, "lane", "group")(u, goal.components)
         accept = _accepted(lanes, u, signs * values, goal.radius, limits.tolerance)
-        return u, signs * values, signs[..., None] * slopes, accept
+        cost = jnp.stack([lanes.running.sum(), accept.sum() * values.shape[2]])
+        return (u, signs * values, signs[..., None] * slopes, accept), cost
 
-    shape, rows = u.shape[:2], np.asarray(u).reshape(-1, state.k)
-    y = state.outputs(state.physical(rows.T), np.ravel(lanes.running))
-    components = np.asarray(goal.components)[:, None]
-    values = signs * np.take_along_axis(y.reshape(*shape, -1), components, 2)
+    # The groups share their starts, and one run gives all the components.
+    rows, shared = np.unique(np.asarray(u).reshape(-1, state.k), axis=0, return_inverse=True)
+    shared, components = shared.reshape(u.shape[:2]), np.asarray(goal.components)[:, None]
+    tried = np.isin(np.arange(len(rows)), shared[np.asarray(lanes.running)])
+    y = state.outputs(state.physical(rows.T), tried)
+    values = signs * y.reshape(len(y), -1)[shared[..., None], components]
     accept = _accepted(lanes, u, values, goal.radius, limits.tolerance)
-    every, wanted = np.ones((len(rows), y[0].size, state.k)), np.ravel(accept)
+    wanted = np.isin(np.arange(len(rows)), shared[np.asarray(accept)])
+    every = np.ones((len(rows), y[0].size, state.k))
     if wanted.any():
         every[wanted] = state.slopes(rows[wanted], y[wanted], limits.step)
-    slopes = np.take_along_axis(every.reshape(*shape, -1, state.k), components[..., None], 2)
-    return u, values, signs[..., None] * slopes, accept
+    cost = wanted.sum() * np.array(state.slope_cost) + [tried.sum(), 0]
+    return (u, values, signs[..., None] * every[shared[..., None], components], accept), cost
 
 
 def search(state: LimitState, goal: Goal, starts: AnyArray, limits: Limits) -> tuple[Lanes, Array]:
@@ -274,17 +275,16 @@ def search(state: LimitState, goal: Goal, starts: AnyArray, limits: Limits) -> t
         nearest=filled(np.inf),
         nearest_nan=filled(np.inf),
     )
-    price = np.array(state.slope_cost) * [1, 1 if state.is_black_box else c]
+    price = 1 + state.slope_cost[0]
 
     def goes_on(carry: tuple[Any, Lanes, Array]) -> Array:
         iteration, lanes, spent = carry
-        affordable = spent[0] + lanes.running.sum() * (1 + price[0]) <= limits.max_evaluations
+        affordable = spent[0] + lanes.running.sum() * price <= limits.max_evaluations
         return lanes.running.any() & (iteration < limits.max_iterations) & affordable
 
     def step(carry: tuple[Any, Lanes, Array]) -> tuple[Any, Lanes, Array]:
         iteration, lanes, spent = carry
-        trial = _try(state, goal, lanes, limits)
-        spent = spent + lanes.running.sum() * np.array([1, 0]) + trial[-1].sum() * price
-        return iteration + 1, _updated(lanes, trial, goal.radius, limits.tolerance), spent
+        trial, cost = _try(state, goal, lanes, limits)
+        return iteration + 1, _updated(lanes, trial, goal.radius, limits.tolerance), spent + cost
 
     return flow.while_loop(goes_on, step, (0, lanes, np.zeros(2, int)))[1:]

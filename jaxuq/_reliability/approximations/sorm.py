@@ -79,8 +79,10 @@ def _by_autodiff(state: LimitState, found: Found) -> tuple[Array, Array]:
     """Each Hessian over its gradient's length, `(G, P, k, k)`; and the cost of them all."""
 
     def one(u: Array, components: Array) -> Array:
-        slope = jax.grad(lambda v: state.at(v)[components[0]])
-        return jax.jacfwd(slope)(u) / unit(slope(u))[1]
+        def slope(v: Array) -> Array:
+            return state.linearised(v, components)[1][0]
+
+        return state.model._jacobian(slope, tall=True)(u) / unit(slope(u))[1]
 
     cost = found.valid.sum() * np.array([0, state.k])
     return jax.vmap(jax.vmap(one))(found.u, found.components), cost
@@ -160,7 +162,7 @@ def _second_order(
     curvatures, factors = jax.vmap(jax.vmap(_corrections))(hessians, found.alpha[:, :, 0], beta)
     # A further point that is not locally the nearest is a saddle between true design points.
     valid = found.valid & ~(jnp.isnan(factors[..., 0]) & (np.arange(beta.shape[1]) > 0))
-    tails = jnp.where(valid, log_ndtr(-beta), -jnp.inf)
+    tails = jnp.where(valid, log_ndtr(-(jnp.abs(beta) if len(beta) == 1 else beta)), -jnp.inf)
     matters = tails > tails.max() + np.log(1e-3)
     singular = (matters[..., None] & jnp.isnan(factors)).any(axis=(0, 1))
     apart = jnp.nanmax(factors, axis=-1) > _AGREEMENT * jnp.nanmin(factors, axis=-1)

@@ -12,7 +12,7 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.blackbox import RunError
+from jaxuq._models.blackbox import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.approximations.options import stored_points
 from jaxuq._reliability.learning.estimate import LearningEstimate
@@ -88,6 +88,12 @@ class ActiveLearning(ReliabilityMethod):
         estimator = Counting(estimator) if isinstance(estimator, MonteCarlo) else estimator
         if estimator is not None:
             checks.instance(estimator, "estimator", Sampler, "a sampling method")
+        guides = [getattr(estimator, name, None) for name in ("centers", "direction", "search")]
+        if any(getattr(guide, "starts", guide) is not None for guide in guides):
+            raise InvalidValueError(
+                "The `estimator` must find its own way as the surrogate changes: leave out "
+                "`centers`, `direction` and `starts`."
+            )
         fit = getattr(surrogate, "fit", surrogate) if isinstance(surrogate, type) else surrogate
         if surrogate is PCE or not callable(fit) or hasattr(fit, "predict"):
             raise InvalidTypeError(
@@ -123,33 +129,21 @@ class ActiveLearning(ReliabilityMethod):
     def _learn(self, state: LimitState, key: AnyArray) -> Learner:
         checks.require_concrete("Active learning", state, key, cure=NO_DERIVATIVE)
         learner = self.start(state.inputs, system=SYSTEMS[state.parallel], key=key)
-        with progress_bar(self.progress, desc="Active learning", unit=" runs") as bar:
+        runs = learner._x, learner._y
+        with (
+            progress_bar(self.progress, desc="Active learning", unit=" runs") as bar,
+            keeping(lambda: runs),
+        ):
             while not learner.done:
                 x = np.asarray(learner.ask())
-                learner = learner.tell(x, run_keeping(state, x, learner._x, learner._y))
+                y = np.asarray(state.outputs(x))
+                runs = np.r_[runs[0], x], np.concatenate([runs[1].reshape(-1, *y.shape[1:]), y])
+                learner = learner.tell(x, y)
                 bar.set_postfix_str(learner._progress(), refresh=False)
                 bar.update(len(x))
         return learner
 
     def _estimate(self, state: LimitState, key: AnyArray) -> LearningEstimate:
-        return self._learn(state, key)._result()
-
-
-def run_keeping(state: LimitState, x: np.ndarray, old_x: AnyArray, old_y: AnyArray) -> np.ndarray:
-    """The outputs at `x`. If a run fails, the error holds the earlier runs too."""
-    try:
-        return np.asarray(state.outputs(x))
-    except RunError as error:
-        if len(old_x):
-            y = (
-                error.y
-                if error.y.ndim == old_y.ndim
-                else np.full((len(x), *old_y.shape[1:]), np.nan)
-            )
-            error.x, error.y = np.concatenate([old_x, error.x]), np.concatenate([old_y, y])
-            error.failures = {row + len(old_x): cause for row, cause in error.failures.items()}
-            error.add_note(
-                f"`x` and `y` begin with the {len(old_x)} earlier runs. To go on from them, pass "
-                "them to `uq.ActiveLearning(x=..., y=...)`."
-            )
-        raise
+        learner = self._learn(state, key)
+        with keeping(lambda: (learner._x, learner._y)):
+            return learner._result()

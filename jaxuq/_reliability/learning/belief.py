@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +11,10 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
 from jaxuq._core.blocks import map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
+from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.module import Printable, replace
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._models.traced import Compilable, PureModel, model_rows, trace_model
 from jaxuq._numerics.statistics import safe_sqrt
@@ -75,7 +78,10 @@ class _InOwnUnits(UncertainModel):
 
     def _mapped(self, x: Array) -> Array:
         u = jnp.clip(self.inputs._columns_to_normal(x.T), -38, 38)
-        return self.coordinates._columns_from_normal(u).T
+        mapped = self.coordinates._columns_from_normal(u).T
+        fixed = ~np.isin(np.arange(len(self.inputs)), self.inputs._random)
+        moved = (fixed & ~jnp.isclose(x, mapped, SAME_VALUE, 0)).any(axis=1, keepdims=True)
+        return jnp.where(moved, jnp.nan, mapped)
 
     def _rows(self, x: Array) -> Array:
         return self.fitted._rows(self._mapped(x))
@@ -86,7 +92,8 @@ class _InOwnUnits(UncertainModel):
 
 class LearnedLimitState(Printable, Compilable):
     """The surrogate that active learning ends with, as a model of the inputs in their own units.
-    It is pure, and accurate only near the likely part of the limit state.
+    It is pure, and accurate only near the likely part of the limit state. It is NaN where a
+    constant input has another value.
 
     Attributes:
         fitted: The surrogate itself. It takes points of normal space, except that independent
@@ -110,6 +117,19 @@ class LearnedLimitState(Printable, Compilable):
     def predict(self, x: ArrayLike) -> Prediction:
         """The same with its standard deviation."""
         return predict(self._lean(), self.names, x, 0.0)
+
+    def _guarded(self, inputs: Inputs) -> Inputs:
+        """`inputs`, with no derivative allowed in those that the runs held constant."""
+        message = (
+            "The surrogate has no derivative in a constant input, which its runs never varied."
+        )
+        laws = [
+            jax.tree.map(lambda leaf: refuse_gradient(leaf, leaf, message), law)
+            if isinstance(own, Constant)
+            else law
+            for own, law in zip(self._inputs.marginals, inputs.marginals, strict=True)
+        ]
+        return replace(inputs, marginals=tuple(laws))
 
     def _lean(self) -> _InOwnUnits:
         fitted = uncertain_model(self.fitted, self.names)

@@ -148,6 +148,9 @@ class Learner(Printable):
         if self._fitted is not None:
             surprises = np.r_[surprises, self._belief().surprises(u, y)]
         uncovered = selection.uncovered(self._uncovered, u)
+        if len(uncovered):  # On the end of a range, a run no longer tells its normal coordinates.
+            asked = np.asarray(self._frame(self._inputs).physical(uncovered.T))
+            uncovered = uncovered[~np.isclose(asked[:, None], x, 1e-9, 0).all(axis=2).any(axis=1)]
         new = replace(
             self,
             _x=np.concatenate([self._x, x]),
@@ -182,7 +185,7 @@ class Learner(Printable):
         return x, y.reshape(shape), u
 
     def _frame(self, inputs: Inputs) -> LimitState:
-        return LimitState(None, inputs, self._parallel)  # type: ignore[arg-type]
+        return LimitState(None, inputs, self._parallel)
 
     def _refitted(self) -> Self:
         y = self._y.reshape(len(self._y), -1)

@@ -13,8 +13,9 @@ from jaxuq._core.keys import host_generator, subkey
 from jaxuq._core.module import replace
 from jaxuq._core.progress import progress_bar
 from jaxuq._core.result import Status, first_status
+from jaxuq._models.blackbox import keeping
 from jaxuq._reliability.learning import stopping
-from jaxuq._reliability.learning.active_learning import ActiveLearning, run_keeping
+from jaxuq._reliability.learning.active_learning import ActiveLearning
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.limit_state import LimitState
@@ -25,17 +26,21 @@ from jaxuq._reliability.sampling.tally import Failures
 _CAUTION = 1.5
 """On the surrogate's standard deviation: a density that is too narrow has erratic weights."""
 
+_PLAIN = 0.2
+"""Of the unguided points, the share that follows the inputs' own law, and so can be anywhere."""
+
 _BATCH, _POOL = 50, 400
 """The runs between checks of the target, and those drawn from one sample of the surrogate."""
 
 
 class MetaImportanceSampling(ReliabilityMethod):
     """Importance sampling of the true limit state, guided by a surrogate (Dubourg et al. 2013).
-    The estimate is unbiased, however poor the surrogate: that only raises its cv. A driver.
+    The estimate is unbiased, so a poor surrogate mostly raises its cv. A driver.
 
     Points are drawn in proportion to the surrogate's probability that they fail. A tenth of them,
-    or three tenths if its bounds are wide, come from the tails in every direction instead, in case
-    it is sure of something wrong.
+    or three tenths if its bounds are wide, come from all directions instead, mostly in the tails.
+    Only those few can meet a region that the surrogate is sure is safe. If none does, the estimate
+    and its cv both miss that region.
 
     Args:
         n: The runs of the sample. Those that train the surrogate come on top.
@@ -89,7 +94,10 @@ class MetaImportanceSampling(ReliabilityMethod):
         x, y, u, weights = learner._x, learner._y, np.zeros((0, state.k)), np.zeros(0)
         history: list[Any] = []
         errors, waiting = [], (u, weights)
-        with progress_bar(training.progress, desc="Correction", unit=" runs", total=most) as bar:
+        with (
+            progress_bar(training.progress, desc="Correction", unit=" runs", total=most) as bar,
+            keeping(lambda: (x, y)),
+        ):
             while len(u) < self.n or (len(u) < most and history[-1][2] > self.target_cv):
                 if not len(waiting[0]):
                     *waiting, error = _draw(learner, subkey(subkey(key, 1), len(u)))  # type: ignore[assignment]
@@ -97,7 +105,7 @@ class MetaImportanceSampling(ReliabilityMethod):
                 size = min(_BATCH, (self.n if len(u) < self.n else most) - len(u))
                 (new, own), waiting = zip(*((a[:size], a[size:]) for a in waiting), strict=True)
                 points = np.asarray(state.physical(new.T))
-                made = run_keeping(state, points, x, y)
+                made = np.asarray(state.outputs(points))
                 x, y, u = np.r_[x, points], np.concatenate([y, made]), np.r_[u, new]
                 weights = np.r_[weights, own * (state.combine(made) <= 0)]
                 history.append((len(x), *_figures(weights, np.mean(errors) / len(errors) ** 0.5)))
@@ -145,12 +153,18 @@ def _draw(learner: Learner, key: AnyArray) -> tuple[np.ndarray, np.ndarray, floa
     outside = gammaincc(k / 2, radius**2 / 2)
 
     u = rng.normal(size=(_POOL, k))
-    lengths = np.sqrt(2 * gammainccinv(k / 2, outside * (1 - rng.uniform(size=_POOL))))
+    lengths = np.sqrt(
+        2
+        * gammainccinv(
+            k / 2,
+            np.where(rng.uniform(size=_POOL) < _PLAIN, 1, outside) * (1 - rng.uniform(size=_POOL)),
+        )
+    )
     u *= (lengths / np.linalg.norm(u, axis=1))[:, None]
     guided = np.diff(np.floor(share * np.arange(_POOL + 1) + rng.uniform())) == 0
-    density = share * np.ones(_POOL) / outside
     if mass > 0:
         u[guided] = points[:-1, rng.choice(len(chances), guided.sum(), p=chances / chances.sum())].T
-        density *= np.linalg.norm(u, axis=1) >= radius
+    density = share * (_PLAIN + (1 - _PLAIN) * (np.linalg.norm(u, axis=1) >= radius) / outside)
+    if mass > 0:
         density += (1 - share) * ndtr(-belief.doubt(u)[0] / _CAUTION) / mass
     return u, 1 / density, float(tally.cv) if mass > 0 else 0.0

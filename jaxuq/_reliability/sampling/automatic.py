@@ -80,7 +80,7 @@ class AutoSampling(Sampler):
             lambda: run(proposal, state, rule._replace(least=needed), trial.spent, keys[5]),
             lambda: run(DESCENTS, state, repeated, trial.spent, keys[6]),
         )
-        code = _verdict(done, first.tally, second.tally, trial.tally, weigh, needed)
+        code = _verdict(done, first.tally, second.tally, trial.tally, weigh)
         return done._replace(code=code)
 
 
@@ -89,7 +89,13 @@ def _explore(state: LimitState, known: Failures, spent: Array, key: AnyArray) ->
     u, weights = _widened(state.k, key)
     values, output = _values(state, u)
     starts, pooled = _pool(known, u, weights, values, key)
-    points, ended, cost = _descend(state, starts, output)
+    try:
+        points, ended, cost = _descend(state, starts, output)
+    except (ValueError, NotImplementedError):
+        if state.is_black_box:
+            raise
+        # The model has run, so it is its derivative that JAX lacks. The rest can do without.
+        points, ended, cost = starts, np.zeros(len(starts), bool), np.array([u.shape[1], 0])
     return _propose(pooled, points, ended, subkey(key, 2)), spent + cost
 
 
@@ -101,7 +107,7 @@ def _values(state: LimitState, u: Array) -> tuple[Array, Array]:
 
 
 @compiled_if_possible
-def _descend(state: LimitState, starts: Array, output: Array) -> tuple[Array, Array, Array]:
+def _descend(state: LimitState, starts: Array, output: Array) -> tuple[Any, Any, Any]:
     """Where searches from `starts` end; which of them on the limit state; and the cost of all the
     exploration."""
     m = output.size
@@ -194,11 +200,8 @@ def _compare(
 
 
 @jax.jit
-def _verdict(
-    done: Run, first: Tally, second: Tally, trial: Tally, weighed: Array, needed: Array
-) -> Array:
+def _verdict(done: Run, first: Tally, second: Tally, trial: Tally, weighed: Array) -> Array:
     pf, cv = done.tally.pf, done.tally.cv
     other = jnp.where(weighed, jnp.stack(_mean(first, second)), jnp.stack([trial.pf, trial.cv]))
     code = jnp.where(_exceeds(other[0], other[1], pf, cv), int(Status.ESTIMATES_DISAGREE), 0)
-    code = jnp.where(weighed & (done.tally.size < needed), int(Status.TARGET_MISSED), code)
     return jnp.where(done.code == int(Status.CONVERGED), code, done.code)

@@ -34,7 +34,8 @@ _LINES, _DIRECTIONS = 4096, 256
 _ISOTROPIC = 32
 """One line in so many takes a random direction, so that Σ has full rank."""
 
-_STEP = 0.25
+_STEP = 0.05
+"""Of the march along a line, at first. It grows by a tenth of the way gone."""
 
 _STEP_FUNCTION = (
     "No derivative reaches the limit state's output: it is constant, or a step function such as an "
@@ -74,11 +75,15 @@ def _weighted(state: LimitState, scales: Any, points: Array, weights: Array) -> 
 def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
     """The unit gradients `(n, k)` at the columns `u`, and their lengths."""
 
-    def total(u: Array) -> Array:
-        y = state.outputs(state.physical(u))
-        return state.combine(refuse_zero_gradient(y, u, _STEP_FUNCTION)).sum()
+    def value(point: Array) -> Array:
+        y = refuse_zero_gradient(state.at(point), point, _STEP_FUNCTION)
+        return state.combine(y[None])[0]
 
-    return unit(jax.grad(total)(u).T)
+    return unit(
+        jax.lax.map(
+            state.model._jacobian(value), u.T, batch_size=min(state.model._block, u.shape[1])
+        )
+    )
 
 
 @jax.jit
@@ -115,7 +120,7 @@ def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Ar
     spread = ((direction @ pool.T) ** 2).mean(axis=1) * (1 - 1 / _ISOTROPIC) + 1 / (_ISOTROPIC * k)
     slant = jnp.abs((direction * e.T).sum(axis=1))
     weights = -jnp.exp(log_normal_pdf(safe) - jnp.tile(log_mass, 2)) * slant / (spread * length)
-    smooth = jnp.abs(bracket.value_a - bracket.value_b) <= 1e3 * tolerance * length
+    smooth = jnp.abs(bracket.value_a - bracket.value_b) <= min(1e3 * tolerance, 0.02) * length
     weights = jnp.where(ended, jnp.where(smooth, weights, jnp.nan), 0.0) / _LINES
     # A point that adds nothing is replaced by one on the surface, where the model is well behaved.
     points = jnp.where(ended, points, points[:, ended.argmax(), None])
@@ -133,7 +138,7 @@ def _leave(along: Any, start: Array) -> tuple[Bracket, Array]:
         return (
             bracket,
             active & (bracket.value_b <= 0) & (t < last),
-            jnp.where(active, t + _STEP, t),
+            jnp.where(active, t + _STEP + (t - start) / 10, t),
         )
 
     nothing = jnp.zeros_like(start)

@@ -73,7 +73,7 @@ class ImportanceSampling(Sampler):
         if self.adaptive:
             proposal, spent = self._adapt(state, lanes, spare, key)
         elif self.centers is not None:
-            proposal = _around_points(lanes, state.normal(self.centers, "centers"))
+            proposal = around_points(lanes, state.normal(self.centers, "centers"))
         else:
             found, spent = planes.find_planes(self.search, state, spare)
             proposal = _around_planes(lanes, found)
@@ -100,7 +100,8 @@ def _around_planes(lanes: int, found: planes.Planes) -> Proposal:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _around_points(lanes: int, u: Array) -> Proposal:
+def around_points(lanes: int, u: Array) -> Proposal:
+    """A proposal around the rows `u`."""
     shares = planes.from_distances(u, jnp.linalg.norm(u, axis=1), jnp.ones(len(u), bool)).shares
     return mixture.defended(lanes, u, jnp.ones(len(u)), shares)
 

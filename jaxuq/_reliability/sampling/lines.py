@@ -72,11 +72,13 @@ class Lines(Source):
             pending, roots, spent = carry
             cell, bracket = _next_crossing(pending, grid, values)
             bracket, cost = narrow(along, bracket, pending.any(axis=0), _TOLERANCE, budget - spent)
-            return pending & ~cell, jnp.where(cell, bracket.root, roots), spent + cost
+            root = jnp.where(jnp.abs(bracket.a - bracket.b) <= _TOLERANCE, bracket.root, jnp.nan)
+            return pending & ~cell, jnp.where(cell, root, roots), spent + cost
 
         crossed = ((values[1:] <= 0) != (values[:-1] <= 0)) & active
         first = crossed, (grid[1:] + grid[:-1]) / 2, active.sum() * self.n_steps
         _, roots, spent = flow.while_loop(lambda carry: carry[0].any(), refine, first)
+        active = active & ~jnp.isnan(roots).any()  # A block that the budget cut short is void.
         total, invalid, t = _integrate(self, grid, values, roots, start, key)
         total, invalid = (jnp.where(active, part * weights, 0.0) for part in (total, invalid))
         failures = Failures(feet + t * directions, jnp.maximum(total, 0.0))

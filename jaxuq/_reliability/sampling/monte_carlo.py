@@ -16,7 +16,15 @@ from jaxuq._models.traced import PureModel
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.limit_state import LimitState
-from jaxuq._reliability.sampling.sampler import Run, Sampler, Source, lanes_for, run, status_of
+from jaxuq._reliability.sampling.sampler import (
+    Rule,
+    Run,
+    Sampler,
+    Source,
+    lanes_for,
+    run,
+    status_of,
+)
 from jaxuq._reliability.sampling.tally import Block, Failures, Tally
 
 _WORTH_THREADS = 2**18
@@ -117,4 +125,4 @@ def _joined(parts: list[Run]) -> Run:
         cv = np.sqrt((n / failed - 1) / (n - 1))
     table = np.full_like(parts[0].history, np.nan)
     table[: len(n)] = np.column_stack([n, n, failed / n, cv, n - 1])
-    return Run(tally, np.array([size, 0], int), status_of(tally, np.inf), table)
+    return Run(tally, np.array([size, 0], int), status_of(tally, Rule(0, np.inf, 0)), table)

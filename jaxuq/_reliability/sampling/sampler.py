@@ -112,16 +112,17 @@ def _run(source: Source, state: LimitState, rule: Rule, spent: AnyArray, key: An
     start = 0, Tally.empty(source._rows(state), lanes), spent[0], np.full((_CHECKPOINTS, 5), np.nan)
     _, tally, used, history = flow.while_loop(goes_on, step, start)
     failures = tally.failures._replace(points=source._decode(state, key, tally.failures.points))
-    code = status_of(tally, rule.target)
+    code = status_of(tally, rule)
     return Run(tally._replace(failures=failures), jnp.stack([used, spent[1]]), code, history)
 
 
-def status_of(tally: Tally, target: Any) -> AnyArray:
+def status_of(tally: Tally, rule: Rule) -> AnyArray:
     """The code of a finished run."""
     return first_status(
         (tally.invalid > _NEGLIGIBLE_NAN * tally.total, Status.NOT_FINITE),
+        (tally.size < rule.least, Status.TARGET_MISSED),
         (tally.total <= 0, Status.NO_FAILURE),
-        (tally.cv > target, Status.TARGET_MISSED),
+        (tally.cv > rule.target, Status.TARGET_MISSED),
         (tally.cv > 0.5, Status.FEW_FAILURES),
     )
 

@@ -1,0 +1,74 @@
+"""The design variables' names and bounds."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, default_names
+from jaxuq._core.errors import InvalidValueError, listing
+from jaxuq._core.module import Module
+from jaxuq._inputs import latin
+
+
+class Box(Module):
+    """Searches work in the unit box, so that the units of the design do not matter."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    low: AnyArray
+    high: AnyArray
+
+    @classmethod
+    def read(cls, bounds: Any) -> Self:
+        """From `(n, 2)`, or a dict of name to (low, high)."""
+        checks.require_concrete("`bounds`", bounds)
+        named = isinstance(bounds, Mapping)
+        ends = np.array(as_floats(list(bounds.values()) if named else bounds, "bounds"))
+        if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
+            raise InvalidValueError(
+                "`bounds` must have one (low, high) for each design variable, in a list or a dict "
+                f"by name; got shape {ends.shape}."
+            )
+        names = tuple(map(str, bounds)) if named else default_names(len(ends), "d")
+        for name, (low, high) in zip(names, ends, strict=True):
+            if not -np.inf < low < high < np.inf:
+                raise InvalidValueError(
+                    f"The `bounds` of {name!r} must be finite and rising; got ({low}, {high})."
+                )
+        return cls(names, *ends.T)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def width(self) -> AnyArray:
+        """`(n,)`."""
+        return self.high - self.low
+
+    def from_unit(self, z: np.ndarray) -> np.ndarray:
+        """The designs at these points of the unit box."""
+        return np.clip(self.low + z * self.width, self.low, self.high)
+
+    def to_unit(self, design: AnyArray) -> AnyArray:
+        """The inverse of `from_unit`."""
+        return (design - self.low) / self.width
+
+    def designs(self, designs: ArrayLike, name: str) -> np.ndarray:
+        """The user's designs, `(count, n)`, which must lie inside."""
+        checks.require_concrete(f"`{name}`", designs)
+        rows = np.array(as_points(designs, self.names, name)).reshape(-1, len(self))
+        outside = ~(np.abs(self.to_unit(rows) - 0.5) <= 0.5 + 1e-6)
+        if outside.any():
+            names = listing(np.array(self.names)[outside.any(axis=0)])
+            raise InvalidValueError(f"`{name}` lies outside `bounds` in {names}.")
+        return np.clip(rows, self.low, self.high)
+
+    def spread(self, count: int, rng: np.random.Generator, old: Any = None) -> np.ndarray:
+        """`count` points of the unit box: a Latin hypercube, far apart and far from `old`."""
+        old = np.zeros((0, len(self))) if old is None else old
+        strata = rng.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        return (
+            latin.spread((strata + 0.5) / count, old, rng) if count + len(old) > 1 else strata + 0.5
+        )

@@ -1,0 +1,109 @@
+"""A Pareto front, and what is computed on sets of objective values."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import ArrayLike, as_floats, default_names
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.result import Result
+
+
+def non_dominated(objectives: np.ndarray, tolerance: Any = 0.0) -> np.ndarray:
+    """Which rows no other row improves on. A gain within `tolerance` does not count."""
+    kept = np.ones(len(objectives), bool)
+    for i in np.argsort(objectives.sum(axis=1)):
+        if kept[i]:
+            gaps = objectives - objectives[i]
+            kept &= ~((gaps >= -1e-3 * tolerance).all(axis=1) & (gaps > tolerance).any(axis=1))
+    return kept
+
+
+def thinned(points: np.ndarray, n: int) -> np.ndarray:
+    """The indices of `n` evenly spread rows: the most crowded go first, and the extremes stay."""
+    squares = ((points[:, None] - points) ** 2).sum(axis=-1) + np.diag(np.full(len(points), np.inf))
+    crowding = np.maximum(squares, 1e-24) ** -4.0
+    kept, movable = (
+        np.ones(len(points), bool),
+        ~np.isin(np.arange(len(points)), points.argmin(axis=0)),
+    )
+    while kept.sum() > n:
+        kept[
+            np.where(kept, (crowding @ kept + 1e-300) * np.where(movable, 1, 1e-200), -1).argmax()
+        ] = False
+    return np.flatnonzero(kept)
+
+
+def _volume(points: np.ndarray, reference: np.ndarray) -> float:
+    """By slices along the last objective."""
+    points = points[np.argsort(points[:, -1])]
+    depths = np.diff(np.r_[points[:, -1], reference[-1]])
+    if points.shape[1] == 2:
+        return float(depths @ (reference[0] - np.minimum.accumulate(points[:, 0])))
+    slices = (points[: i + 1, :-1] for i in range(len(points)))
+    return sum(
+        d * _volume(s[non_dominated(s)], reference[:-1])
+        for d, s in zip(depths, slices, strict=True)
+    )
+
+
+class ParetoFront(Result):
+    """Designs of which none can be improved in one objective without losing in another, in rising
+    order of the first. If the problem is infeasible there are none.
+
+    Attributes:
+        method: The name of the method.
+        names: The design variables.
+        designs: `(n, n_design)`.
+        objectives: `(n, p)`. For `reliable_pareto`, the bounds that they keep together.
+        constraints: The deterministic constraints' values, `(n, q)`.
+        confidence: For `reliable_pareto`, the probability of keeping those bounds, `(n,)`.
+        safety: And that of no failure, `(n,)`.
+        mean: And the objectives' means, `(n, p)`.
+        std: And their standard deviations.
+        on_surrogate: Whether those four come from expansions of runs at the designs, instead of
+            from sampling the model itself.
+    """
+
+    method: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    designs: Array
+    objectives: Array
+    constraints: Array
+    confidence: Array | None = None
+    safety: Array | None = None
+    mean: Array | None = None
+    std: Array | None = None
+    on_surrogate: bool = eqx.field(static=True, default=False)
+    _fault: str = eqx.field(static=True, default="")
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def hypervolume(self, reference: ArrayLike) -> float:
+        """The volume that the front dominates, up to the `reference` point `(p,)`."""
+        corner, points = np.asarray(as_floats(reference, "reference")), np.asarray(self.objectives)
+        if corner.shape != points.shape[1:]:
+            raise InvalidValueError(
+                f"`reference` must have shape {points.shape[1:]}; got {corner.shape}."
+            )
+        return _volume(points[(points < corner).all(axis=1)], corner)
+
+    def _detail(self) -> str:
+        return self._fault
+
+    def _summary(self) -> Summary:
+        header = default_names(self.objectives.shape[1], "f") + self.names[:6]
+        table = np.c_[self.objectives, np.asarray(self.designs)[:, :6]]
+        if self.safety is not None:
+            header, table = (
+                (*header, "confidence", "safety"),
+                np.c_[table, self.confidence, self.safety],
+            )
+        notes = [self._fault] * bool(self._fault)
+        notes += ["The probabilities are those of the surrogate."] * self.on_surrogate
+        facts = {"designs": len(self)} | self._evidence()
+        return Summary(f"Pareto front by {self.method}", facts, header, table.tolist(), notes, 10)

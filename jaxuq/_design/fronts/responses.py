@@ -1,0 +1,144 @@
+"""A model's outputs at any design, as an expansion in the inputs that is cheap to sample."""
+
+import abc
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.errors import JaxUQWarning
+from jaxuq._core.keys import host_generator
+from jaxuq._design.box import Box
+from jaxuq._design.hierarchical import coefficients, training
+from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
+from jaxuq._design.laws import Laws
+from jaxuq._design.rbdo.problem import DesignState
+from jaxuq._models.traced import PureModel
+from jaxuq._polynomials.basis import PolynomialBasis
+
+_MOST_TERMS = 120
+
+
+class Responses(abc.ABC):
+    """For a sample `u` of normal space, `(N, d)`, that all the designs share.
+
+    Attributes:
+        columns: The basis at the first points of the sample, which the search uses.
+        spent: The evaluations and gradients of the model.
+    """
+
+    columns: np.ndarray
+
+    def __init__(self, box: Box, laws: Laws, u: np.ndarray, n_search: int) -> None:
+        self.box, self.laws, self.u, self.n_search = box, laws, u, n_search
+        self.spent = np.zeros(2, int)
+
+    def _tabulate(self, basis: PolynomialBasis, u: np.ndarray) -> np.ndarray:
+        return coefficients.columns(basis, np.asarray(self.laws.reference.from_normal(u)))
+
+    @abc.abstractmethod
+    def coefficients(self, z: np.ndarray) -> np.ndarray:
+        """`(m, terms)`."""
+
+    @abc.abstractmethod
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Theirs in the unit box, `(m, terms, n)`."""
+
+    def refine(self, z: np.ndarray) -> None:  # noqa: B027
+        """Make `sample` as true as it can be at these points of the unit box."""
+
+    @abc.abstractmethod
+    def sample(self, z: np.ndarray) -> np.ndarray:
+        """The outputs on the whole sample, `(N, m)`."""
+
+
+@jax.jit
+def _outputs(state: DesignState, design: Array, u: Array) -> Array:
+    here = state.at(design)
+    return here.outputs(here.inputs._columns_from_normal(u.T).T).reshape(len(u), -1)
+
+
+def _projected(design: Array, state: DesignState, u: Array, solver: Array) -> Array:
+    y = _outputs(state, design, u)
+    return (y - y[0]).T @ solver.T + y[0][:, None] * (np.arange(len(solver)) == 0)
+
+
+_coefficients = jax.jit(_projected)
+
+
+@jax.jit
+def _jacobian(design: Array, state: DesignState, u: Array, solver: Array) -> Array:
+    return state.model._jacobian(_projected, tall=True)(design, state, u, solver)
+
+
+class Projected(Responses):
+    """A JAX model, expanded afresh at each design from a few runs. It is sampled itself."""
+
+    def __init__(
+        self, model: PureModel, box: Box, laws: Laws, u: np.ndarray, n_search: int, key: AnyArray
+    ) -> None:
+        super().__init__(box, laws, u, n_search)
+        self.state, k = DesignState(model, laws), len(laws.reference._random)
+        kinds = coefficients.polynomial_kinds(
+            laws, box.from_unit(box.spread(8, host_generator(key)))
+        )
+        degree = 3 if k <= 3 else 2 if 2 * k < _MOST_TERMS else 1
+        pairs = None if math.comb(k + degree, degree) <= _MOST_TERMS else 1
+        basis = PolynomialBasis(laws.reference, degree, max_interaction=pairs, polynomials=kinds)
+        # Widened, so that the expansion also holds in the tails, where the quantiles lie.
+        runs = training.normal_sample(3 * basis.n_terms, laws, key) * (1 + 4 / k) ** 0.25
+        self._fit = runs, np.linalg.pinv(self._tabulate(basis, runs))
+        self.columns = self._tabulate(basis, u[:n_search])
+
+    def coefficients(self, z: np.ndarray) -> np.ndarray:
+        self.spent[0] += len(self._fit[0])
+        return np.asarray(_coefficients(self.box.from_unit(z), self.state, *self._fit))
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        self.spent[1] += len(self._fit[0])
+        return np.asarray(_jacobian(self.box.from_unit(z), self.state, *self._fit)) * self.box.width
+
+    def sample(self, z: np.ndarray) -> np.ndarray:
+        self.spent[0] += len(self.u)
+        return np.asarray(_outputs(self.state, self.box.from_unit(z), self.u))
+
+
+@jax.jit
+def _interpolated(model: PureModel, design: Array) -> Array:
+    return model._point(design)
+
+
+_interpolated_jacobian = jax.jit(jax.jacfwd(_interpolated, 1))
+
+
+class Learnt(Responses):
+    """A hierarchical PCE, which is enriched at the designs that are to be sampled."""
+
+    def __init__(self, model: Any, h: HierarchicalPCE, u: np.ndarray, n_search: int) -> None:
+        super().__init__(h._box, h._laws, u, n_search)
+        self.model = model
+        self._adopt(h)
+
+    def _adopt(self, h: HierarchicalPCE) -> None:
+        self.h, self._all = h, self._tabulate(h._fitted.basis, self.u)
+        self.columns, self.spent[0] = self._all[: self.n_search], h.n_evaluations
+
+    def coefficients(self, z: np.ndarray) -> np.ndarray:
+        flat = _interpolated(self.h._fitted.model, self.box.from_unit(z))
+        return np.asarray(flat).reshape(-1, self.columns.shape[1])
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        flat = _interpolated_jacobian(self.h._fitted.model, self.box.from_unit(z))
+        return np.asarray(flat).reshape(-1, self.columns.shape[1], len(z)) * self.box.width
+
+    def refine(self, z: np.ndarray) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The hierarchical PCE has", JaxUQWarning)
+            self._adopt(self.h.enrich(self.model, self.box.from_unit(z)))
+
+    def sample(self, z: np.ndarray) -> np.ndarray:
+        return self._all @ self.coefficients(z).T

@@ -1,0 +1,1 @@
+"""Polynomial chaos expansions whose coefficients depend on the design."""

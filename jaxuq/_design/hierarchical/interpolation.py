@@ -1,0 +1,128 @@
+"""Three ways to make the coefficients of an expansion a function of the design."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.errors import JaxUQWarning
+from jaxuq._core.module import assemble
+from jaxuq._design.box import Box
+from jaxuq._design.hierarchical.coefficients import Expansions
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals.bounded import Uniform
+from jaxuq._inputs.marginals.symmetric import Normal
+from jaxuq._models.traced import PureModel
+from jaxuq._polynomials.basis import PolynomialBasis, standardised, univariate_basis
+from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._surrogates.kriging.kriging import Kriging
+from jaxuq._surrogates.mls import mls
+from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.polynomial import Polynomial
+
+_OWN_PROCESSES = 24
+
+
+class Interpolant(NamedTuple):
+    """A model from the design to the flattened coefficients, and its leave-one-out residuals in
+    them, `(designs, m, terms)`."""
+
+    model: PureModel
+    residuals: np.ndarray
+    label: str
+
+
+def _scales(coefficients: np.ndarray) -> np.ndarray:
+    """For each coefficient: how much its output's mean varies, or how large its scatter is."""
+    means = coefficients[..., :1].std(axis=0)
+    scatter = np.sqrt((coefficients[..., 1:] ** 2).sum(axis=-1, keepdims=True).mean(axis=0))
+    floor = 1e-9 * np.abs(coefficients).max(axis=(0, 2))[:, None] + 1e-300
+    is_mean = np.arange(coefficients.shape[2]) == 0
+    return np.maximum(np.where(is_mean, np.maximum(means, scatter), scatter), floor).ravel()
+
+
+def by_mls(designs: np.ndarray, expansions: Expansions, options: dict[str, Any]) -> Interpolant:
+    """One set of shape functions for all the coefficients."""
+    gamma = expansions.coefficients
+    found = mls.candidates(designs, gamma.reshape(len(gamma), -1), "designs", **options)
+    errors = np.array([[((c.residuals / _scales(gamma)) ** 2).sum()] for c in found])
+    fit, count, residuals = found[mls.best(found, errors)[0]]
+    label = f"moving least squares of degree {fit.degree} on {count} neighbours"
+    return Interpolant(fit, residuals.reshape(gamma.shape), label)
+
+
+class _Combined(PureModel):
+    scores: PureModel
+    components: AnyArray
+    centre: AnyArray
+
+    @property
+    def _block(self) -> int:
+        return self.scores._block
+
+    def _rows(self, x: Array) -> Array:
+        return self.centre + self.scores._rows(x) @ self.components
+
+
+def by_kriging(designs: np.ndarray, expansions: Expansions, options: dict[str, Any]) -> Interpolant:
+    """A process for each principal component of the coefficients."""
+    gamma = expansions.coefficients
+    flat, scales = gamma.reshape(len(gamma), -1), _scales(gamma)
+    centre = flat.mean(axis=0)
+    vectors, sizes, components = np.linalg.svd((flat - centre) / scales, False)
+    rank = int(np.sum(sizes > 1e-6 * sizes[0])) or 1
+    options = {"shared": rank > _OWN_PROCESSES} | options
+    process = Kriging.fit(designs, (vectors * sizes)[:, :rank], **options)
+    components = components[:rank] * scales
+    residuals = np.asarray(process.loo_residuals) @ components
+    model = _Combined(process._lean(), components, centre)
+    return Interpolant(model, residuals.reshape(gamma.shape), "Kriging")
+
+
+def by_one_pce(
+    box: Box,
+    kinds: dict[str, str],
+    inputs: Inputs,
+    runs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    options: dict[str, Any],
+) -> tuple[PolynomialBasis, PureModel, np.ndarray]:
+    """One expansion in the design and the inputs together (Eldred 2009), regrouped by its terms in
+    the inputs. Gives their basis, the model of their coefficients, and its mean squared
+    leave-one-out errors."""
+    (designs, x, y), n = runs, len(box)
+    probe = univariate_basis(inputs, 1, kinds)[0]
+    standard = {
+        "normal": Normal(0, 1),
+        "dependent": Normal(0, 1),
+        "uniform": Uniform(-(3**0.5), 3**0.5),
+    }
+    ranges = [Uniform(low, high) for low, high in zip(box.low, box.high, strict=True)]
+    laws = [
+        standard.get(kind, law) for kind, law in zip(probe.kinds, inputs.marginals, strict=True)
+    ]
+    points = np.where([kind in standard for kind in probe.kinds], standardised(probe, x).T, x)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Input .* lies outside", JaxUQWarning)
+        joint = PCE.fit(
+            np.c_[designs, points], y, Inputs(ranges + laws), polynomials="native", **options
+        )
+
+    def regrouped(
+        indices: np.ndarray, over: Inputs, kinds: Any
+    ) -> tuple[PolynomialBasis, np.ndarray]:
+        distinct, label = np.unique(indices, axis=0, return_inverse=True)
+        order = term_order(distinct)
+        empty = univariate_basis(over, max(int(distinct.max()), 1), kinds)[0]
+        return empty._with_terms(Terms.from_dense(distinct[order])), np.argsort(order)[
+            label.ravel()
+        ]
+
+    indices = np.asarray(joint.multi_indices)
+    outer, columns = regrouped(indices[:, :n], Inputs(ranges), "native")
+    inner, rows = regrouped(indices[:, n:], inputs, kinds)
+    table = np.zeros((y.shape[1], inner.n_terms, outer.n_terms))
+    table[:, rows, columns] = joint.coefficients
+    model = assemble(Polynomial, basis=outer, coefficients=table.reshape(-1, outer.n_terms))
+    return inner, model, np.nan_to_num(np.asarray(joint.loo_error)) * y.var(axis=0)

@@ -1,0 +1,230 @@
+"""The runs of a hierarchical PCE, and the fit to them."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows, column_labels
+from jaxuq._core.blocks import map_points
+from jaxuq._core.errors import InvalidValueError, listing, suggestion
+from jaxuq._core.keys import host_generator, subkey
+from jaxuq._core.module import Module
+from jaxuq._design.box import Box
+from jaxuq._design.hierarchical import coefficients, interpolation
+from jaxuq._design.laws import Laws
+from jaxuq._inputs.sequences import stream
+from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._polynomials.basis import PolynomialBasis
+from jaxuq._surrogates.mls import mls
+
+_OPTIONS = {
+    "mls": ("degree", "interpolate", "radius", "n_neighbors"),
+    "kriging": ("kernel", "trend", "noise", "shared", "objective", "n_starts"),
+    "pce": ("q", "max_interaction", "solver"),
+}
+
+
+class Recipe(Module):
+    """See `HierarchicalPCE.build`."""
+
+    degree: int | None = eqx.field(static=True)
+    interpolation: str = eqx.field(static=True)
+    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    @classmethod
+    def read(cls, degree: Any, kind: str, options: Mapping[str, Any] | None) -> Self:
+        """Check what the user gave, before any run is spent."""
+        known = _OPTIONS[checks.choice(kind, "interpolation", _OPTIONS)]
+        for name in set(options or ()) - set(known):
+            raise InvalidValueError(
+                f"The `options` of {kind!r} are {listing(known)}; got {name!r}."
+                + suggestion(name, known)
+            )
+        degree = None if degree is None else checks.count(degree, "degree")
+        return cls(degree, kind, tuple((options or {}).items()))
+
+
+class DesignRuns(Module):
+    """One row for each run: its design, its point, that point in normal space, and its output."""
+
+    designs: AnyArray
+    x: AnyArray
+    u: AnyArray
+    y: AnyArray
+
+
+class Fitted(Module):
+    """A hierarchical expansion. The errors are `(*out,)`, from cross-validation.
+
+    Attributes:
+        basis: On the reference laws.
+        model: From the design to the flattened coefficients.
+        sample: Some points of normal space, `(n, d)`.
+        columns: The basis there.
+        squared_error: Of a prediction.
+        shape_error: The same without that of the mean, over the variance at a design.
+        within_error: The part of that which the terms miss at the training designs.
+    """
+
+    basis: PolynomialBasis
+    model: PureModel
+    label: str = eqx.field(static=True)
+    sample: AnyArray
+    columns: AnyArray
+    squared_error: AnyArray
+    shape_error: AnyArray
+    within_error: AnyArray
+    mean_error: AnyArray
+    std_error: AnyArray
+
+
+def normal_sample(n: int, laws: Laws, key: AnyArray) -> np.ndarray:
+    """A Latin hypercube of normal space, with 0 for the constants."""
+    from scipy.special import ndtri
+
+    d = len(laws.reference)
+    u = ndtri(stream("lhs", d, n).points(key, np.arange(n))).T
+    return u * np.isin(np.arange(d), laws.reference._random)
+
+
+def first_runs(
+    box: Box, laws: Laws, recipe: Recipe, n_designs: int, n_samples: int, key: AnyArray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The design and the normal coordinates of each run. The designs reach the bounds."""
+    n, rng = len(box), host_generator(key)
+    if recipe.interpolation == "pce":
+        z = stream("lhs", n, n_designs * n_samples).points(key, np.arange(n_designs * n_samples)).T
+        return box.from_unit(z), normal_sample(len(z), laws, subkey(key, 1))
+    corners = np.array(
+        list(itertools.product([0.0, 1.0], repeat=n)) if 8 * 2**n <= n_designs else []
+    )
+    z = box.spread(n_designs - len(corners), rng, corners.reshape(-1, n))
+    if n > 1 or not len(corners):
+        z = (z - z.min(axis=0)) / np.ptp(z, axis=0)
+    designs = box.from_unit(np.vstack([z, corners.reshape(-1, n)]))
+    if recipe.interpolation == "mls":  # So that too few are refused before they are run.
+        options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
+        mls.candidates(designs, designs[:, :1], "designs", **options)
+    u = normal_sample(n_samples, laws, subkey(key, 1))
+    return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
+
+
+def more_runs(
+    old: DesignRuns, designs: np.ndarray, laws: Laws, key: AnyArray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for more designs, less those that have been run."""
+    known = {design.tobytes() for design in np.asarray(old.designs)}
+    designs = np.unique(designs, axis=0)
+    designs = designs[[design.tobytes() not in known for design in designs]]
+    u = np.asarray(old.u)[(old.designs == old.designs[0]).all(axis=1)]
+    if len(u) == 1:  # Scattered runs have no sample to repeat.
+        size = 2 * len(laws.reference._random) + 2
+        return np.repeat(designs, size, axis=0), normal_sample(
+            max(size * len(designs), 1), laws, key
+        )
+    return np.repeat(designs, len(u), axis=0), np.tile(u, (len(designs), 1))
+
+
+def range_of(designs: ArrayLike) -> Any:
+    """The bounds that just hold these designs."""
+    if labels := column_labels(designs):
+        return {label: (np.min(designs[label]), np.max(designs[label])) for label in labels}
+    rows = np.asarray(as_floats(designs, "designs"))
+    rows = rows.reshape(len(rows), -1)
+    return np.column_stack([rows.min(axis=0), rows.max(axis=0)])
+
+
+def read_runs(box: Box, laws: Laws, designs: ArrayLike, x: ArrayLike, y: ArrayLike) -> DesignRuns:
+    """A table or a grid of runs, as a table."""
+    checks.require_concrete("A fit to runs", x, y)
+    designs, x = box.designs(designs, "designs"), np.array(as_points(x, laws.reference.names))
+    y, n = np.array(as_floats(y, "y")), len(designs)
+    is_table = x.ndim == 2 and len(x) == n and y.shape[:1] == (n,)
+    # A square grid looks like a table, but only a table repeats its designs.
+    if (
+        x.ndim > 1
+        and y.shape[:2] == (n, x.shape[-2])
+        and x.shape[:-2] in ((), (n,))
+        and not (is_table and len(np.unique(designs, axis=0)) < n)
+    ):
+        x = np.broadcast_to(x, (n, *x.shape[-2:]))
+        designs, x, y = np.repeat(designs, x.shape[1], axis=0), np.vstack(x), np.concatenate(y)
+    elif not is_table:
+        raise InvalidValueError(
+            "`designs`, `x` and `y` must have one row per run, or `y` must begin with an axis over "
+            f"the designs and one over the sample; got {designs.shape}, {x.shape} and {y.shape}."
+        )
+    u = laws.mapped(designs, x, to_normal=True)
+    for name, table, fault in (
+        ("y", y, "is NaN or infinite"),
+        ("x", u, "is outside the inputs' range"),
+    ):
+        if len(rows := bad_rows(table)):
+            raise InvalidValueError(
+                f"`{name}` {fault} in the runs {listing(rows)} (counted from 0)."
+            )
+    return DesignRuns(designs, x, u, y)
+
+
+def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
+    """Expand the runs, and interpolate the coefficients."""
+    inputs, shape, options = laws.reference, runs.y.shape[1:], dict(recipe.options)
+    y = runs.y.reshape(len(runs.y), -1)
+    if len(rows := bad_rows(y)):
+        raise InvalidValueError(f"The runs {listing(rows)} (counted from 0) are NaN or infinite.")
+    designs, labels = np.unique(runs.designs, axis=0, return_inverse=True)
+    kinds = coefficients.polynomial_kinds(laws, designs[:: max(len(designs) // 16, 1)])
+    x = runs.x if laws.parameters is None else np.asarray(inputs.from_normal(runs.u))
+    if recipe.interpolation == "pce":
+        options["degree"] = recipe.degree
+        basis, model, within = interpolation.by_one_pce(
+            box, kinds, inputs, (runs.designs, x, y), options
+        )
+        gamma = np.asarray(map_points(model_rows, model, designs[:256], model._block))
+        gamma = gamma.reshape(len(gamma), y.shape[1], -1)
+        residuals, label, size = 0 * gamma, "one expansion with the inputs", 1
+    else:
+        order = np.lexsort([*runs.u.round(7).T, labels.ravel()])
+        groups = np.split(order, np.cumsum(np.bincount(labels.ravel()))[:-1])
+        degrees = coefficients.candidate_degrees(len(inputs._random), recipe.degree)
+        full, size = PolynomialBasis(inputs, degrees[-1], polynomials=kinds), min(map(len, groups))
+        if size >= 4 and all(
+            len(g) == size and np.allclose(runs.u[g], runs.u[groups[0]], 0, 1e-6) for g in groups
+        ):
+            expansions = coefficients.on_common_sample(
+                full, degrees, x[groups[0]], y[np.array(groups)]
+            )
+        else:
+            expansions = coefficients.on_own_samples(
+                full, degrees, [x[g] for g in groups], [y[g] for g in groups]
+            )
+        method = interpolation.by_mls if recipe.interpolation == "mls" else interpolation.by_kriging
+        (basis, gamma, within), (model, residuals, label) = (
+            expansions,
+            method(designs, expansions, options),
+        )
+
+    def std(gamma: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(gamma[..., 1:], axis=-1)
+
+    between, variance = (residuals**2).mean(axis=0), (std(gamma) ** 2).mean(axis=0)
+    # What the terms miss moves each fitted coefficient by about its root mean square over √n.
+    errors = {
+        "squared_error": between.sum(axis=1) + within,
+        "shape_error": (between[:, 1:].sum(axis=1) + within)
+        / np.where(variance > 0, variance, 1.0),
+        "within_error": within / np.where(variance > 0, variance, 1.0),
+        "mean_error": np.sqrt(between[:, 0] + within / size),
+        "std_error": np.sqrt(
+            ((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within / size
+        ),
+    }
+    sample = normal_sample(32, laws, np.zeros(2, np.uint32))
+    table = coefficients.columns(basis, np.asarray(inputs.from_normal(sample)))
+    return Fitted(
+        basis, model, label, sample, table, **{k: v.reshape(shape) for k, v in errors.items()}
+    )

@@ -1,0 +1,186 @@
+"""Inputs whose laws may depend on the design."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, is_traced, namespace
+from jaxuq._core.blocks import block_size, map_points
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
+from jaxuq._core.module import Module, replace
+from jaxuq._design.box import Box
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.traced import PureModel, check_columns, trace_model
+from jaxuq._reliability.limit_state import check_random
+
+DesignInputs = Inputs | Callable[[Any], Inputs]
+
+
+def _parameters(inputs: Inputs) -> AnyArray:
+    leaves = jax.tree.leaves(inputs)
+    xp = namespace(leaves)
+    return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in leaves])
+
+
+class _Formula(Module):
+    """Parameters as a linear function of the unit design and of the logarithms of its positive
+    variables. That covers the usual laws exactly, and unlike a function it can be saved."""
+
+    box: Box
+    coefficients: AnyArray
+
+    def features(self, design: AnyArray) -> AnyArray:
+        """`(2n + 1,)`."""
+        xp, positive = namespace(design, self.box), self.box.low > 0
+        logs = xp.log(xp.where(positive, design, 1.0) / xp.where(positive, self.box.high, 1.0))
+        return xp.concatenate([xp.ones(1), self.box.to_unit(design), logs])
+
+    def _point(self, design: AnyArray) -> AnyArray:
+        return self.features(design) @ self.coefficients
+
+
+class _Function(Module):
+    function: Callable[..., Inputs] = eqx.field(static=True)
+
+    def _point(self, design: AnyArray) -> AnyArray:
+        return _parameters(self.function(design))
+
+
+class Laws(Module):
+    """The inputs at any design.
+
+    Attributes:
+        reference: Those at one design inside the box.
+        parameters: Gives all their leaves at a design; None if they are fixed.
+    """
+
+    reference: Inputs
+    parameters: Any
+
+    @classmethod
+    def read(cls, inputs: DesignInputs, box: Box) -> Self:
+        """Check what the user gave."""
+        if isinstance(inputs, Inputs) or not callable(inputs):
+            check_random(inputs)
+            checks.require_concrete("A search over designs", inputs)
+            return cls(inputs, None)
+        # Off the centre, where a correlation or a mean that depends on the design might vanish.
+        reference = inputs(box.from_unit(0.53 + 0.04 * np.sin(np.arange(len(box)))))
+        check_random(reference)
+        checks.require_concrete("A search over designs", reference)
+        try:
+            return cls(reference, trace_model(lambda d: _parameters(inputs(d)), box.names))
+        except InvalidTypeError as error:
+            raise InvalidTypeError(
+                "JAX cannot trace the function `inputs`. Build its laws from the design with "
+                "`jax.numpy`, as in `uq.Normal(design[0], 0.3)`, without `float` or `if`."
+            ) from error
+
+    def savable(self, function: Any, box: Box, designs: np.ndarray) -> Self:
+        """The same laws as data, if a formula reproduces `function`; or else by that itself."""
+        if self.parameters is None:
+            return self
+        ends = np.random.default_rng(0).beta(0.5, 0.5, (8 * len(box) + 32, len(box)))
+        probes = np.vstack([designs[:200], box.from_unit(ends)])
+        values = np.array([_parameters(function(design)) for design in probes])
+        fixed = (values == values[0]).all(axis=0)
+        features = np.array([_Formula(box, None).features(design) for design in probes])
+        coefficients = np.zeros((features.shape[1], len(fixed)))
+        coefficients[0] = np.where(fixed, values[0], 0.0)
+        if np.isfinite(varying := values[:, ~fixed]).all():
+            coefficients[:, ~fixed] = np.linalg.lstsq(features, varying)[0]
+            errors = np.abs(features @ coefficients[:, ~fixed] - varying)
+            if (errors <= 1e-11 * np.abs(varying).max(axis=0)).all():
+                return replace(self, parameters=_Formula(box, coefficients))
+        return replace(self, parameters=_Function(function))
+
+    def at(self, design: AnyArray) -> Inputs:
+        """Pure."""
+        if self.parameters is None:
+            return self.reference
+        traced = is_traced(design, self) or not isinstance(self.parameters, PureModel)
+        values = (
+            self.parameters._point(design)
+            if traced
+            else np.asarray(_point(self.parameters, design))
+        )
+        structure: Any
+        leaves, structure = jax.tree.flatten(self.reference)
+        ends = np.cumsum([np.size(leaf) for leaf in leaves])
+        return structure.unflatten(
+            values[end - np.size(leaf) : end].reshape(np.shape(leaf))
+            for leaf, end in zip(leaves, ends, strict=True)
+        )
+
+    def varying(self, designs: np.ndarray) -> list[bool]:
+        """Whether each marginal differs between these designs."""
+        samples = [self.reference, *(self.at(design) for design in designs[:16])]
+        return [
+            not all(np.allclose(_parameters(law), _parameters(laws[0]), 1e-10, 0) for law in laws)
+            for laws in zip(*(inputs.marginals for inputs in samples), strict=True)
+        ]
+
+    def mapped(
+        self, designs: np.ndarray, points: np.ndarray, *, to_normal: bool = False
+    ) -> np.ndarray:
+        """Each row of `points` from normal space, or to it, under its own design's laws."""
+        if self.parameters is None:
+            return np.asarray(
+                (self.reference.to_normal if to_normal else self.reference.from_normal)(points)
+            )
+        rows = np.column_stack([designs, points])
+        kernel = _to_normal if to_normal else _from_normal
+        return np.asarray(map_points(kernel, self, rows, block_size(rows.shape[1])))
+
+
+@jax.jit
+def _point(model: PureModel, design: Array) -> Array:
+    return model._point(design)
+
+
+def _mapped(method: Any, laws: Laws, rows: Array) -> Array:
+    d = len(laws.reference)
+    return jax.vmap(lambda row: method(laws.at(row[:-d]), row[-d:, None])[:, 0])(rows)
+
+
+def _from_normal(laws: Laws, rows: Array) -> Array:
+    return _mapped(Inputs._columns_from_normal, laws, rows)
+
+
+def _to_normal(laws: Laws, rows: Array) -> Array:
+    return _mapped(Inputs._columns_to_normal, laws, rows)
+
+
+def design_model(model: Any, laws: Laws, box: Box, *, logical: bool = True) -> Any:
+    """A model of `(design, x)`: a black box, or a traced model whose `design` can be replaced."""
+    check_columns(model, laws.reference.names)
+    if isinstance(model, BlackBox):
+        return replace(model, _logical=logical)
+    return trace_model(model, laws.reference.names, box.low, logical=logical)
+
+
+def _pair_rows(model: Any, rows: Array) -> Array:
+    n = len(model.design)
+    return jax.vmap(lambda row: replace(model, design=row[:n])._point(row[n:]))(rows)
+
+
+def run_pairs(model: Any, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A `design_model` at each design `(n, n_design)` with its own point `(n, d)`."""
+    if isinstance(model, BlackBox):
+        return model._pairs(designs, x)
+    y = np.asarray(
+        map_points(_pair_rows, model, np.column_stack([designs, x]), model._block, ours=False)
+    )
+    if not np.isfinite(y).all():
+        row = np.isfinite(y).reshape(len(y), -1).all(axis=1).argmin()
+        raise InvalidValueError(
+            f"The model is NaN or infinite at the design {designs[row]} with the inputs {x[row]}. "
+            "Narrow `bounds`, or mend the model."
+        )
+    return y

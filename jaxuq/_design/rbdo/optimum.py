@@ -1,0 +1,104 @@
+"""The result of `rbdo`."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import default_names
+from jaxuq._core.display import Summary
+from jaxuq._core.result import Result, Status
+
+BETA_SLACK = 2e-3
+
+
+class OptimalDesign(Result):
+    """The cheapest reliable design that was found. `(*out,)` is the shape of the limit state.
+
+    If the problem is infeasible, it is the design that comes nearest to meeting the constraints.
+    `n_evaluations` and `n_gradients` count those of the limit state, without the sampling check.
+
+    Attributes:
+        method: The name of the method.
+        names: The design variables.
+        design: `(n_design,)`.
+        cost: Its cost.
+        target_beta: The index that each limit state had to reach, `(*out,)`.
+        beta: The index that each has, `(*out,)`: FORM's, from many starts, or NaN if it has no
+            design point. For a method that samples, the one that its own sample gives.
+        constraints: The deterministic constraints' values.
+        cost_sensitivity: The derivative of the optimal cost in each target, `(*out,)`, from the
+            Lagrange multipliers. It is 0 for a slack constraint, and NaN on a kink.
+        sampled_beta: −Φ⁻¹(Pf) of each limit state by independent sampling, or None.
+        sampled_interval: Its 95% interval, `(2, *out)`, or None.
+        n_check_evaluations: The points that this check took.
+        on_surrogate: Whether `beta` and the check are those of a surrogate.
+        surrogate: That `Kriging`, whose columns are the design and then the inputs; or None.
+        runs: Its `(designs, x, y)`; or None.
+        start_costs: The cost reached from each start; NaN where no feasible design was.
+        history: "n_evaluations" (with gradients), "cost", "violation" and "design" along the
+            winning search. The violation is a distance, in widths of the box.
+    """
+
+    method: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    design: Array
+    cost: Array
+    target_beta: Array
+    beta: Array
+    constraints: Array
+    cost_sensitivity: Array
+    sampled_beta: Array | None
+    sampled_interval: Array | None
+    n_check_evaluations: int
+    surrogate: Any
+    runs: tuple[Array, Array, Array] | None
+    start_costs: Array
+    history: dict[str, Array]
+    _violated: Any  # Of the limit states and then the deterministic constraints.
+
+    @property
+    def on_surrogate(self) -> bool:
+        """See the class."""
+        return self.surrogate is not None
+
+    def _labels(self) -> tuple[str, ...]:
+        own = default_names(self.beta.size, "g") if self.beta.ndim else ("g",)
+        return own + default_names(self.constraints.size, "h")
+
+    def _detail(self) -> str:
+        beta, targets = np.ravel(self.beta), np.ravel(self.target_beta)
+        labels, values = self._labels(), np.r_[beta, np.ravel(self.constraints)]
+        faults = [
+            f"{labels[i]} reaches beta = {values[i]:.4g} of the {targets[i]:.4g} asked"
+            if i < len(beta)
+            else f"{labels[i]} reaches {values[i]:.4g} and must be at least 0"
+            for i in np.flatnonzero(self._violated)[:8]
+        ]
+        is_relevant = self.status == Status.INFEASIBLE and faults
+        return f"At best, {'; '.join(faults)}." if is_relevant else ""
+
+    def _summary(self) -> Summary:
+        facts: dict[str, Any] = {"cost": self.cost}
+        facts |= dict(zip(self.names[:12], np.asarray(self.design), strict=False))
+        checked = (
+            [""] * self.beta.size if self.sampled_beta is None else np.ravel(self.sampled_beta)
+        )
+        columns = map(np.ravel, (self.beta, self.target_beta, self.cost_sensitivity))
+        rows: list[Any] = [
+            (f"beta of {label}", beta, ">=", target, sampled, price)
+            for label, beta, target, price, sampled in zip(
+                self._labels(), *columns, checked, strict=False
+            )
+        ]
+        rows.sort(key=lambda row: (row[1] - row[3] > 0.5) if len(checked) > 20 else 0)
+        fixed = zip(self._labels()[self.beta.size :], np.ravel(self.constraints), strict=True)
+        rows += [(label, value, ">=", 0, "", "") for label, value in fixed]
+        notes = [self._detail()] * bool(self._detail())
+        notes += [f"The other {len(self.names) - 12} variables are in `design`."] * (
+            len(self.names) > 12
+        )
+        notes += ["Both kinds of beta are those of the surrogate."] * self.on_surrogate
+        header = ("constraint", "value", "", "target", "sampled", "d cost/d target")
+        return Summary(f"Design by {self.method}", facts | self._evidence(), header, rows, notes)

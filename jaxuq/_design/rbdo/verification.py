@@ -1,0 +1,113 @@
+"""What is checked at the final design, apart from the search that led to it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import subkey
+from jaxuq._core.module import replace
+from jaxuq._core.result import Status
+from jaxuq._design.rbdo.problem import Margins, Problem
+from jaxuq._models.traced import PureModel
+from jaxuq._reliability.approximations import design_points
+from jaxuq._reliability.approximations.options import N_STARTS, spread_starts
+from jaxuq._reliability.approximations.search import Limits
+from jaxuq._reliability.limit_state import LimitState
+from jaxuq._reliability.sampling.importance import ImportanceSampling, around_points
+from jaxuq._reliability.sampling.sampler import Rule, Sampler, figures, run
+
+_LANES = 2048
+_CHECK = Rule(2 * _LANES, 0.02, 32 * _LANES)
+_FAR = 2.0
+"""A constraint this far above its target is checked with the fewest points."""
+
+
+def read_targets(beta: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """One target for each component, flattened."""
+    if beta.shape not in ((), shape):
+        raise InvalidValueError(
+            f"`beta` must be one number, or one for each limit state, {shape}; got {beta.shape}."
+        )
+    return np.broadcast_to(beta, shape).ravel()
+
+
+class _Component(PureModel):
+    model: PureModel
+    index: AnyArray
+
+    @property
+    def _block(self) -> int:
+        return self.model._block
+
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        return self.model._modes
+
+    def _rows(self, x: Array) -> Array:
+        return self.model._rows(x).reshape(len(x), -1)[:, self.index]
+
+
+def _component(state: LimitState, index: int) -> LimitState:
+    return replace(state, model=_Component(state.model, np.asarray(index)))
+
+
+class Indices(NamedTuple):
+    """Each component's FORM index `(m,)`, and its design points `(m, P, k)`, nearest first."""
+
+    beta: np.ndarray
+    points: np.ndarray
+
+
+@jax.jit
+def _index(state: LimitState, last: Array) -> tuple[Array, Array, Array]:
+    origin = design_points.at_origin(state)
+    starts = jnp.concatenate([last[None], spread_starts(N_STARTS, state.k)[1:]])
+    found, spent, code = design_points.find(state, origin, starts, Limits(1e-4, 50, 0, np.inf))
+    points = jnp.where(found.valid[0, 0], found.u[0], last)
+    return jnp.where(code == int(Status.CONVERGED), found.beta[0, 0, 0], jnp.nan), points, spent
+
+
+def indices(problem: Problem, z: np.ndarray, margins: Margins) -> Indices:
+    """By FORM from many starts; NaN where it finds no design point."""
+    state, rows = problem.state.at(problem.box.from_unit(z)), []
+    for j in range(len(problem.targets)):
+        own = np.flatnonzero(margins.components == j)
+        last = margins.points[own[np.nan_to_num(margins.values[own]).argmin()]]
+        *row, spent = jax.device_get(_index(_component(state, j), last))
+        problem.spent += spent
+        rows.append(row)
+    return Indices(*map(np.array, zip(*rows, strict=True)))
+
+
+class Sampled(NamedTuple):
+    """Each component's generalised index `(m,)`, its interval `(2, m)`, and the points taken."""
+
+    beta: np.ndarray
+    interval: np.ndarray
+    n_evaluations: int
+
+
+def sampled(
+    problem: Problem, z: np.ndarray, found: Indices, method: Sampler | None, key: AnyArray
+) -> Sampled:
+    """By the user's method, or else by importance sampling around the design points."""
+    from scipy.special import ndtri
+
+    state, rows = problem.state.at(problem.box.from_unit(z)), []
+    for j, target in enumerate(problem.targets):
+        own = _component(state, j)
+        if method is None:
+            centres = found.points[j] * (0.0 if found.beta[j] < 0 else 1.0)
+            rule = _CHECK._replace(target=np.inf) if found.beta[j] > target + _FAR else _CHECK
+            done = run(around_points(_LANES, centres), own, rule, np.zeros(2, int), subkey(key, j))
+        else:
+            done = method._run(own, subkey(key, j))
+        pf, _, interval, _ = jax.device_get(figures(type(method or ImportanceSampling()), done))
+        rows.append((pf, *interval[::-1], int(np.asarray(done.spent)[0])))
+    table = np.transpose(rows)
+    return Sampled(-ndtri(table[0]), -ndtri(table[1:3]), int(table[3].sum()))

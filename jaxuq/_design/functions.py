@@ -62,7 +62,9 @@ class DesignFunction:
         self.n_evaluations += len(z)
         designs = self.box.from_unit(z)
         if isinstance(self.model, BlackBox):
-            return self.model(designs).reshape(len(z), -1)
+            y = self.model(designs)
+            self.shape = y.shape[1:]
+            return y.reshape(len(z), -1)
         rows = map_points(model_rows, self.model, designs, self.model._block, ours=False)
         return np.asarray(rows, float).reshape(len(z), -1)
 
@@ -76,7 +78,7 @@ class DesignFunction:
             return (self.batch(z + np.diag(steps)) - values).T / steps
         self.n_gradients += 1
         if isinstance(self.model, BlackBox):
-            slopes = self.model._batch(self.model.gradient, [], design)
+            slopes = self.model._jacobian([], design, self.shape)
         else:
             slopes = np.asarray(_jacobian(self.model, design), float)
         return slopes.reshape(len(values), len(z)) * self.box.width

@@ -90,7 +90,7 @@ class ParetoFront(Result):
             raise InvalidValueError(
                 f"`reference` must have shape {points.shape[1:]}; got {corner.shape}."
             )
-        return _volume(points[(points < corner).all(axis=1)], corner)
+        return float(_volume(points[(points < corner).all(axis=1)], corner))
 
     def _detail(self) -> str:
         return self._fault

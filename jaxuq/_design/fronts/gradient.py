@@ -65,15 +65,15 @@ class _Tracer:
         wide = np.ptp(f, axis=0) > 1e-6 * self.problem.scales[: self.problem.p]
         self.ideal, self.span = f.min(axis=0), np.where(wide, np.ptp(f, axis=0), self.span)
 
-    def aim(self, target: np.ndarray, start: np.ndarray | None) -> bool:
+    def aim(self, target: np.ndarray, start: np.ndarray | None) -> None:
         """Add the point of the front on the diagonal through `target`. If the search from `start`
         does worse than a point already seen, that is searched from too."""
-        problem, ones, is_new = self.problem, np.ones(self.problem.p), False
+        problem, ones = self.problem, np.ones(self.problem.p)
         limits, reached = target + self.ideal / self.span, np.inf
         for _ in range(2):
             if start is not None:
                 z, ended = problem.minimise(start, _TIE_BREAK * ones, limits, ones, self.span)
-                is_new |= self._keep(z, ended)
+                self._keep(z, ended)
                 row = problem.values(z)
                 if problem.violations(row) <= 100 * problem.tolerance:
                     reached = (self.scaled(row) - target).max()
@@ -82,7 +82,6 @@ class _Tracer:
             if scores.min() > reached - _SAME:
                 break
             start = points[scores.argmin()]
-        return is_new
 
     def fill(self, n: int, most: int) -> None:
         """Aim at the largest gaps until there are `n` points, in at most so many searches."""
@@ -99,15 +98,19 @@ class _Tracer:
             ):  # Across a break in the front, the next point is not a near one.
                 order = np.argsort(f[:, 0])
                 i, j = order[:-1], order[1:]
-            middles = (f[i] + f[j]) / 2
+            places = np.arange(1, 16) / 16 if self.problem.p == 2 else np.array([0.5])
+            i, j, share = np.repeat(i, len(places)), np.repeat(j, len(places)), np.tile(places, len(i))[:, None]
+            middles = f[i] + share * (f[j] - f[i])
             gaps = middles[:, None] - np.vstack([f, tried])
             room = np.linalg.norm(gaps - gaps.mean(axis=-1, keepdims=True), axis=-1)
             # A search that found nothing shows a hole in the front, which is probed less finely.
-            room[:, len(f) :] /= 2
+            room[:, len(f) :] /= 1.5
             best = room.min(axis=1).argmax()
             if room[best].min() < _SAME:
                 return
-            if not self.aim(middles[best], (self.z[i[best]] + self.z[j[best]]) / 2):
+            start = self.z[i[best]] + share[best] * (self.z[j[best]] - self.z[i[best]])
+            self.aim(middles[best], start)
+            if np.ptp(self.f - middles[best], axis=1).min() > room[best].min() / 2:
                 tried = np.vstack([tried, middles[best]])
 
     def respace(self, n: int) -> np.ndarray:
@@ -188,7 +191,7 @@ class GradientFront(FrontMethod):
         tracer.rescale()
 
         wanted = max(n_points, 12) if p == 2 else 2 * n_points
-        tracer.fill(wanted, 3 * wanted)
+        tracer.fill(wanted, 4 * wanted)
         kept = thinned(tracer.f, n_points)
         if p == 2 and len(tracer.z) > 4:
             gaps = np.linalg.norm(tracer.respace(n_points)[:, None] - tracer.f, axis=-1)

@@ -180,7 +180,8 @@ def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
     kinds = coefficients.polynomial_kinds(laws, designs[:: max(len(designs) // 16, 1)])
     x = runs.x if laws.parameters is None else np.asarray(inputs.from_normal(runs.u))
     if recipe.interpolation == "pce":
-        options["degree"] = recipe.degree
+        size = len(box) + len(inputs._random)
+        options["degree"] = recipe.degree or range(1, max(*coefficients.candidate_degrees(size, None, 1500), 3) + 1)
         basis, model, within = interpolation.by_one_pce(
             box, kinds, inputs, (runs.designs, x, y), options
         )

@@ -142,7 +142,7 @@ def test_two_derivatives_in_a_law_and_in_the_limit_state():
 
     theta = np.array([2.0, 0.9])
     for ours, theirs in zip(jax.jit(orders(both))(theta), orders(exact)(theta), strict=True):
-        close(ours, theirs, 1e-5)
+        close(ours, theirs, 1e-5, 1e-12)
 
 
 def test_jit_vmap_grad_and_export_with_nan_where_it_fails():

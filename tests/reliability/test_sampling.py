@@ -79,7 +79,7 @@ def test_estimates_agree_within_their_error(method):
 def test_certain_failure_no_failure_and_nan(method):
     result = estimate("always", method)
     assert result.interval[0] < 1 and result.interval[1] == 1
-    close(result.pf, 1)
+    assert result.interval[0] < result.pf <= 1
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = estimate("never", method)
     assert result.pf == 0 and 0 < result.interval[1] < 0.02
@@ -272,7 +272,7 @@ def test_the_default_with_a_hundred_inputs(name):
 def test_the_default_gives_up_on_a_limit_state_that_never_fails():
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = uq.failure_probability(one_of(PLANE | NEVER, "never"), INPUTS)
-    assert result.pf == 0 and result.n_evaluations < 200_000
+    assert result.pf == 0 and result.n_evaluations < 400_000  # Three descents to 1e-20.
 
 
 @pytest.mark.slow

@@ -99,7 +99,11 @@ class _Tracer:
                 order = np.argsort(f[:, 0])
                 i, j = order[:-1], order[1:]
             places = np.arange(1, 16) / 16 if self.problem.p == 2 else np.array([0.5])
-            i, j, share = np.repeat(i, len(places)), np.repeat(j, len(places)), np.tile(places, len(i))[:, None]
+            i, j, share = (
+                np.repeat(i, len(places)),
+                np.repeat(j, len(places)),
+                np.tile(places, len(i))[:, None],
+            )
             middles = f[i] + share * (f[j] - f[i])
             gaps = middles[:, None] - np.vstack([f, tried])
             room = np.linalg.norm(gaps - gaps.mean(axis=-1, keepdims=True), axis=-1)

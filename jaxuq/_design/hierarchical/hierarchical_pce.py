@@ -115,8 +115,8 @@ class HierarchicalPCE(Printable):
         """Fit to existing runs. `bounds` is by default their range; the rest is as for `build`.
 
         The runs are a table: `designs` `(n, n_design)`, `x` `(n, d)` and `y` `(n, *out)`, where
-        rows of one design form its sample. Or they are a grid: `designs` `(n_designs, n_design)`,
-        `x` `(n_samples, d)` or `(n_designs, n_samples, d)`, and `y` with the same two first axes.
+        rows of one design form its sample. Or a grid: `designs` `(n_designs, n_design)`,
+        `x` `(n_samples, d)` or `(n_designs, n_samples, d)`, and `y` `(n_designs, n_samples, ...)`.
         """
         recipe = Recipe.read(degree, interpolation, options)
         box = Box.read(training.range_of(designs) if bounds is None else bounds)

@@ -181,7 +181,9 @@ def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
     x = runs.x if laws.parameters is None else np.asarray(inputs.from_normal(runs.u))
     if recipe.interpolation == "pce":
         size = len(box) + len(inputs._random)
-        options["degree"] = recipe.degree or range(1, max(*coefficients.candidate_degrees(size, None, 1500), 3) + 1)
+        options["degree"] = recipe.degree or range(
+            1, max(*coefficients.candidate_degrees(size, None, 1500), 3) + 1
+        )
         basis, model, within = interpolation.by_one_pce(
             box, kinds, inputs, (runs.designs, x, y), options
         )

@@ -25,8 +25,8 @@ class OptimalDesign(Result):
         design: `(n_design,)`.
         cost: Its cost.
         target_beta: The index that each limit state had to reach, `(*out,)`.
-        beta: The index that each has, `(*out,)`: FORM's, from many starts, or NaN if it has no
-            design point. For a method that samples, the one that its own sample gives.
+        beta: The index that each has, `(*out,)`: FORM's, from many starts; infinite beyond 40,
+            and NaN if FORM fails. For a method that samples, the one that its own sample gives.
         constraints: The deterministic constraints' values.
         cost_sensitivity: The derivative of the optimal cost in each target, `(*out,)`, from the
             Lagrange multipliers. It is 0 for a slack constraint, and NaN on a kink.

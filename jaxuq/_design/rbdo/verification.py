@@ -16,7 +16,7 @@ from jaxuq._design.rbdo.problem import Margins, Problem
 from jaxuq._models.traced import PureModel
 from jaxuq._reliability.approximations import design_points
 from jaxuq._reliability.approximations.options import N_STARTS, spread_starts
-from jaxuq._reliability.approximations.search import Limits
+from jaxuq._reliability.approximations.search import FARTHEST, Limits
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.sampling.importance import ImportanceSampling, around_points
 from jaxuq._reliability.sampling.sampler import Rule, Sampler, figures, run
@@ -73,13 +73,15 @@ def _index(state: LimitState, last: Array) -> tuple[Array, Array, Array]:
 
 
 def indices(problem: Problem, z: np.ndarray, margins: Margins) -> Indices:
-    """By FORM from many starts; NaN where it finds no design point."""
+    """By FORM from many starts; infinite if out of reach, and NaN if the search fails."""
     state, rows = problem.state.at(problem.box.from_unit(z)), []
     for j in range(len(problem.targets)):
         own = np.flatnonzero(margins.components == j)
         last = margins.points[own[np.nan_to_num(margins.values[own]).argmin()]]
         *row, spent = jax.device_get(_index(_component(state, j), last))
         problem.spent += spent
+        if np.isnan(row[0]) and (margins.values[own] > FARTHEST * margins.slopes[own]).all():
+            row[0] = np.inf
         rows.append(row)
     return Indices(*map(np.array, zip(*rows, strict=True)))
 

@@ -150,7 +150,9 @@ class Learner(Printable):
         uncovered = selection.uncovered(self._uncovered, u)
         if len(uncovered):  # On the end of a range, a run no longer tells its normal coordinates.
             asked = np.asarray(self._frame(self._inputs).physical(uncovered.T))
-            uncovered = uncovered[~np.any(np.isclose(asked[:, None], x, 1e-9, 0).all(axis=2), axis=1)]
+            uncovered = uncovered[
+                ~np.any(np.isclose(asked[:, None], x, 1e-9, 0).all(axis=2), axis=1)
+            ]
         new = replace(
             self,
             _x=np.concatenate([self._x, x]),

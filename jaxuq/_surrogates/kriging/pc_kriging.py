@@ -82,8 +82,7 @@ class PCKriging(GaussianProcess):
         search = read_search(degree, q, max_interaction, None)
         inputs = expansions.sample_inputs(runs) if inputs is None else inputs
         copies = count_copies(runs.x, runs.y)
-        prepared = expansions.prepare(runs, inputs, search, polynomials, copies)
-        expansion = expansions.expand(prepared, outputs, copies, search)
+        prepared, expansion = expansions.best_expansion(runs, inputs, search, polynomials, copies)
         size = max(1 << (expansion.basis.n_terms - 1).bit_length(), 16)
         trend = BasisTrend(expansion.basis._padded(size))
 

@@ -1,5 +1,6 @@
 """From checked runs to the terms and coefficients of an expansion."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core.arrays import AnyArray, bad_rows
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing, warn
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.discrete import Constant, Empirical
+from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._polynomials.basis import (
     PolynomialBasis,
     Polynomials,
@@ -28,6 +30,9 @@ from jaxuq._surrogates.runs import Runs, strongest_dependence
 
 _FAR = 1e3
 """No law puts runs this many standard deviations out, and powers of such values overflow."""
+
+_WIDEST_NATIVE = 0.6
+"""The `log_std` beyond which a lognormal's own polynomials belong to its unseen tail."""
 
 
 class Expansion(NamedTuple):
@@ -154,6 +159,40 @@ def expand(
         solution.loo_residuals[:, i] = part.loo_residuals[:, 0]
         solution.correction[i] = part.correction
     return Expansion(basis, supports, solution, selections, rankings)
+
+
+def best_expansion(
+    runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray
+) -> tuple[Prepared, Expansion]:
+    """`prepare` and `expand`, in the better of two bases if that is left open.
+
+    Hermite's polynomials in its logarithm are complete for a lognormal input, but need a high
+    degree for a response that is linear in it, as to a load, and then fall short in the tail. Its
+    own polynomials are the opposite.
+    """
+    y = runs.y.reshape(len(copies), -1)
+    prepared = prepare(runs, inputs, search, polynomials, copies)
+    first = expand(prepared, y, copies, search)
+    own = {
+        name: "native"
+        for name, law, kind in zip(
+            inputs.names, inputs.marginals, prepared.basis.kinds, strict=True
+        )
+        if kind == "normal" and isinstance(law, LogNormal) and law.log_std < _WIDEST_NATIVE
+    }
+    if polynomials != "auto" or search.degrees is not None or not own:
+        return prepared, first
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxUQWarning)  # They have just been given.
+        other = prepare(runs, inputs, search, own, copies)
+    second = expand(other, y, copies, search)
+
+    def score(fit: Expansion) -> float:
+        return np.mean(
+            [np.log(s.error + s.extrapolation_error + 1e-24) for s in fit.selections]
+        ).item()
+
+    return (other, second) if score(second) < score(first) + np.log(0.9) else (prepared, first)
 
 
 @jax.jit

@@ -95,7 +95,8 @@ class PCE(Surrogate):
                 degree, for a single `degree`, and 0.5, 0.75 and 1 otherwise.
             max_interaction: The most inputs in one term.
             solver: `LARS()`, the default, or `OLS()`.
-            polynomials: See `jaxuq.functional.PolynomialBasis`.
+            polynomials: See `jaxuq.functional.PolynomialBasis`. With "auto" and no `degree`, the
+                lognormal inputs' own polynomials are tried too, and kept if they fit better.
             on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
         """
         runs = training.read_runs(x, y, inputs, on_invalid)
@@ -110,8 +111,7 @@ class PCE(Surrogate):
         dependence = fitting.check_dependence(runs, inputs)
         inputs = fitting.sample_inputs(runs) if inputs is None else inputs
         copies = training.count_copies(runs.x, runs.y)
-        prepared = fitting.prepare(runs, inputs, search, polynomials, copies)
-        fit = fitting.expand(prepared, runs.y.reshape(len(copies), -1), copies, search)
+        _, fit = fitting.best_expansion(runs, inputs, search, polynomials, copies)
         shape = runs.y.shape[1:]
         if (risk := max(s.extrapolation_error for s in fit.selections)) > POOR_FIT:
             warn(

@@ -107,10 +107,11 @@ class Prepared(NamedTuple):
 
 class Selection(NamedTuple):
     """The terms chosen for one output, the candidate set that they came from, and the relative
-    error to expect from beyond the range of the runs."""
+    errors to expect within and beyond the range of the runs."""
 
     terms: Terms
     rule: Truncation
+    error: float
     extrapolation_error: float
 
 
@@ -158,7 +159,7 @@ def select(
                         risk = _risk(regression, y[i], choice, bends, len(highest))
                     if choice.error + risk < lowest[i] or i not in best:
                         lowest[i] = choice.error + risk
-                        best[i] = Selection(terms.take(choice.terms), rule, risk)
+                        best[i] = Selection(terms.take(choice.terms), rule, choice.error, risk)
             gained = errors < 0.95 * record
             record = np.fmin(record, errors)
             misses = np.where(

@@ -73,7 +73,7 @@ def minimise(
 
     f, df = Remembered(checked), Remembered(slopes)
     constraints = [{"type": "ineq", "fun": lambda z: f(z)[1:], "jac": lambda z: df(z)[1:]}]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         result = minimize(
             lambda z: f(z)[0],

@@ -78,11 +78,12 @@ def test_constraints_units_and_black_boxes():
         return d * [1e9, 1e-6]
 
     box = uq.BlackBox(objectives, vectorized=True)
-    for method, accuracy in ((uq.NSGA2(n_generations=40, population=30), 0.1), (None, 1e-6)):
+    for method, accuracy in ((uq.NSGA2(n_generations=40, population=30), 0.05), (None, 1e-6)):
         front = uq.pareto(
             box, {"a": (0, 2), "b": (0, 2)}, method, n_points=9, constraints=lambda d: d @ d - 1
         )
-        close(np.linalg.norm(front.designs, axis=1), np.ones(9), accuracy)
+        radii = np.linalg.norm(front.designs, axis=1)
+        assert len(radii) == 9 and radii.min() > 1 - 1e-7 and radii.mean() < 1 + accuracy
         assert front.n_evaluations == sum(batches) and "Pareto front" in repr(front)
         assert method is None or batches[1:] == [30] * 40
         batches.clear()

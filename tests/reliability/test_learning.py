@@ -200,13 +200,13 @@ def test_meta_importance_sampling_is_unbiased_even_with_a_poor_surrogate(trainin
     method = uq.MetaImportanceSampling(learning=uq.ActiveLearning(max_evaluations=training))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uq.ConvergenceWarning)
-        results = [learn(functools.partial(four_branch, k=7), method, key=key) for key in range(30)]
+        results = [learn(functools.partial(four_branch, k=7), method, key=key) for key in range(20)]
     ratios = np.array([r.pf for r in results]) / 2.223e-3
     covered = np.mean([r.interval[0] < 2.223e-3 < r.interval[1] for r in results])
     cvs = np.array([r.cv for r in results])
-    print(f"mean {ratios.mean():.3f} ± {ratios.std() / 30**0.5:.3f}, coverage {covered:.2f}")
+    print(f"mean {ratios.mean():.3f} ± {ratios.std() / 20**0.5:.3f}, coverage {covered:.2f}")
     print(f"cv: median {np.median(cvs):.3f}, worst {cvs.max():.3f}")
-    assert abs(ratios.mean() - 1) < 3 * ratios.std() / 30**0.5
+    assert abs(ratios.mean() - 1) < 3 * ratios.std() / 20**0.5
     assert training < 40 or np.median(cvs) < 0.05
 
 

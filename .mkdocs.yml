@@ -13,6 +13,7 @@ nav:
       - kriging.md
       - propagation.md
       - reliability.md
+      - design.md
       - command-line.md
       - files.md
   - Evidence:

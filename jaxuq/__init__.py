@@ -8,6 +8,14 @@ import os as _os
 import jax as _jax
 
 from jaxuq import functional, plot, problems
+from jaxuq._calibration.adaptive import AdaptivePCE
+from jaxuq._calibration.calibrate import calibrate
+from jaxuq._calibration.ensemble import Ensemble
+from jaxuq._calibration.experiment import Experiment
+from jaxuq._calibration.gaussian import MAP, Variational
+from jaxuq._calibration.nuts import NUTS
+from jaxuq._calibration.posterior import Posterior
+from jaxuq._calibration.spectral import SpectralEmbedding, SpectralLikelihood
 from jaxuq._core.errors import ConvergenceWarning, JaxUQError, JaxUQWarning
 from jaxuq._core.result import Status
 from jaxuq._core.version import __version__
@@ -64,6 +72,7 @@ from jaxuq._surrogates.mls.mls import MovingLeastSquares
 from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.reduced import ReducedPCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.solvers import OLS
 from jaxuq._surrogates.prediction import Prediction
@@ -77,7 +86,9 @@ __all__ = [
     "FOSM",
     "GEV",
     "LARS",
+    "MAP",
     "NSGA2",
+    "NUTS",
     "OLS",
     "PCE",
     "PMA",
@@ -85,6 +96,7 @@ __all__ = [
     "SORA",
     "SORM",
     "ActiveLearning",
+    "AdaptivePCE",
     "AugmentedKriging",
     "AutoSampling",
     "BayesianKriging",
@@ -96,6 +108,8 @@ __all__ = [
     "ConvergenceWarning",
     "DesignPointEstimate",
     "DirectionalSimulation",
+    "Ensemble",
+    "Experiment",
     "Exponential",
     "FailureProbability",
     "Gamma",
@@ -127,12 +141,16 @@ __all__ = [
     "PCKriging",
     "ParetoFront",
     "PerformanceMeasure",
+    "Posterior",
     "Prediction",
     "QuantileSampling",
     "Rayleigh",
+    "ReducedPCE",
     "RunError",
     "SamplingEstimate",
     "SobolIndices",
+    "SpectralEmbedding",
+    "SpectralLikelihood",
     "SquaredExponential",
     "Status",
     "StochasticGradient",
@@ -142,8 +160,10 @@ __all__ = [
     "Triangular",
     "Truncated",
     "Uniform",
+    "Variational",
     "Weibull",
     "__version__",
+    "calibrate",
     "evaluate",
     "failure_probability",
     "functional",

@@ -88,3 +88,12 @@ def test_reliability_figures():
     close(uq.plot.convergence(result).lines[0].get_ydata()[-1], result.pf)
     with pytest.raises(TypeError, match=r"result\.surrogate"):
         uq.plot.limit_state(uq.BlackBox(g), inputs)
+
+
+def test_a_front_with_its_names_and_label():
+    front = uq.pareto(
+        uq.BlackBox(lambda d: np.array([d[0], 1 - d[0], d[0] ** 2])), [(0, 1)], n_points=5
+    )
+    ax = uq.plot.front(front, objectives=(0, 2), names=["a", NAME, NAME], label="_" + NAME)
+    close(ax.collections[0].get_offsets(), front.objectives[:, ::2])
+    assert len(ax.get_legend().get_texts()) == 1

@@ -123,6 +123,15 @@ def as_points(x: ArrayLike, names: Sequence[str], name: str = "x") -> AnyArray:
     return points
 
 
+def stored_points(x: ArrayLike, name: str) -> Any:
+    """Points as a pytree that keeps their labels, until the inputs are known."""
+    if hasattr(x, "to_dict") and np.ndim(x) == 1 and column_labels(x.to_dict()):
+        x = x.to_dict()
+    if labels := column_labels(x):
+        return {str(label): as_floats(x[label], name) for label in labels}
+    return None if x is None else as_floats(x, name)
+
+
 def bad_rows(values: np.ndarray) -> np.ndarray:
     """The indices of the rows that hold a NaN or an infinity."""
     return np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))

@@ -39,6 +39,12 @@ class Status(enum.IntEnum):
     INFEASIBLE = 17
     NOT_OPTIMAL = 18
     NOT_CONFIRMED = 19
+    DIVERGED = 20
+    POOR_APPROXIMATION = 21
+    NO_MODE = 22
+    POOR_EXPANSION = 23
+    ROUGH_SURROGATE = 24
+    BEYOND_RUNS = 25
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -72,7 +78,8 @@ _ADVICE = {
         "the default optimizer."
     ),
     Status.NOT_MIXED: (
-        "The chains disagree, diverged or hold too few independent draws. Ask for more samples."
+        "The chains disagree, diverged or hold too few independent draws. Ask for more samples; if "
+        "the posterior has several peaks, use a method that can jump between them."
     ),
     Status.NOT_INTERPOLATING: (
         "The fit misses its own runs: some close runs differ too much for a smooth function. If "
@@ -120,6 +127,29 @@ _ADVICE = {
     Status.NOT_OPTIMAL: (
         "The design is feasible, but the search stopped short of an optimum. Start again from it, "
         "try another method, or split a `min` or `max` into separate constraints."
+    ),
+    Status.DIVERGED: (
+        "Trajectories diverged, so part of the posterior may be missed. The model may jump, or be "
+        "NaN nearby. Try `uq.Ensemble()`, or narrow the prior."
+    ),
+    Status.POOR_APPROXIMATION: (
+        "The posterior is far from normal, or has several peaks. Use `uq.NUTS()` or "
+        "`uq.Ensemble()`."
+    ),
+    Status.NO_MODE: (
+        "The search did not end at a mode. The model may be noisy or kinked; try other `starts`."
+    ),
+    Status.POOR_EXPANSION: (
+        "The expansion does not resolve the likelihood. Allow more runs; or for a peaked posterior "
+        "use `uq.SpectralEmbedding()`, and for many unknowns `uq.NUTS()`."
+    ),
+    Status.ROUGH_SURROGATE: (
+        "The surrogate's error rivals the noise, so the posterior is wider than the data allow. "
+        "Add runs, as `uq.AdaptivePCE` does where they matter."
+    ),
+    Status.BEYOND_RUNS: (
+        "The posterior lies outside the surrogate's runs, where it extrapolates. Add runs there, "
+        "as `uq.AdaptivePCE` does."
     ),
     Status.NOT_CONFIRMED: (
         "An independent check does not bear out the reliability that the search worked with. Allow "

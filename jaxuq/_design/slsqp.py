@@ -1,5 +1,6 @@
 """SciPy's SLSQP on the unit box, for functions that give an objective and constraints together."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,6 +29,10 @@ class Remembered:
         return self._known[key]
 
 
+class _Stalled(Exception):
+    pass
+
+
 class Minimum(NamedTuple):
     """The best point seen, and whether SLSQP's own test was met."""
 
@@ -50,7 +55,7 @@ def minimise(
     from scipy.optimize import minimize
 
     bounds = np.array([(0.0, 1.0)] * (len(start) - n_free) + [(-np.inf, np.inf)] * n_free)
-    best = [(np.inf, np.inf), start]
+    seen: list[tuple[float, float, np.ndarray]] = []
 
     def checked(z: np.ndarray) -> np.ndarray:
         z = np.clip(z, *bounds.T)
@@ -60,8 +65,7 @@ def minimise(
             np.nan_to_num(found[1:], nan=-_WALL),
         )
         found = np.clip(found, -_WALL, _WALL)
-        rank = max(-found[1:].min(initial=0.0), 10 * tolerance), found[0]
-        best[:] = (rank, z) if rank < best[0] else best  # type: ignore[operator]
+        seen.append((max(-found[1:].min(initial=0.0), 10 * tolerance), found[0], z))
         return found
 
     def slopes(z: np.ndarray) -> np.ndarray:
@@ -71,9 +75,19 @@ def minimise(
             found = jacobian(np.clip(z, *(bounds + np.array([1e-9, -1e-9])).T))
         return np.clip(np.nan_to_num(found), -_WALL, _WALL)
 
+    path = [start]
+
+    def callback(z: np.ndarray) -> None:
+        path.append(np.clip(z, *bounds.T))
+        if on_iteration is not None:
+            on_iteration(path[-1])
+        # At a cusp, SLSQP would spend ten evaluations on each of its remaining iterations.
+        if len(path) > 4 and np.ptp(path[-5:], axis=0).max() < 1e-6 and len(seen) > 5 * len(path):
+            raise _Stalled
+
     f, df = Remembered(checked), Remembered(slopes)
     constraints = [{"type": "ineq", "fun": lambda z: f(z)[1:], "jac": lambda z: df(z)[1:]}]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(_Stalled):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         result = minimize(
             lambda z: f(z)[0],
@@ -82,15 +96,12 @@ def minimise(
             method="SLSQP",
             bounds=bounds,
             constraints=constraints if len(f(start)) > 1 else (),
-            callback=None
-            if on_iteration is None
-            else lambda z: on_iteration(np.clip(z, *bounds.T)),
+            callback=callback,
             options={"ftol": tolerance, "maxiter": max_iterations},
         )
-    return Minimum(
-        np.clip(result.x, *bounds.T) if result.success else np.asarray(best[1]),
-        bool(result.success),
-    )
+        if result.success:
+            return Minimum(np.clip(result.x, *bounds.T), True)
+    return Minimum(min(seen, key=lambda entry: entry[:2])[2], False)
 
 
 def least_violation(values: Values, jacobian: Jacobian, start: np.ndarray) -> np.ndarray:

@@ -147,6 +147,20 @@ class Inputs(Printable):
         """
         return bind(function, self.names)
 
+    def to_numpyro(self) -> Any:
+        """The same law as a NumPyro distribution of vectors `(d,)`, for a model of your own.
+
+        NumPyro's samplers then work in its normal space, so units and bounds do not hinder them.
+
+        Example:
+            >>> law = uq.Inputs({"E": uq.Weibull(mean=20, cv=0.1), "B": 3}).to_numpyro()
+            >>> law.sample(jax.random.key(0), (5,)).shape
+            (5, 2)
+        """
+        from jaxuq._inputs.as_numpyro import InputsDistribution
+
+        return InputsDistribution(self)
+
     @property
     def _random(self) -> list[int]:
         """The columns that are not constants."""

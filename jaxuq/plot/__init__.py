@@ -1,4 +1,5 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the Matplotlib axes.
+`corner` and `trace` always make a new grid of them.
 
 For a vector output, `output` picks one by its name or its flat index.
 """
@@ -6,20 +7,24 @@ For a vector output, `output` picks one by its name or its flat index.
 from jaxuq.plot._design import front, history
 from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
+from jaxuq.plot._posterior import corner, predictive, trace
 from jaxuq.plot._reliability import convergence, importance_factors, limit_state
 from jaxuq.plot._surrogates import spectrum, univariate_effects, validation
 
 __all__ = [
     "band",
     "convergence",
+    "corner",
     "density",
     "front",
     "history",
     "importance_factors",
     "indices",
     "limit_state",
+    "predictive",
     "residuals",
     "spectrum",
+    "trace",
     "univariate_effects",
     "validation",
 ]

@@ -43,7 +43,7 @@ def front(
         marks = ax.scatter(values[:, i], values[:, j], 18)
     if label is not None:
         marks.set_label(" " * label.startswith("_") + literal(label))
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3)
     doubt = "" if result.converged else " (not converged)"
     ax.set(xlabel=literal(names[i]), ylabel=literal(names[j]), title=f"Pareto front{doubt}")
     return ax

@@ -100,6 +100,18 @@ def test_a_nearer_design_point_that_the_search_missed_is_added():
     close([best.cost, best.beta], [4.5, 3], 1e-5)
 
 
+@pytest.mark.slow
+def test_flat_deterministic_and_badly_scaled_limit_states():
+    def g(d, u):
+        return jnp.stack([d[0] - 1.3 - 5 * jnp.maximum(-u[0] - 0.5, 0), d[1] ** 2 - 17])
+
+    best = uq.rbdo(jnp.sum, g, standard(1), [(0.1, 30)] * 2)
+    close(best.design, [13.8, 17**0.5], 1e-6)
+    assert best.sampled_beta[1] == np.inf and np.nanmin(best.start_costs) == best.cost
+    with pytest.warns(uq.ConvergenceWarning, match="No design"):
+        size(high=1e6, constraints=lambda d: 9 - d[0])
+
+
 def curved(d, u):
     return d[0] - u[0] - 0.15 * (u[1:] ** 2).sum()
 
@@ -154,7 +166,7 @@ def test_a_black_box_in_few_calls(name, most):
     assert best.on_surrogate and "those of the surrogate" in repr(best)
     calls.clear()
     close(solve(problem, uq.AugmentedKriging(runs=best.runs), box).cost, best.cost, 2e-3)
-    assert len(calls) < 3
+    assert len(calls) < 8
     with pytest.warns(uq.ConvergenceWarning, match="still unsure"):
         solve(problem, uq.AugmentedKriging(max_evaluations=6), box)
 
@@ -178,7 +190,7 @@ def test_a_nan_is_never_feasible():
     ("call", "message"),
     [
         (lambda: size(beta=[3, 3]), "one for each limit state"),
-        (lambda: size(beta=-1), "above 0"),
+        (lambda: size(beta=-1), "above 0.1"),
         (lambda: size(starts=[99]), "outside `bounds` in 'd'"),
         (lambda: size(uq.FORM()), "design method"),
         (lambda: size(constraints=[jnp.sum]), "one function"),

@@ -90,7 +90,32 @@ def probe_reliability(saved):
     return fits, sorm.design_points, sampled.history, learnt.bounds, learner.ask(), measure.margin
 
 
+def design():
+    def laws(d):
+        return uq.Inputs([uq.LogNormal(mean=d[0], cv=0.1)])
+
+    def g(d, x):
+        return x[0] - 1 / d[0]
+
+    options = [{}, {"interpolation": "kriging"}, {"interpolation": "pce", "degree": 3}]
+    expansions = [
+        uq.HierarchicalPCE.build(g, laws, [(1, 2)], n_designs=8, n_samples=6, **o) for o in options
+    ]
+    front = uq.pareto(lambda d: jnp.array([d[0], 1 / d[0]]), [(1, 2)], n_points=4)
+    best = uq.rbdo(jnp.sum, uq.BlackBox(g), laws, [(1, 2)])
+    methods = [uq.RIA(), uq.SORA(), uq.QuantileSampling(), uq.StochasticGradient(), uq.NSGA2()]
+    methods += [uq.AugmentedKriging(), uq.GradientFront()]
+    return expansions, uq.MovingLeastSquares.fit(*runs()), front, best, methods
+
+
+def probe_design(saved):
+    expansions, mls, front, best, _ = saved
+    fits = [(h([1.5], [1.4]), h.std([1.5]), h.loo_error) for h in expansions]
+    return fits, mls([1.0, 0.5]), front.hypervolume([3, 3]), best.beta, best.surrogate([1.2, 1.0])
+
+
 GROUPS = {
+    "design": (design, probe_design),
     "reliability": (reliability, probe_reliability),
     "kriging": (kriging, probe_kriging),
     "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),

@@ -64,8 +64,7 @@ class ParetoFront(Result):
         safety: And that of no failure, `(n,)`.
         mean: And the objectives' means, `(n, p)`.
         std: And their standard deviations.
-        on_surrogate: Whether those four come from expansions of runs at the designs, instead of
-            from sampling the model itself.
+        surrogates: The `HierarchicalPCE` of the objectives and of `g`, for those that have one.
     """
 
     method: str = eqx.field(static=True)
@@ -77,11 +76,16 @@ class ParetoFront(Result):
     safety: Array | None = None
     mean: Array | None = None
     std: Array | None = None
-    on_surrogate: bool = eqx.field(static=True, default=False)
+    surrogates: tuple[Any, ...] = ()
     _fault: str = eqx.field(static=True, default="")
 
     def __len__(self) -> int:
         return len(self.designs)
+
+    @property
+    def on_surrogate(self) -> bool:
+        """Whether the probabilities come from `surrogates`, instead of from the model itself."""
+        return bool(self.surrogates)
 
     def hypervolume(self, reference: ArrayLike) -> float:
         """The volume that the front dominates, up to the `reference` point `(p,)`."""

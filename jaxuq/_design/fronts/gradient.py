@@ -48,7 +48,13 @@ class _Tracer:
         """Add the best design for objective i, and among its equals the best for the others."""
         problem, own = self.problem, np.eye(self.problem.p)[i]
         free, none = np.full(problem.p, np.inf), 0 * own
-        ends = [problem.minimise(z, own, free, none, self.span) for z in starts]
+        # SLSQP's first step is the gradient itself. A short one keeps each start in its own basin.
+        slopes = (np.linalg.norm(problem.jacobian(z)[i]) / self.span[i] for z in starts)
+        weights = np.nan_to_num([0.1 / max(slope, 0.1) for slope in slopes], nan=1.0) + 1e-3
+        ends = [
+            problem.minimise(z, w * own, free, none, self.span)
+            for z, w in zip(starts, weights, strict=True)
+        ]
         points, rows = problem.record()
         if len(points):
             z, least = points[rows[:, i].argmin()], rows[:, i].min() / self.span[i]
@@ -178,7 +184,10 @@ class GradientFront(FrontMethod):
         if not len(problem.record()[0]):
             problem.values(problem.closest())
         for i in range(p):
-            tracer.anchor(i, z[np.lexsort([rows[:, i], violations])[: self.n_starts]])
+            # One objective's best may also lie where the others are at their worst.
+            others = np.delete(np.nan_to_num(tracer.scaled(rows)), i, axis=1).sum(axis=1)
+            best, opposite = (np.lexsort([score, violations]) for score in (rows[:, i], -others))
+            tracer.anchor(i, z[np.unique([*best[: self.n_starts], opposite[0]])])
         if not len(tracer.z):
             return tracer.z, tracer.rows, False
         tracer.rescale()
@@ -187,7 +196,7 @@ class GradientFront(FrontMethod):
         feasible = np.flatnonzero(violations <= 0)
         leads = feasible[non_dominated(rows[feasible, :p])]
         for i in (
-            leads[thinned(tracer.scaled(rows[leads]), n_points // 5 + p)] if len(leads) else ()
+            leads[thinned(tracer.scaled(rows[leads]), n_points // 10 + p)] if len(leads) else ()
         ):
             tracer.aim(tracer.scaled(rows[i]), z[i])
         for target in 1 - np.eye(p) if p > 2 else ():  # The corners where all but one are least.

@@ -1,6 +1,5 @@
 """Fronts of objectives that are themselves uncertain, under a constraint on safety."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, default_names
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, subkey
 from jaxuq._core.result import Status
 from jaxuq._design.box import Box
@@ -18,7 +17,6 @@ from jaxuq._design.fronts.pareto import check_objectives, read_method, verdict
 from jaxuq._design.fronts.responses import Learnt, Projected, Responses
 from jaxuq._design.fronts.tradeoffs import FrontMethod, TradeOffs
 from jaxuq._design.functions import DesignFunction
-from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.laws import DesignInputs, Laws, design_model
 from jaxuq._design.quantiles import smooth_quantile
 from jaxuq._design.slsqp import Remembered
@@ -45,7 +43,8 @@ class _Chances(TradeOffs):
 
     ζᵢ = μᵢ + σᵢ(ηᵢ + δ), where δ is the quantile that makes them hold together with the confidence
     asked. The first constraint is the quantile of the least component of g. Each component's mean
-    follows: that asks nothing new, but shows the optimiser the kinks between them.
+    plus its sd follows. That is above its median, so it asks nothing new, but where the scatter is
+    small it shows the optimiser the kinks between them.
     """
 
     anchor_slack = 1e-4
@@ -64,7 +63,7 @@ class _Chances(TradeOffs):
         self.f, self.g, self.fixed, self.n = f, g, fixed, len(f.box)
         self.levels, self.indices, self.offset = levels, ndtri(levels), 0.0
         probes = stream("sobol", self.n, 16).points(key, np.arange(16)).T
-        p = check_objectives(f.coefficients(probes[0]).shape[:1])
+        p = len(f.coefficients(probes[0]))
         if g is not None:
             sizes = np.nanmedian([np.abs(g.coefficients(z)).sum(axis=1) for z in probes], axis=0)
             self.sizes = np.where(sizes > 0, sizes, 1.0)
@@ -111,7 +110,9 @@ class _Chances(TradeOffs):
                 shares[:, None] * np.eye(len(gamma))[near[y[:, used].argmin(axis=0)]]
             ).T @ psi[used]
             rows = np.r_[
-                rows, shares @ y[:, used].min(axis=0) + self.offset - _PAD, gamma[:, 0] - _PAD
+                rows,
+                shares @ y[:, used].min(axis=0) + self.offset - _PAD,
+                gamma[:, 0] + reach / 10 + max(self.offset, 0) - _PAD,
             ]
         return rows, by_gamma, by_eta, by_limits
 
@@ -125,7 +126,10 @@ class _Chances(TradeOffs):
         fixed = self.fixed.jacobian(z, self.fixed.values(z))
         if self.g is not None:
             slopes = self.g.jacobian(z) / self.sizes[:, None, None]
-            fixed = np.vstack([np.tensordot(by_limits, slopes), fixed, slopes[:, 0]])
+            gamma = self.g.coefficients(z)[:, 1:]
+            shapes = gamma / (np.linalg.norm(gamma, axis=1, keepdims=True) + 1e-300)
+            each = slopes[:, 0] + np.einsum("jt,jtn->jn", shapes, slopes[:, 1:])
+            fixed = np.vstack([np.tensordot(by_limits, slopes), fixed, each])
         own = np.c_[np.tensordot(by_gamma, self.f.jacobian(z)), by_eta]
         return np.vstack([own, np.pad(fixed, ((0, 0), (0, self.p)))])
 
@@ -267,34 +271,57 @@ def reliable_pareto(
     d, size = len(laws.reference), max(8 * n_search, 2**14)
     u = ndtri(stream("sobol", d, size).points(subkey(words, 1), np.arange(size))).T
 
-    def responses(given: Any, model: Any) -> Any:
-        if model is None:
-            return None
+    def responses(model: Any, given: Any) -> Responses:
         if surrogate is None and not isinstance(model, BlackBox):
             return Projected(model, box, laws, u, n_search, subkey(words, 2))
-        options = {"interpolation": "mls", "key": subkey(words, 2)} | dict(surrogate or {})
-        if options["interpolation"] == "mls":  # New runs must decide the fit at their own designs.
-            options["options"] = {"interpolate": True} | dict(options.get("options") or {})
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The hierarchical PCE has", JaxUQWarning)
-            return Learnt(
-                given, HierarchicalPCE.build(given, inputs, bounds, **options), u, n_search
-            )
+        return Learnt.build(
+            given, inputs, box, surrogate or {}, 0.5 - ndtri(rarest), u, n_search, subkey(words, 2)
+        )
 
-    parts = responses(objectives, models[0]), responses(g, models[1])
-    problem = _Chances(*parts, fixed, levels, words)
-    points, rows, ended = method._front(problem, n_points, words)
-    labels = ("the scaled margin of safety",) * (g is not None) + default_names(
-        fixed.values(np.full(len(box), 0.5)).size, "h"
+    parts: list[Responses] = []
+    try:
+        parts.append(responses(models[0], objectives))
+        check_objectives(parts[0].coefficients(np.full(len(box), 0.5)).shape[:1])
+        parts += [] if g is None else [responses(models[1], g)]
+        problem = _Chances(parts[0], None if g is None else parts[1], fixed, levels, words)
+        return _solve(problem, method, n_points, rounds, words)._warned()
+    except BaseException as error:
+        if kept := _surrogates(parts):
+            error.surrogates = kept  # type: ignore[attr-defined]
+            error.add_note(
+                "The finished expansions, with their runs, are in this error's surrogates."
+            )
+        raise
+
+
+def _surrogates(parts: Any) -> tuple[Any, ...]:
+    return tuple(part.h for part in parts if isinstance(part, Learnt))
+
+
+def _solve(
+    problem: _Chances, method: FrontMethod, n_points: int, rounds: int, key: AnyArray
+) -> ParetoFront:
+    points, rows, ended = method._front(problem, n_points, key)
+    has_g, n_fixed, note = (
+        problem.g is not None,
+        problem.fixed.values(np.full(problem.n, 0.5)).size,
+        "",
     )
+    if has_g and not len(points):
+        check = problem.check(closest := problem.closest())
+        note = f" The safety is then {check.safety:.4g}."
+        if check.margin > 0:  # It was the expansion that ruled the design out, not the model.
+            problem.offset = check.margin - problem.values(closest)[problem.p] - _PAD
+            problem.forget()
+            points, rows, ended = method._front(problem, n_points, key)
+    labels = ("the scaled margin of safety",) * has_g + default_names(n_fixed, "h")
     status, fault = verdict(problem, len(points), ended, labels)
-    found: list[_Checked] = []
-    if len(points):
-        points, found, confirmed = _confirm(problem, points, rows, rounds)
-        status = status if confirmed else Status.NOT_CONFIRMED
-    elif status == Status.INFEASIBLE and g is not None:
-        fault += f" The safety is then {problem.check(problem.closest()).safety:.4g}."
-    return _report(problem, method, points, found, status, fault)._warned()
+    if not len(points):
+        return _report(problem, method, points, [], status, fault and fault + note)
+    points, found, confirmed = _confirm(problem, points, rows, rounds)
+    return _report(
+        problem, method, points, found, status if confirmed else Status.NOT_CONFIRMED, ""
+    )
 
 
 def _report(
@@ -313,20 +340,24 @@ def _report(
         for i, name in enumerate(_Checked._fields[:5])
     }
     safe = 1 - fields["safety"] <= (1 + _SHORTFALL) * (1 - problem.levels[1])
+    fields["constraints"] = np.array(
+        [problem.fixed.values(v[: problem.n]) for v in points] or np.zeros((0, 0))
+    )
+    start = p + (problem.g is not None)
+    scales = problem.scales[start : start + fields["constraints"].shape[1]]
+    safe &= (fields["constraints"] >= -100 * problem.tolerance * scales).all(axis=1)
+    status = status if safe.all() else Status.NOT_CONFIRMED
     kept = np.flatnonzero(safe & np.isfinite(fields["objectives"]).all(axis=1))
     kept = kept[non_dominated(fields["objectives"][kept])]
     kept = kept[np.argsort(fields["objectives"][kept, 0])]
-    learnt = [part.h for part in parts if isinstance(part, Learnt)]
+    learnt = _surrogates(parts)
     if not np.isfinite(fields["objectives"]).all():
         status = Status.NOT_FINITE
     elif any(np.any(h._fitted.within_error > POOR_FIT) for h in learnt):
         status = Status.POOR_FIT
     z = points[kept, : problem.n]
     fields = {name: values[kept] for name, values in fields.items()}
-    fields |= {
-        "designs": box.from_unit(z),
-        "constraints": problem.fixed.batch(z) if len(z) else np.zeros((0, 0)),
-    }
+    fields |= {"designs": box.from_unit(z)}
     spent = np.sum([part.spent for part in parts], axis=0)
     return ParetoFront(
         _code=np.asarray(int(status)),
@@ -334,7 +365,7 @@ def _report(
         n_gradients=int(spent[1]),
         method=method._name,
         names=box.names,
-        on_surrogate=bool(learnt),
+        surrogates=learnt,
         _fault=fault,
         **jax.device_put(fields),
     )

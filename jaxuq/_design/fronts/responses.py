@@ -3,15 +3,18 @@
 import abc
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.keys import host_generator
+from jaxuq._core.module import replace
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import coefficients, training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
@@ -122,6 +125,31 @@ class Learnt(Responses):
         super().__init__(h._box, h._laws, u, n_search)
         self.model = model
         self._adopt(h)
+
+    @classmethod
+    def build(
+        cls,
+        model: Any,
+        inputs: Any,
+        box: Box,
+        given: Mapping[str, Any],
+        reach: float,
+        u: np.ndarray,
+        n_search: int,
+        key: AnyArray,
+    ) -> "Learnt":
+        """With the user's options for `HierarchicalPCE.build`, and runs this far into the tails."""
+        known = ("n_designs", "n_samples", "degree", "interpolation", "options")
+        for name in given:
+            checks.choice(name, "surrogate", known)
+        n_designs, n_samples, degree, kind, options = map(given.get, known)
+        if (kind := kind or "mls") == "mls":  # New runs must decide the fit at their own designs.
+            options = {"interpolate": True} | dict(options or {})
+        recipe = replace(training.Recipe.read(degree, kind, options), reach=float(reach))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The hierarchical PCE has", JaxUQWarning)
+            h = HierarchicalPCE._build(model, inputs, box, recipe, n_designs, n_samples, key)
+        return cls(model, h, u, n_search)
 
     def _adopt(self, h: HierarchicalPCE) -> None:
         self.h, self._all = h, self._tabulate(h._fitted.basis, self.u)

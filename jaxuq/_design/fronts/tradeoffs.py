@@ -20,7 +20,7 @@ class TradeOffs(abc.ABC):
     """
 
     anchor_slack = 1e-7
-    tolerance = 1e-9
+    tolerance = 1e-8
 
     def __init__(self, size: int, p: int) -> None:
         self.size, self.p = size, p

@@ -72,7 +72,8 @@ def _shared_terms(psi: np.ndarray, y: np.ndarray, ease: np.ndarray) -> tuple[flo
         leverages, trace, chosen = leverages + direction**2, trace + own @ own, [*chosen, j]
         left_out = (residuals / np.maximum(1 - leverages, 1e-8)[:, None]) ** 2
         error = left_out.sum() / n * n / (n - size) * (1 + trace)
-        best = min(best, (error, chosen))
+        # With few runs to spare, a small error may be the luck of the selection.
+        best = min(best, (error * (10 if 2 * size > n else 1), chosen))
         free = (rest**2).sum(axis=0)
         gains = ease * ((residuals.T @ rest) ** 2).sum(axis=0) / np.maximum(free, 1e-8 * lengths)
         gains[free < 1e-8 * lengths] = 0

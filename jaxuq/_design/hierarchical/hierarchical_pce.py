@@ -87,8 +87,23 @@ class HierarchicalPCE(Printable):
                 `{"degree": 1, "interpolate": True, "radius": "nearest"}`.
             key: An int or a JAX key.
         """
-        box, recipe = Box.read(bounds), Recipe.read(degree, interpolation, options)
-        laws, words = Laws.read(inputs, box), as_key(key)
+        recipe = Recipe.read(degree, interpolation, options)
+        return cls._build(
+            model, inputs, Box.read(bounds), recipe, n_designs, n_samples, as_key(key)
+        )
+
+    @classmethod
+    def _build(
+        cls,
+        model: Any,
+        inputs: DesignInputs,
+        box: Box,
+        recipe: Recipe,
+        n_designs: int | None,
+        n_samples: int | None,
+        words: AnyArray,
+    ) -> Self:
+        laws = Laws.read(inputs, box)
         runnable, n, k = design_model(model, laws, box), len(box), len(laws.reference._random)
         checks.require_concrete("`HierarchicalPCE.build`", runnable, words)
         n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
@@ -130,10 +145,11 @@ class HierarchicalPCE(Printable):
     def _from(cls, box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Self:
         with keeping(lambda: (runs.designs, runs.x, runs.y)):
             new = cls(box, laws, recipe, runs, training.fit(box, laws, recipe, runs))
-        if np.any(np.asarray(new.loo_error) > POOR_FIT):
+        error = np.fmax(np.asarray(new.loo_error), new._fitted.within_error)
+        if np.any(error > POOR_FIT):
             warn(
-                f"The hierarchical PCE has a leave-one-out error of {np.nanmax(new.loo_error):.2g}, "
-                "which is too poor to design with. Add designs or samples, or narrow `bounds`."
+                f"The hierarchical PCE has a leave-one-out error of {np.nanmax(error):.2g}, "
+                "overall or at one design: too poor to design with. Add designs or samples."
             )
         return new
 
@@ -300,7 +316,8 @@ class HierarchicalPCE(Printable):
     def _summary(self) -> Summary:
         facts = {
             "inputs": len(self.names),
-            "runs": f"{self.n_evaluations}, at {len(np.unique(self._runs.designs, axis=0))} designs",
+            "runs": self.n_evaluations,
+            "designs": len(np.unique(self._runs.designs, axis=0)),
             "terms": self._fitted.basis.n_terms,
             "over the design": self._fitted.label,
             "LOO error": self.loo_error,

@@ -4,9 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.module import assemble
 from jaxuq._design.box import Box
@@ -21,6 +19,7 @@ from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.mls import mls
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.polynomial import Polynomial
+from jaxuq._surrogates.pce.reduced import Recombined
 
 _OWN_PROCESSES = 24
 
@@ -53,19 +52,6 @@ def by_mls(designs: np.ndarray, expansions: Expansions, options: dict[str, Any])
     return Interpolant(fit, residuals.reshape(gamma.shape), label)
 
 
-class _Combined(PureModel):
-    scores: PureModel
-    components: AnyArray
-    centre: AnyArray
-
-    @property
-    def _block(self) -> int:
-        return self.scores._block
-
-    def _rows(self, x: Array) -> Array:
-        return self.centre + self.scores._rows(x) @ self.components
-
-
 def by_kriging(designs: np.ndarray, expansions: Expansions, options: dict[str, Any]) -> Interpolant:
     """A process for each principal component of the coefficients."""
     gamma = expansions.coefficients
@@ -77,7 +63,7 @@ def by_kriging(designs: np.ndarray, expansions: Expansions, options: dict[str, A
     process = Kriging.fit(designs, (vectors * sizes)[:, :rank], **options)
     components = components[:rank] * scales
     residuals = np.asarray(process.loo_residuals) @ components
-    model = _Combined(process._lean(), components, centre)
+    model = Recombined(process._lean(), components, centre)
     return Interpolant(model, residuals.reshape(gamma.shape), "Kriging")
 
 

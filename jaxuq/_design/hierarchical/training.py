@@ -29,11 +29,12 @@ _OPTIONS = {
 
 
 class Recipe(Module):
-    """See `HierarchicalPCE.build`."""
+    """See `HierarchicalPCE.build`. The sample is widened until it goes as far as `reach`."""
 
     degree: int | None = eqx.field(static=True)
     interpolation: str = eqx.field(static=True)
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    reach: float = eqx.field(static=True, default=0.0)
 
     @classmethod
     def read(cls, degree: Any, kind: str, options: Mapping[str, Any] | None) -> Self:
@@ -110,6 +111,7 @@ def first_runs(
         options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
         mls.candidates(designs, designs[:, :1], "designs", **options)
     u = normal_sample(n_samples, laws, subkey(key, 1))
+    u *= max(recipe.reach / np.abs(u).max(axis=0)[laws.reference._random].min(), 1.0)
     return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
 
 
@@ -215,16 +217,15 @@ def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
         return np.linalg.norm(gamma[..., 1:], axis=-1)
 
     between, variance = (residuals**2).mean(axis=0), (std(gamma) ** 2).mean(axis=0)
-    # What the terms miss moves each fitted coefficient by about its root mean square over √n.
+    # What the terms miss moves the mean by about its root mean square over √n, and the std by at
+    # most all of that.
     errors = {
         "squared_error": between.sum(axis=1) + within,
         "shape_error": (between[:, 1:].sum(axis=1) + within)
         / np.where(variance > 0, variance, 1.0),
         "within_error": within / np.where(variance > 0, variance, 1.0),
         "mean_error": np.sqrt(between[:, 0] + within / size),
-        "std_error": np.sqrt(
-            ((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within / size
-        ),
+        "std_error": np.sqrt(((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within),
     }
     sample = normal_sample(32, laws, np.zeros(2, np.uint32))
     table = coefficients.columns(basis, np.asarray(inputs.from_normal(sample)))

@@ -18,7 +18,7 @@ from jaxuq._core.progress import progress_bar
 from jaxuq._design.laws import run_pairs
 from jaxuq._design.rbdo.form_loops import PMA, Follower
 from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solution, optimise
-from jaxuq._design.rbdo.verification import read_targets
+from jaxuq._design.rbdo.verification import directions, read_targets
 from jaxuq._inputs import latin
 from jaxuq._models.blackbox import keeping
 from jaxuq._models.traced import PureModel
@@ -55,7 +55,8 @@ class AugmentedKriging(DesignMethod):
     Each step finds the cheapest design that the surrogate allows when it is 1.96 standard
     deviations too kind, and runs the model at that design's likeliest failures. So runs go where a
     better design might be. It stops when neither that design's constraints nor those of the
-    surrogate's own optimum are in doubt.
+    surrogate's own optimum are in doubt, even after runs all round that optimum. A mode of failure
+    that no run hints at is missed.
 
     Args:
         method: How to solve the problem on the final surrogate. The default is `PMA()`.
@@ -103,7 +104,7 @@ class AugmentedKriging(DesignMethod):
         return self.method._solve(problem, start, key, known)
 
     def _learn(self, problem: Problem, starts: np.ndarray, key: AnyArray) -> "Training":
-        """The runs and their surrogate. `problem` has the true model, and the user's own targets."""
+        """The runs and their surrogate, for a `problem` with the true model."""
         rng, n_first = (
             host_generator(key),
             self.n_initial or max(10, 2 * (len(problem.box) + problem.k)),
@@ -154,7 +155,7 @@ class Training:
     """The runs so far, and the problem on their surrogate."""
 
     def __init__(self, true: Problem, runs: Any) -> None:
-        self.true, self.problem, self.settled = true, true, False
+        self.true, self.problem, self.settled, self.probed = true, true, False, False
         n, names = len(true.box), true.state.laws.reference.names
         self.points, self.y, self.best = (
             np.zeros((0, n + len(names))),
@@ -222,7 +223,19 @@ class Training:
         if len(wanted := self._doubts_at(hopeful, tolerance)):
             return wanted
         self.best = self._optimum(0.0, self.best)[None]
-        return self._doubts_at(self.best[0], tolerance)
+        if len(wanted := self._doubts_at(self.best[0], tolerance)) or self.probed:
+            return wanted
+        # The surrogate cannot doubt a mode of failure that no run has shown it.
+        self.probed, k = True, self.problem.k
+        probes = (
+            self.problem.targets.max()
+            * directions(k)[slice(2 * k) if k <= 6 else slice(2 * k, None)]
+        )
+        points = _joined(self.problem, np.tile(self.best, (len(probes), 1)), probes)
+        gaps = np.abs(points[:, None] - self.points) <= 0.05 * np.ptp(
+            points, axis=0
+        ) + 1e-2 * np.ptp(self.points, axis=0)
+        return points[~np.any(gaps.all(axis=2), axis=1)]
 
     def _doubts_at(self, z: np.ndarray, tolerance: float) -> np.ndarray:
         """The worst point of each component that may be near its target, if it is in doubt."""

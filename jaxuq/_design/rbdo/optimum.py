@@ -10,8 +10,6 @@ from jaxuq._core.arrays import default_names
 from jaxuq._core.display import Summary
 from jaxuq._core.result import Result, Status
 
-BETA_SLACK = 2e-3
-
 
 class OptimalDesign(Result):
     """The cheapest reliable design that was found. `(*out,)` is the shape of the limit state.
@@ -36,7 +34,7 @@ class OptimalDesign(Result):
         on_surrogate: Whether `beta` and the check are those of a surrogate.
         surrogate: That `Kriging`, whose columns are the design and then the inputs; or None.
         runs: Its `(designs, x, y)`; or None.
-        start_costs: The cost reached from each start; NaN where no feasible design was.
+        start_costs: The cost reached from each start; NaN where that design was not feasible.
         history: "n_evaluations" (with gradients), "cost", "violation" and "design" along the
             winning search. The violation is a distance, in widths of the box.
     """
@@ -76,6 +74,10 @@ class OptimalDesign(Result):
             else f"{labels[i]} reaches {values[i]:.4g} and must be at least 0"
             for i in np.flatnonzero(self._violated)[:8]
         ]
+        if self.status == Status.NOT_CONFIRMED and self.sampled_beta is not None:
+            j = np.argmin(np.ravel(self.sampled_beta) - targets)
+            found = f"{labels[j]} a beta of {np.ravel(self.sampled_beta)[j]:.3g}"
+            return f"Sampling gives {found}, short of its target {targets[j]:.3g}."
         is_relevant = self.status == Status.INFEASIBLE and faults
         return f"At best, {'; '.join(faults)}." if is_relevant else ""
 

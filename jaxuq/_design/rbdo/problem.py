@@ -99,9 +99,8 @@ class Solution(NamedTuple):
     @property
     def rank(self) -> tuple[float, float]:
         """Lower is better."""
-        return (self.violation if self.status == Status.INFEASIBLE else 0.0) + 1e9 * np.isnan(
-            self.cost
-        ), self.cost
+        is_feasible = self.status not in (Status.INFEASIBLE, Status.NOT_FINITE)
+        return 0.0 if is_feasible else self.violation, self.cost
 
 
 class DesignMethod(Module):
@@ -147,6 +146,13 @@ class Stack:
         violation = -(values / scales)[1:].min(initial=0.0)
         return np.r_[self.problem.spent.sum(), values[0], violation, self.problem.box.from_unit(z)]
 
+    def _relative_violation(self, z: np.ndarray) -> float:
+        """The same as a share of the design itself, which may be far smaller than the box."""
+        box, values = self.problem.box, self.values(z)[1:]
+        floors = np.where(np.arange(len(values)) < len(self.margins(z).values), 1e-12, 1e-4)
+        sizes = np.minimum(np.abs(box.from_unit(z)) / box.width + floors[:, None], 1.0)
+        return -(values / slsqp.row_scales(values, self.jacobian(z)[1:] * sizes)).min(initial=0.0)
+
     def judge(
         self, z: np.ndarray, cost_scale: float, history: list[np.ndarray], slack: float = 1.0
     ) -> Solution:
@@ -166,7 +172,7 @@ class Stack:
         status = Status.CONVERGED
         if not np.isfinite(values).all():
             status, violation = Status.NOT_FINITE, np.inf
-        elif violation > FEASIBLE * slack:
+        elif max(violation, self._relative_violation(z) / 100) > FEASIBLE * slack:
             status = Status.INFEASIBLE
         elif residual > _STATIONARY * slack:
             status = Status.NOT_OPTIMAL
@@ -189,7 +195,10 @@ def optimise(
         scales[0] = max(scales[0], 1e-3 * cost_scale)
 
         def values(z: np.ndarray, scales: np.ndarray = scales) -> np.ndarray:
-            return stack.values(z) / scales
+            scaled = stack.values(z) / scales
+            # So that rounding cannot leave a limit state with no scatter on its failing side.
+            scaled[1 : 1 + len(stack.margins(z).values)] -= 2e-9 * slack
+            return scaled
 
         def slopes(z: np.ndarray, scales: np.ndarray = scales) -> np.ndarray:
             return stack.jacobian(z) / scales[:, None]

@@ -1,5 +1,6 @@
 """The verb for reliability-based design."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,15 +18,16 @@ from jaxuq._design.laws import DesignInputs, Laws, design_model
 from jaxuq._design.rbdo import verification
 from jaxuq._design.rbdo.augmented import AugmentedKriging
 from jaxuq._design.rbdo.form_loops import PMA
-from jaxuq._design.rbdo.optimum import BETA_SLACK, OptimalDesign
+from jaxuq._design.rbdo.optimum import OptimalDesign
 from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solution
 from jaxuq._design.rbdo.verification import Indices, Sampled
-from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.blackbox import BlackBox, keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.sampling.monte_carlo import Counting
 from jaxuq._reliability.sampling.sampler import Sampler
 
 _MOST_EXCHANGES = 5
+_BETA_SLACK = 0.01
 _SAMPLING_SLACK = 0.1
 """In β: how far the check may fall short of what a method that samples has aimed at."""
 
@@ -60,7 +62,8 @@ def rbdo(
         n_starts: Or their number: the centre of the box, and others spread over it. The default is
             3, or 1 for a method that samples. The best result is kept.
         check: Whether to check each β by importance sampling, or another sampling method for that.
-            If it shows over twice the Pf that FORM allowed, there is a warning.
+            If it shows over twice the Pf that FORM allowed, there is a warning; at ten times, the
+            result has not converged.
         key: An int or a JAX key.
 
     Example:
@@ -74,8 +77,10 @@ def rbdo(
     model, targets = design_model(g, laws, box, logical=False), as_floats(beta, "beta")
     checks.require_concrete("`rbdo`", model, targets, words, cure="See `cost_sensitivity`.")
     targets = np.asarray(targets)
-    message = "`beta` must be a reliability index above 0 and under 37, not a probability; got {}."
-    checks.require(targets, (targets > 0) & (targets < 37), message)
+    message = (
+        "`beta` must be a reliability index above 0.1 and under 37, not a probability; got {}."
+    )
+    checks.require(targets, (targets > 0.1) & (targets < 37), message)
     method = _read_method(method, isinstance(g, BlackBox))
     solver = method.method if isinstance(method, AugmentedKriging) else method
     sampler = Counting(check) if isinstance(check, MonteCarlo) else check
@@ -94,13 +99,19 @@ def rbdo(
         problem.shape = model.shape
         problem.targets = verification.read_targets(targets, problem.shape)
 
-    ends = [solver._solve(problem, z, subkey(words, 2), None) for z in origins]
-    best, found = _verified(problem, solver, min(ends, key=lambda end: end.rank), subkey(words, 2))
-    sample = None
-    if sampler is not False:
-        own = None if sampler is True else sampler
-        sample = verification.sampled(problem, best.z, found, own, subkey(words, 3))
-    return _report(method._name, problem, solver, ends, best, found, sample, training)._warned()
+    with contextlib.nullcontext() if training is None else keeping(lambda: training.runs):
+        ends = [solver._solve(problem, z, subkey(words, 2), None) for z in origins]
+        first = min(ends, key=lambda end: end.rank)
+        best, found = _verified(problem, solver, first, subkey(words, 2))
+        if best is not first:  # The other ends have not met the points that were added.
+            ends = [best if end is first else end._replace(cost=np.nan) for end in ends]
+        own = None if isinstance(sampler, bool) else sampler
+        sample = (
+            verification.sampled(problem, best.z, found, own, subkey(words, 3))
+            if check is not False
+            else None
+        )
+        return _report(method._name, problem, solver, ends, best, found, sample, training)._warned()
 
 
 def _read_method(method: Any, is_black_box: bool) -> DesignMethod:
@@ -133,7 +144,7 @@ def _verified(
     nearer one, that is followed too, and the problem is solved again."""
     for remaining in reversed(range(_MOST_EXCHANGES + 1)):
         found = verification.indices(problem, best.z, best.margins)
-        short = found.beta < problem.targets - BETA_SLACK - 2 * _resolution(problem, best)
+        short = found.failed | (found.beta < problem.targets - _BETA_SLACK)
         if method._samples or best.status != Status.CONVERGED or not short.any():
             break
         if not remaining:
@@ -143,14 +154,6 @@ def _verified(
         again = method._solve(problem, best.z, key, (components, points))
         best = again._replace(history=best.history + again.history)
     return best, found
-
-
-def _resolution(problem: Problem, best: Solution) -> np.ndarray:
-    """The change of each β that the solution's own violation accounts for."""
-    margins, changes = best.margins, np.zeros(len(problem.targets))
-    with np.errstate(all="ignore"):
-        np.fmax.at(changes, margins.components, -margins.values / margins.slopes)
-    return changes
 
 
 def _report(
@@ -175,7 +178,8 @@ def _report(
         status = Status.STILL_LEARNING
     if sample is not None and status == Status.CONVERGED:
         excess = log_ndtr(-sample.interval[1]) - log_ndtr(-targets)
-        if method._samples and (sample.interval[1] < targets - _SAMPLING_SLACK).any():
+        short = sample.interval[1] < targets - _SAMPLING_SLACK
+        if (short & (method._samples | np.isnan(beta)) | (excess > np.log(10))).any():
             status = Status.NOT_CONFIRMED
         elif excess.max() > np.log(2):
             j = excess.argmax()

@@ -57,10 +57,12 @@ def _component(state: LimitState, index: int) -> LimitState:
 
 
 class Indices(NamedTuple):
-    """Each component's FORM index `(m,)`, and its design points `(m, P, k)`, nearest first."""
+    """Each component's FORM index `(m,)`, and its design points `(m, P, k)`, nearest first. If a
+    probe of the target's sphere `failed`, that is the first point."""
 
     beta: np.ndarray
     points: np.ndarray
+    failed: np.ndarray
 
 
 @jax.jit
@@ -75,15 +77,35 @@ def _index(state: LimitState, last: Array) -> tuple[Array, Array, Array]:
 def indices(problem: Problem, z: np.ndarray, margins: Margins) -> Indices:
     """By FORM from many starts; infinite if out of reach, and NaN if the search fails."""
     state, rows = problem.state.at(problem.box.from_unit(z)), []
+    is_far = (margins.slopes > 0) & (margins.values > FARTHEST * margins.slopes)
     for j in range(len(problem.targets)):
         own = np.flatnonzero(margins.components == j)
         last = margins.points[own[np.nan_to_num(margins.values[own]).argmin()]]
         *row, spent = jax.device_get(_index(_component(state, j), last))
         problem.spent += spent
-        if np.isnan(row[0]) and (margins.values[own] > FARTHEST * margins.slopes[own]).all():
+        if np.isnan(row[0]) and is_far[own].all():
             row[0] = np.inf
         rows.append(row)
-    return Indices(*map(np.array, zip(*rows, strict=True)))
+    beta, points = map(np.array, zip(*rows, strict=True))
+    failed = np.zeros(len(beta), bool)
+    # Where a limit state is flat or jumps, only its values show a failure.
+    for target in np.unique(problem.targets):
+        probes = 0.99 * target * directions(problem.k)
+        y = np.asarray(_probed(state, probes))
+        problem.spent[0] += len(y)
+        own = (problem.targets == target) & ~(y > 0).all(axis=0) & ~(beta < 0.99 * target)
+        failed[own], points[own, 0] = True, probes[y[:, own].argmin(axis=0)]
+    return Indices(np.where(failed, np.nan, beta), points, failed)
+
+
+def directions(k: int) -> np.ndarray:
+    """Unit vectors both ways along each axis, and some between."""
+    return np.vstack([np.eye(k), -np.eye(k), spread_starts(N_STARTS, k)[1:] / 3])
+
+
+@jax.jit
+def _probed(state: LimitState, u: Array) -> Array:
+    return state.outputs(state.physical(u.T)).reshape(len(u), -1)
 
 
 class Sampled(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, column_labels
+from jaxuq._core.arrays import AnyArray, ArrayLike, stored_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module
 from jaxuq._reliability.approximations.search import Limits
@@ -69,12 +69,3 @@ class SearchOptions(Module):
         if self.starts is not None:
             return state.normal(self.starts, "starts")
         return spread_starts(self.n_starts or (1 if state.is_black_box else N_STARTS), state.k)
-
-
-def stored_points(x: ArrayLike, name: str) -> Any:
-    """Points as a pytree that keeps their labels, until the inputs are known."""
-    if hasattr(x, "to_dict") and np.ndim(x) == 1 and column_labels(x.to_dict()):
-        x = x.to_dict()
-    if labels := column_labels(x):
-        return {str(label): as_floats(x[label], name) for label in labels}
-    return None if x is None else as_floats(x, name)

@@ -7,14 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, stored_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
-from jaxuq._reliability.approximations.options import stored_points
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import SURROGATES, Learner, Settings
 from jaxuq._reliability.learning.selection import LEARNING_FUNCTIONS

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.arrays import AnyArray, ArrayLike, stored_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import subkey
 from jaxuq._reliability.approximations.form import FORM
-from jaxuq._reliability.approximations.options import stored_points
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.sampling import mixture, planes
 from jaxuq._reliability.sampling.mixture import Proposal

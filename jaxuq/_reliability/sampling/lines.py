@@ -12,13 +12,12 @@ from jax import Array
 from jax.scipy.special import gammaincc, xlogy
 
 from jaxuq._core import checks, flow
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, stored_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import subkey
 from jaxuq._numerics.special import log_ndtr
 from jaxuq._reliability.approximations.form import FORM
 from jaxuq._reliability.approximations.half_spaces import lower_ends
-from jaxuq._reliability.approximations.options import stored_points
 from jaxuq._reliability.approximations.search import unit
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.sampling import planes

@@ -1,0 +1,1 @@
+"""What do the measurements say of the parameters?"""

@@ -1,0 +1,76 @@
+"""A model with its measurements, as the user describes them."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import ArrayLike, as_floats, column_labels, select_columns
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
+from jaxuq._core.module import Module
+
+
+class Experiment(Module):
+    """A forward model, the data that it predicts, and their noise. Pass a list of these to
+    `calibrate` for several models or data sets that share their parameters.
+
+    The arguments are those of `calibrate`. Unknown noises are each experiment's own.
+
+    Example:
+        >>> prior = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
+        >>> total = uq.Experiment(lambda x: x[0] + x[1], 3.0, noise=0.01)
+        >>> gap = uq.Experiment(lambda x: x[0] - x[1], [0.99, 1.01], noise=0.01)
+        >>> print(uq.calibrate([total, gap], prior, method=uq.MAP()).mode.round(2))
+        [2. 1.]
+    """
+
+    _savable: ClassVar[bool] = False
+
+    forward: Callable[..., Any]
+    data: np.ndarray
+    noise: Any
+    multiplicative: bool
+    log_likelihood: Callable[..., Any] | None
+
+    def __init__(
+        self,
+        forward: Callable[..., Any],
+        data: ArrayLike,
+        *,
+        noise: Any = None,
+        multiplicative: bool = False,
+        log_likelihood: Callable[..., Any] | None = None,
+    ) -> None:
+        if not callable(forward) or not (log_likelihood is None or callable(log_likelihood)):
+            raise InvalidTypeError("`forward`, and `log_likelihood` if given, must be functions.")
+        if (noise is None) == (log_likelihood is None) or (multiplicative and noise is None):
+            raise InvalidValueError(
+                "Give either `noise`, or your own `log_likelihood`. `noise` is a standard "
+                "deviation, a covariance, or a law such as `uq.LogNormal(mean=0.1, cv=1)` if it is "
+                "unknown."
+            )
+        checks.require_concrete("`calibrate`", data, noise)
+        if labels := column_labels(data):
+            names = getattr(getattr(forward, "_runs", None), "output_names", None)
+            data = select_columns(data, names or tuple(map(str, labels)), "data")
+        self.data = np.array(as_floats(data, "data"))
+        if np.isinf(self.data).any() or np.isnan(self.data).all():
+            raise InvalidValueError("`data` must hold finite numbers, with NaN for missing ones.")
+        if multiplicative and (self.data <= 0).any():
+            raise InvalidValueError("With multiplicative noise, `data` must be positive.")
+        self.forward, self.noise, self.log_likelihood = forward, noise, log_likelihood
+        self.multiplicative = bool(multiplicative)
+
+    def _repeats(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The data as `(repeats, *shape)`. Axes of length 1 may differ; nothing is broadcast."""
+        own, given = [n for n in shape if n != 1], [n for n in self.data.shape if n != 1]
+        if own not in (given, given[1:]):
+            flipped = len(given) == 2 and own in (given[::-1], given[:1])
+            raise InvalidValueError(
+                f"`data` has shape {self.data.shape}, but the model's output has shape {shape}. "
+                "They must match, with a first axis more in `data` for repeated observations."
+                + " It looks transposed."
+                * flipped
+            )
+        return self.data.reshape(-1, *shape)

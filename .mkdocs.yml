@@ -14,6 +14,7 @@ nav:
       - propagation.md
       - reliability.md
       - design.md
+      - calibration.md
       - command-line.md
       - files.md
   - Evidence:

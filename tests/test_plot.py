@@ -97,3 +97,12 @@ def test_a_front_with_its_names_and_label():
     ax = uq.plot.front(front, objectives=(0, 2), names=["a", NAME, NAME], label="_" + NAME)
     close(ax.collections[0].get_offsets(), front.objectives[:, ::2])
     assert len(ax.get_legend().get_texts()) == 1
+
+
+def test_posterior_figures():
+    prior = uq.Inputs({"_a": uq.Normal(0, 1), "c": 1.0, NAME: uq.Normal(0, 1)})
+    post = uq.calibrate(lambda x: x, prior, [[1, 1, 0], [0, 1, 1]], uq.Ensemble(400), noise=1.0)
+    grid = uq.plot.corner(post, truth=[0.5, 1, 0.25])
+    close(np.ravel(grid[1, 0].lines[-1].get_data()), [0.5, 0.25])
+    close(uq.plot.trace(post, names=[NAME])[0].lines[0].get_ydata(), post.samples[:400, 2])
+    close(uq.plot.predictive(post, [3, 1, 2]).lines[0].get_ydata(), np.ravel(post.data))

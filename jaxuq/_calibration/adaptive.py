@@ -1,5 +1,6 @@
 """Calibration of a costly model, on expansions that follow the posterior."""
 
+import math
 import warnings
 from typing import Any
 
@@ -30,14 +31,15 @@ from jaxuq._surrogates.pce.reduced import ReducedPCE
 _WIDENING = 1.4
 """Runs are drawn this much wider than the posterior, to cover its tails."""
 
-_WALKERS, _SWEEPS = 256, 40
+_WALKERS, _SWEEPS = 128, 40
+_FINAL_PATTERNS = 4
+"""Once its error is negligible, a rough correlation serves, and is far cheaper to sample with."""
 
 
 class _Local(PureModel):
-    """An expansion in whitened normal coordinates, as a model of the parameters."""
+    """An expansion in whitened coordinates, as a model of normal space."""
 
     expansion: PureModel
-    prior: Inputs
     centre: AnyArray
     whitening: AnyArray
     logarithmic: bool = eqx.field(static=True)
@@ -47,15 +49,17 @@ class _Local(PureModel):
         return self.expansion._block
 
     def _rows(self, x: Array) -> Array:
-        u = self.prior._columns_to_normal(x.T)[np.array(self.prior._random)].T
-        y = self.expansion._rows((u.clip(-38, 38) - self.centre) @ self.whitening.T)
+        y = self.expansion._rows((x - self.centre) @ self.whitening.T)
         return jnp.exp(y) if self.logarithmic else y
 
 
 def _padded(fit: ReducedPCE) -> PureModel:
     """Its model with sizes rounded up, so that the rounds share their compiled kernels."""
     lean, scores = fit._lean(), fit.scores
-    terms, rank = max(1 << (scores.n_terms - 1).bit_length(), 64), min(fit._centre.size, 50)
+    terms, rank = (
+        max(1 << (scores.n_terms - 1).bit_length(), min(math.comb(len(fit.names) + 4, 4), 256)),
+        min(fit._centre.size, 50),
+    )
     coefficients = np.pad(
         scores.coefficients, ((0, rank - fit.n_components), (0, terms - scores.n_terms))
     )
@@ -64,6 +68,13 @@ def _padded(fit: ReducedPCE) -> PureModel:
         lean,
         scores=polynomial,
         components=np.pad(lean.components, ((0, rank - fit.n_components), (0, 0))),
+    )
+
+
+def _simplified(term: Term) -> Term:
+    size, root = term.error[0], term.error[1][:, :_FINAL_PATTERNS]
+    return replace(
+        term, error=(size, root / (np.linalg.norm(root, axis=1, keepdims=True) + 1e-300))
     )
 
 
@@ -212,15 +223,18 @@ class Rounds:
                 inputs,
                 degree=range(1, 5),
                 q=1.0,
+                max_interaction=3,
                 tolerance=1e-8,
             )
         residuals, model = np.asarray(fit.loo_residuals) * scale, _padded(fit)
         model = replace(model, components=model.components * scale, centre=model.centre * scale)  # type: ignore[attr-defined]
         size, root = error_pattern(residuals)
         root = np.pad(root, ((0, 0), (0, min(len(root), MOST_PATTERNS) - root.shape[1])))
-        local = _Local(model, self.true.prior, centre, whitening, logarithmic)
+        local = _Local(model, centre, whitening, logarithmic)
         guesses = np.exp(y - residuals) if logarithmic else y - residuals
-        return replace(term, model=local, error=(size, root), relative=logarithmic), guesses
+        return replace(
+            term, model=local, error=(size, root), relative=logarithmic, in_normal_space=True
+        ), guesses
 
     def _usable(self) -> np.ndarray:
         usable = np.ones(len(self.u), bool)
@@ -300,6 +314,11 @@ class Rounds:
         self.error = miss(noises.mean(axis=0), inner[: max(len(near) // 3, 5)])
         at_edge = np.mean(np.linalg.norm((u - centre) @ whitening.T, axis=1) > radius)
         self.settled = self.error < tolerance and at_edge < 0.005 and heat == 1
+        if self.settled:
+            self.target = replace(
+                self.target,
+                terms=tuple(_simplified(t) if i in fits else t for i, t in enumerate(terms)),
+            )
         # A posterior that presses on the edge wants to go further the same way.
         spread = _WIDENING**2 * covariance + min(4 * at_edge, 1) * np.outer(
             mean - centre, mean - centre

@@ -59,9 +59,12 @@ def marginals(target: Target, draws: Draws, x: np.ndarray, ess: np.ndarray) -> n
     return tables
 
 
-def _predicted(term: Term, x: Array) -> tuple[Array, Array]:
-    """The outputs, and the standard deviations of a surrogate's error in them."""
-    y, error = jax.vmap(term.predict, out_axes=(0, None if term.error is None else (0, None)))(x)
+def _predicted(params: tuple[Term, Array], rows: Array) -> tuple[Array, Array]:
+    """The outputs, and the standard deviations of a surrogate's error in them. Each row holds the
+    parameters and their random coordinates; the array is as long as the first."""
+    term, d = params[0], len(params[1])
+    axes = 0, None if term.error is None else (0, None)
+    y, error = jax.vmap(term.predict, out_axes=axes)(rows[:, :d], rows[:, d:])
     return y, 0 * y if error is None else error[0]
 
 
@@ -85,7 +88,14 @@ def predictions(
             y, size = term.model(x).reshape(len(x), -1), None
         else:
             y, size = map(
-                np.asarray, map_points(_predicted, term, x, term.model._block, ours=False)
+                np.asarray,
+                map_points(
+                    _predicted,
+                    (term, x[0]),
+                    np.c_[x, u[:, : target.k]],
+                    term.model._block,
+                    ours=False,
+                ),
             )
         doubtful = y
         if term.error is not None:

@@ -33,6 +33,7 @@ class Term(Module):
         model: A `PureModel` or a `BlackBox`.
         error: A surrogate's `error_pattern`, or None.
         relative: Whether that is a share of the output.
+        in_normal_space: Whether the model takes the random coordinates instead of the parameters.
     """
 
     _savable: ClassVar[bool] = False
@@ -42,9 +43,11 @@ class Term(Module):
     error: Any
     shape: tuple[int, ...] = eqx.field(static=True)
     relative: bool = eqx.field(static=True, default=False)
+    in_normal_space: bool = eqx.field(static=True, default=False)
 
-    def predict(self, x: Array) -> tuple[Array, Any]:
-        """The flattened output of a JAX model at one point, and its error there."""
+    def predict(self, x: Array, u: Array) -> tuple[Array, Any]:
+        """The flattened output of a JAX model at one point, given both ways; and its error."""
+        x = u if self.in_normal_space else x
         if self.error is None or not isinstance(self.model, UncertainModel):
             y = self.model._point(x).ravel()
             return y, (self.error[0] * y, self.error[1]) if self.relative else self.error
@@ -121,7 +124,7 @@ class Target(Module):
         for (term, own), known in zip(
             self.each(noises), outputs or [None] * len(self.terms), strict=True
         ):
-            y, error = term.predict(x) if known is None else (known.ravel(), None)
+            y, error = term.predict(x, u[: self.k]) if known is None else (known.ravel(), None)
             total += term.likelihood.log_density(y, x, own, error)
         return total / self.heat - (3 * beyond) ** 4
 
@@ -134,7 +137,8 @@ class Target(Module):
         """Those of all the terms."""
         x, noises = self.physical(u)
         parts = [
-            term.likelihood.residuals(term.predict(x)[0], own) for term, own in self.each(noises)
+            term.likelihood.residuals(term.predict(x, u[: self.k])[0], own)
+            for term, own in self.each(noises)
         ]
         return jnp.concatenate(parts)
 

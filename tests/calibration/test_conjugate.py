@@ -12,7 +12,6 @@ from tests.reliability.cases import standard
 A = np.array([[1, 0.5], [0, 1], [1, 1.0]])
 Y = np.array([1, 0.5, 1.2])
 PLANE = standard(2)
-slow = pytest.mark.slow
 
 
 def linear(x):
@@ -100,7 +99,7 @@ def test_repeated_and_missing_observations(noise):
     )
 
 
-@slow
+@pytest.mark.validation
 def test_experiments_with_a_copula_a_constant_and_every_kind_of_likelihood():
     correlation = np.array([[1, 0.6], [0.6, 1]])
     prior = uq.Inputs(
@@ -123,7 +122,7 @@ def test_experiments_with_a_copula_a_constant_and_every_kind_of_likelihood():
     assert len(post.predictive) == 3 and post.predictive[2] is None
 
 
-@slow
+@pytest.mark.slow
 def test_an_unknown_noise():
     data, law = np.array([0.3, 1.1, 0.9, 1.9, 0.2]), stats.lognorm(0.7)
 
@@ -158,7 +157,7 @@ def test_large_units_and_many_observations():
     assert -7300 < post.log_evidence < -6900
 
 
-@slow
+@pytest.mark.validation
 def test_the_mode_is_that_of_the_physical_parameter():
     prior = uq.Inputs([uq.LogNormal.from_parameters(log_mean=0, log_std=1)])
     with pytest.warns(uq.JaxUQWarning, match="far from normal"):
@@ -166,7 +165,7 @@ def test_the_mode_is_that_of_the_physical_parameter():
     close(post.mode, np.exp(-1 / 1.0001), 1e-6)
 
 
-@slow
+@pytest.mark.slow
 def test_simulation_based_calibration():
     prior, t = uq.Inputs([uq.Uniform(0.5, 2), uq.LogNormal(mean=1, cv=0.5)]), np.linspace(0, 2, 4)
     rng, ranks = np.random.default_rng(0), []
@@ -178,7 +177,7 @@ def test_simulation_based_calibration():
     assert min(p) > 0.005
 
 
-@slow
+@pytest.mark.slow
 def test_inputs_inside_a_numpyro_model():
     import jax
     import numpyro

@@ -14,8 +14,6 @@ from jaxuq._calibration import diagnostics
 from tests.calibration.test_conjugate import PLANE, A, Y, agrees, exact
 from tests.helpers import close
 
-slow = pytest.mark.slow
-
 
 def mirrored(x):
     return jnp.stack([x[0] ** 2, x[1] - x[0]])
@@ -42,7 +40,7 @@ def test_the_embedding_resolves_two_peaks_and_the_plain_expansion_says_that_it_f
         assert not two_peaks(uq.SpectralLikelihood()).converged
 
 
-@slow
+@pytest.mark.validation
 @pytest.mark.parametrize("method", [uq.NUTS(), uq.Variational()], ids=["NUTS", "Variational"])
 def test_methods_that_cannot_cross_between_peaks_say_so(method):
     with pytest.warns(uq.ConvergenceWarning, match="several peaks"):
@@ -57,6 +55,7 @@ def test_stuck_chains_never_pass():
     )
 
 
+@pytest.mark.slow
 def test_a_black_box_is_never_run_outside_the_prior_and_every_call_counts():
     calls = []
     box = uq.BlackBox(lambda x: calls.extend(x[:, 0]) or np.sqrt(x[:, 0]), vectorized=True)
@@ -84,7 +83,7 @@ def test_a_surrogates_error_enters_the_likelihood_once_for_all_repeats():
     close(post.surrogate_error, np.sqrt(np.diag(error).mean() * 50) / 0.5, 0.15)
 
 
-@slow
+@pytest.mark.validation
 @pytest.mark.parametrize("kind", [uq.Kriging, uq.ReducedPCE, uq.MovingLeastSquares])
 def test_any_surrogate_and_a_posterior_beyond_its_runs(kind):
     x = np.asarray(PLANE.sample(40, method="lhs", key=0))
@@ -95,7 +94,7 @@ def test_any_surrogate_and_a_posterior_beyond_its_runs(kind):
         uq.calibrate(model, PLANE, 8 * Y, uq.MAP(), noise=0.5)
 
 
-@slow
+@pytest.mark.slow
 def test_a_black_box_is_followed_into_the_tail_and_its_runs_are_reused():
     calls = []
     box = uq.BlackBox(lambda x: calls.append(x) or A @ x)
@@ -123,7 +122,7 @@ NIST = {
 }
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior is far from normal")
 @pytest.mark.parametrize("name", NIST)
 def test_certified_least_squares(name):

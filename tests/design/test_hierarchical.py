@@ -53,7 +53,7 @@ def test_design_sensitivities(h):
     check_export(slopes, DESIGN)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("interpolation", ["kriging", "pce"])
 def test_other_interpolations(interpolation):
     h = uq.HierarchicalPCE.build(
@@ -74,7 +74,7 @@ def test_predictions_and_honest_errors(h):
     assert h.n_evaluations == 3200 and "LOO error" in repr(h) and "terms" in repr(h.at(DESIGN))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_quantiles_and_indices_under_jit_and_vmap(h):
     both = jax.jit(jax.vmap(lambda d: (h.quantile(d, 0.9), h.sobol_indices(d).first_order)))
     x = np.asarray(INPUTS.sample(2**16, method="sobol", key=1))

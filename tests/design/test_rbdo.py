@@ -61,7 +61,7 @@ def test_the_column_takes_few_evaluations_and_gives_its_sensitivity():
     close(best.cost_sensitivity, (exact(1.645854) - exact(1.643854)) / 2e-3, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_optima_from_several_starts(name):
     problem, (cost, beta) = getattr(uq.problems, name)(), REFERENCES[name]
@@ -72,7 +72,7 @@ def test_reference_optima_from_several_starts(name):
         close(best.beta, beta, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_each_limit_state_has_its_own_target():
     problem = uq.problems.three_constraints(std=0.6)
     best = solve(problem, beta=2, check=False)
@@ -82,7 +82,7 @@ def test_each_limit_state_has_its_own_target():
     close((moved.cost - best.cost) / 0.01, best.cost_sensitivity[1], 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_dependent_inputs():
     inputs = uq.Inputs(
         [uq.Normal(1, 1), uq.Normal(2, 2)], copula=uq.GaussianCopula([[1, 0.5], [0.5, 1]])
@@ -91,7 +91,7 @@ def test_dependent_inputs():
     close(best.cost, 3 + 3 * 7**0.5, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_nearer_design_point_that_the_search_missed_is_added():
     def g(d, u):
         return jnp.minimum(0.01 * (d[0] - u[0]), d[0] + 1.5 * u[0])
@@ -116,7 +116,7 @@ def curved(d, u):
     return d[0] - u[0] - 0.15 * (u[1:] ** 2).sum()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_sampling_is_right_where_form_is_not():
     def pf(d):
         return stats.chi2(3).expect(lambda s: tail(d - 0.15 * s))
@@ -134,7 +134,7 @@ def test_sampling_is_right_where_form_is_not():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_stochastic_gradients_with_three_hundred_variables():
     loads = np.random.default_rng(0).uniform(1, 9, 300)
     inputs = uq.Inputs([uq.LogNormal.from_parameters(log_mean=0, log_std=0.1)])
@@ -171,7 +171,7 @@ def test_a_black_box_in_few_calls(name, most):
         solve(problem, uq.AugmentedKriging(max_evaluations=6), box)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_tower_without_scatter_has_the_published_weight():
     best = solve(uq.problems.truss25(scatter=1e-6), check=False, n_starts=1)
     close(best.cost, 545.1627, 1e-5)

@@ -9,6 +9,7 @@ import inspect
 import re
 import zipfile
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,7 +115,24 @@ def probe_design(saved):
     return fits, mls([1.0, 0.5]), front.hypervolume([3, 3]), best.beta, best.surrogate([1.2, 1.0])
 
 
+def calibration():
+    x, y, prior = runs()
+    model = uq.ReducedPCE.fit(x, y, prior)
+    post = uq.calibrate(model, prior, [1.6, 0.3], uq.SpectralEmbedding(1000), noise=0.2)
+    methods = [uq.Ensemble(), uq.Variational(), uq.MAP(), uq.SpectralLikelihood(), uq.AdaptivePCE()]
+    small = eqx.tree_at(
+        lambda p: (p.samples, p.noise), post, (post.samples[:400], post.noise[:400])
+    )
+    return model, small, post.to_inputs(), [*methods, uq.SpectralEmbedding()]
+
+
+def probe_calibration(saved):
+    model, post, inputs, _ = saved
+    return model([1.0, 0.5]), model.std, post.interval, post.pdf("a", 1.0), inputs.logpdf([1, 0.5])
+
+
 GROUPS = {
+    "calibration": (calibration, probe_calibration),
     "design": (design, probe_design),
     "reliability": (reliability, probe_reliability),
     "kriging": (kriging, probe_kriging),

@@ -156,7 +156,7 @@ def test_jit_vmap_grad_and_export_with_nan_where_it_fails():
     check_export(beta, 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_derivative_of_sorm_includes_that_of_equal_curvatures():
     def pf(theta):
         g = lambda u: theta[0] - u[0] + theta[1] * (u[1] ** 2 + u[2] ** 2) / 2  # noqa: E731
@@ -188,6 +188,7 @@ def test_a_black_box_is_differenced_in_normal_space_and_every_call_counts(with_g
     assert result.n_evaluations < 25
 
 
+@pytest.mark.slow
 def test_a_black_box_has_a_first_derivative_in_the_laws_only():
     box = uq.BlackBox(lambda x: 3 * x[1] - x[0])
 
@@ -210,7 +211,7 @@ def equicorrelated(beta, rho, system):
     return integrate.quad(given, -9, 9, epsabs=0)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("system", ["series", "parallel"])
 def test_systems_of_correlated_planes_in_any_units(system):
     def pf(beta):
@@ -223,7 +224,7 @@ def test_systems_of_correlated_planes_in_any_units(system):
     close(slopes, finite_differences(lambda b: equicorrelated(b, 0.6, system), beta, 1e-4), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_series_system_may_repeat_a_component_or_hold_one_that_never_fails():
     g = lambda u: jnp.stack([3 - u[0], 6 - 2 * u[0], 3 - u[1], 2 + jnp.tanh(u[0] / 9)])  # noqa: E731
     result = uq.failure_probability(g, PLANE, uq.FORM())
@@ -232,7 +233,7 @@ def test_a_series_system_may_repeat_a_component_or_hold_one_that_never_fails():
     assert result.design_point.shape == (4, 2) and "component 0" in repr(result)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_importance_factors_of_dependent_inputs_do_not_depend_on_their_order():
     inputs = uq.Inputs([uq.Normal(0, 1)] * 2, copula=uq.GaussianCopula([[1, 0.7], [0.7, 1]]))
     for method in (uq.FORM(), uq.FOSM()):
@@ -273,7 +274,7 @@ def test_inverse_form_and_its_derivatives():
     assert "margin" in repr(result)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_reference_indices():
     inputs = uq.problems.truss23().inputs
     for limit, beta in {0.10: 1.9093, 0.11: 2.5745, 0.12: 3.1721, 0.14: 4.2069}.items():
@@ -323,7 +324,7 @@ def test_a_failing_origin_between_two_design_points():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_systems_that_mostly_fail_or_fail_in_two_places():
     def beta(t):
         return uq.failure_probability(lambda u: t - u, PLANE, uq.FORM()).beta
@@ -340,7 +341,7 @@ def test_systems_that_mostly_fail_or_fail_in_two_places():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_models_that_allow_only_one_mode_of_differentiation():
     @jax.custom_vjp
     def cube(x):

@@ -102,7 +102,7 @@ def test_a_failed_run_loses_nothing_and_is_never_safe():
     assert result.surrogate(error.x[-1]) < 0
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_no_failure_in_the_population_is_not_convergence():
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = learn(lambda x: 5 - x[0], uq.ActiveLearning(estimator=uq.MonteCarlo(10_000)))
@@ -114,7 +114,7 @@ def foreign(x, y, inputs):
     return types.SimpleNamespace(predict=uq.Kriging.fit(x, y).predict)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "options",
     [
@@ -132,7 +132,7 @@ def test_any_surrogate_with_any_estimator(options):
     assert result.interval[0] * 0.98 < 1.0436e-3 < result.interval[1] * 1.02
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_system_of_bounded_constant_and_skewed_inputs_and_its_derivative():
     def make(high):
         return uq.Inputs(
@@ -186,6 +186,7 @@ def test_reference_problems_over_ten_seeds(name):
     assert errors.max() < 0.09  # The least branch holds a tenth of Pf.
 
 
+@pytest.mark.slow
 def test_meta_importance_sampling_of_four_branches():
     result = learn(functools.partial(four_branch, k=7), uq.MetaImportanceSampling())
     assert result.converged and result.cv < 0.05 and result.n_evaluations <= 240

@@ -47,7 +47,7 @@ QUICK = ("monte carlo", "subset", "importance", "lines")
 each_method = pytest.mark.parametrize(
     "method",
     [
-        pytest.param(m, id=n, marks=() if n in QUICK else pytest.mark.slow)
+        pytest.param(m, id=n, marks=() if n in QUICK else pytest.mark.validation)
         for n, m in METHODS.items()
     ],
 )
@@ -92,6 +92,7 @@ def test_subset_simulation_ends_after_one_level_if_all_fail():
     assert estimate("always", METHODS["subset"]).n_evaluations == 2000
 
 
+@pytest.mark.slow
 def test_monte_carlo_has_the_exact_interval_also_under_jit():
     with pytest.warns(uq.ConvergenceWarning):
         close(estimate("rare", uq.MonteCarlo(10_000)).interval, [0, 3.688e-4], 1e-3)
@@ -102,7 +103,7 @@ def test_monte_carlo_has_the_exact_interval_also_under_jit():
 
 
 @pytest.mark.parametrize(
-    "design", ["random", *(pytest.param(d, marks=pytest.mark.slow) for d in ("sobol", "lhs"))]
+    "design", ["random", *(pytest.param(d, marks=pytest.mark.validation) for d in ("sobol", "lhs"))]
 )
 def test_many_points_shared_among_threads_are_the_same_points(design):
     result = estimate("curved", uq.MonteCarlo(300_001, method=design))
@@ -132,7 +133,7 @@ def test_running_to_a_target_within_a_budget(kind, n):
     assert 30_000 < result.n_evaluations <= 33_333
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @each_method
 def test_a_black_box_gives_the_same_and_every_call_counts(method):
     calls = []
@@ -177,7 +178,7 @@ def moving_support(theta, method):
     [
         uq.MonteCarlo(1_000_000),
         *(
-            pytest.param(method, marks=pytest.mark.slow)
+            pytest.param(method, marks=pytest.mark.validation)
             for method in (
                 uq.SubsetSimulation(target_cv=0.01),
                 uq.ImportanceSampling(50_000),
@@ -196,7 +197,7 @@ def test_derivatives_agree_with_the_closed_form(method):
     close(slopes, exact, 0.1)  # Each branch has about half of 4,096 lines.
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_derivatives_under_jit_and_vmap_with_many_inputs():
     def beta(t):
         return uq.failure_probability(
@@ -207,12 +208,13 @@ def test_derivatives_under_jit_and_vmap_with_many_inputs():
     check_export(jax.grad(beta), 3.0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("method", [*METHODS.values(), None], ids=[*METHODS, "default"])
 def test_every_sampler_exports(method):
     check_export(lambda t: uq.failure_probability(lambda u: t - u[0], INPUTS, method).interval, 3.0)
 
 
+@pytest.mark.slow
 def test_a_derivative_is_never_a_silent_zero():
     def pf(t, g):
         return uq.failure_probability(lambda u: g(u, t), standard(1), uq.MonteCarlo(1000)).pf
@@ -230,7 +232,7 @@ def test_a_derivative_is_never_a_silent_zero():
     assert np.isnan(jax.grad(pf)(1.0, jumps))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "method", [uq.SubsetSimulation(), uq.ImportanceSampling(), uq.LineSampling()]
 )
@@ -242,7 +244,7 @@ def test_systems_in_any_units(method, system):
     within_error(uq.failure_probability(g, INPUTS, method, system=system), truth)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_given_centers_and_directions_are_read_by_name_around_a_constant():
     inputs = uq.Inputs({"c": 1.0, "a": uq.Normal(0, 1), "b": uq.Normal(10, 2)})
     g = inputs.bind(lambda b, c: 17 + c - b)
@@ -259,7 +261,7 @@ def test_the_default_is_not_fooled(name):
     assert result.cv <= 0.015
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("name", HUNDRED)
 def test_the_default_with_a_hundred_inputs(name):
     g = one_of({name: case[0] for name, case in HUNDRED.items()}, name)
@@ -275,7 +277,7 @@ def test_the_default_gives_up_on_a_limit_state_that_never_fails():
     assert result.pf == 0 and result.n_evaluations < 400_000  # Three descents to 1e-20.
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_default_on_the_reference_problems():
     truss, frame = uq.problems.truss23().inputs, uq.problems.frame()
     problems = [
@@ -298,7 +300,7 @@ def test_the_default_on_the_reference_problems():
         assert result.cv <= 0.015
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_frame_through_a_sparse_pce():
     frame = uq.problems.frame()
     x = frame.inputs.sample(450, method="lhs", key=0)
@@ -311,7 +313,7 @@ def test_the_frame_through_a_sparse_pce():
         close(result.beta, beta, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_memory_does_not_grow_with_the_points(linux):
     code = """
 import jaxuq as uq

@@ -151,6 +151,18 @@ class AdaptivePCE(CalibrationMethod):
         return rounds
 
 
+def _shaped(y: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A batch of outputs. If all its runs failed, it has not learnt their shape."""
+    return (
+        np.full((len(y), *shape), np.nan) if np.isnan(y).all() else np.reshape(y, (len(y), *shape))
+    )
+
+
+def _observed(term: Term, y: np.ndarray) -> np.ndarray:
+    """Flattened outputs, with 1 for those that have no data and so may be anything."""
+    return np.where(getattr(term.likelihood, "counts", 1) > 0, y.reshape(len(y), -1), 1.0)
+
+
 class Rounds:
     """The runs so far, and the target on their expansions."""
 
@@ -162,6 +174,7 @@ class Rounds:
             {i: np.zeros((0, *true.terms[i].shape)) for i in self.costly},
         )
         self.x, self.settled, self.error = np.zeros((0, len(true.prior))), False, np.inf
+        self.has_holes = False
         self.add(np.zeros((1, true.k)), first)
         if given is not None:
             self._adopt(*given)
@@ -201,10 +214,7 @@ class Rounds:
                 else map_points(model_rows, model, x, model._block, ours=False)
             )
         self.x, self.u = np.r_[self.x, x], np.r_[self.u, u]
-        self.y = {
-            i: np.concatenate([y, np.reshape(made[i], (len(u), *y.shape[1:]))])
-            for i, y in self.y.items()
-        }
+        self.y = {i: np.concatenate([y, _shaped(made[i], y.shape[1:])]) for i, y in self.y.items()}
 
     def _fitted(
         self, i: int, near: np.ndarray, centre: np.ndarray, whitening: np.ndarray
@@ -212,6 +222,8 @@ class Rounds:
         """Term i on an expansion of the runs `near`, and its leave-one-out predictions of them."""
         term, y = self.true.terms[i], self.y[i][near].reshape(len(near), -1)
         logarithmic = isinstance(term.likelihood, Gaussian) and term.likelihood.logarithmic
+        is_sound = (np.isfinite(y) & ((y > 0) | (not logarithmic))).all(axis=0)
+        y = np.where(is_sound, y, 1.0)  # Only outputs without data can be unsound here.
         y = np.log(y) if logarithmic else y
         scale = np.where(y.std(axis=0) > 0, y.std(axis=0), 1.0)
         inputs = Inputs([Normal(0, 1)] * len(centre))
@@ -239,7 +251,7 @@ class Rounds:
     def _usable(self) -> np.ndarray:
         usable = np.ones(len(self.u), bool)
         for i, y in self.y.items():
-            likelihood, y = self.true.terms[i].likelihood, y.reshape(len(y), -1)
+            likelihood, y = self.true.terms[i].likelihood, _observed(self.true.terms[i], y)
             usable &= (
                 np.isfinite(y) & ((y > 0) | (not getattr(likelihood, "logarithmic", False)))
             ).all(axis=1)
@@ -313,6 +325,10 @@ class Rounds:
         )
         self.error = miss(noises.mean(axis=0), inner[: max(len(near) // 3, 5)])
         at_edge = np.mean(np.linalg.norm((u - centre) @ whitening.T, axis=1) > radius)
+        failed = self.u[~usable] - mean
+        self.has_holes = bool(
+            np.any((np.linalg.solve(covariance, failed.T).T * failed).sum(axis=1) < radius**2)
+        )
         self.settled = self.error < tolerance and at_edge < 0.005 and heat == 1
         if self.settled:
             self.target = replace(

@@ -1,5 +1,7 @@
 """The verb for Bayesian calibration."""
 
+import importlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,18 +9,19 @@ import jax
 import numpy as np
 
 from jaxuq._calibration import diagnostics, summaries
-from jaxuq._calibration.adaptive import AdaptivePCE
+from jaxuq._calibration.adaptive import AdaptivePCE, Rounds
 from jaxuq._calibration.experiment import Experiment
 from jaxuq._calibration.method import CalibrationMethod
 from jaxuq._calibration.nuts import NUTS
 from jaxuq._calibration.posterior import Posterior
-from jaxuq._calibration.target import Density, read_target
+from jaxuq._calibration.target import Density, Target, read_target
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike
+from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.blackbox import keeping
 
 _RIVALS = 0.5
 """A surrogate's error over the noise, beyond which the result is flagged."""
@@ -67,22 +70,38 @@ def calibrate(
     method, words = NUTS() if method is None else method, as_key(key)
     checks.instance(method, "method", CalibrationMethod, "a calibration method such as `uq.NUTS()`")
     checks.require_concrete("`calibrate`", words)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # Of a bar that is never shown.
+        importlib.import_module("numpyro")
     target, first = read_target(experiments, prior)
     if first and method._needs_gradients and not isinstance(method, AdaptivePCE):
         method = AdaptivePCE(method=method)
-    rounds, name = None, method._name
-    if isinstance(method, AdaptivePCE):
-        rounds = method._learn(target, first, subkey(words, 1))
-        target, name = rounds.target, f"{method.method._name}, on {name}"
+    if not isinstance(method, AdaptivePCE):
+        return _posterior(experiments, several, target, method, None, words)._warned()
+    rounds = method._learn(target, first, subkey(words, 1))
+    with keeping(lambda: rounds.runs):
+        return _posterior(
+            experiments, several, rounds.target, method.method, rounds, words
+        )._warned()
 
-    density = Density(target)
+
+def _posterior(
+    experiments: list[Experiment],
+    several: bool,
+    target: Target,
+    method: CalibrationMethod,
+    rounds: Rounds | None,
+    words: AnyArray,
+) -> Posterior:
+    density, prior = Density(target), target.prior
     draws = method._explore(density, subkey(words, 2))
     u = draws.u.reshape(-1, target.size)
     x, noises = density.physical(u)
     r_hat, ess = summaries.mixing(target, draws, x)
     plain, noisy, error = summaries.predictions(density, u, host_generator(words))
     code = first_status(
-        (error > _RIVALS or target.heat > 1, Status.ROUGH_SURROGATE),
+        (rounds is not None and rounds.has_holes, Status.NOT_FINITE),
+        (error > _RIVALS or not (rounds is None or rounds.settled), Status.ROUGH_SURROGATE),
         (summaries.beyond_runs(experiments, target, u, x), Status.BEYOND_RUNS),
         (draws.ess is None and not diagnostics.mixed(r_hat, ess), Status.NOT_MIXED),
         (draws.status != Status.CONVERGED, draws.status),
@@ -107,12 +126,14 @@ def calibrate(
     arrays |= dict(
         zip(("log_evidence", "log_evidence_error"), np.array(draws.evidence), strict=True)
     )
-    spent = np.add(density.spent, [bool(first), 0]) if rounds is None else (len(rounds.u), 0)
+    spent = (
+        np.add(density.spent, [target.has_black_box, 0]) if rounds is None else (len(rounds.u), 0)
+    )
     return Posterior(
         _code=code,
         n_evaluations=int(spent[0]),
         n_gradients=int(spent[1]),
-        method=name,
+        method=method._name if rounds is None else f"{method._name}, on {AdaptivePCE._name}",
         prior=prior,
         n_chains=len(draws.u),
         _divergent=np.zeros(draws.u.shape[:2], bool)
@@ -121,7 +142,7 @@ def calibrate(
         _noise_statistics=np.stack([r_hat[d:], ess[d:]]),
         _marginals=summaries.marginals(target, draws, x, ess),
         **jax.device_put(arrays | {"runs": None if rounds is None else rounds.runs}),
-    )._warned()
+    )
 
 
 def _read_experiments(forward: Any, data: Any, **options: Any) -> list[Experiment]:

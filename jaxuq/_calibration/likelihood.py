@@ -80,7 +80,8 @@ class Gaussian(Likelihood):
     def log_density(self, y: Array, x: Array, noises: Array, error: Any = None) -> Array:
         total, gaps, extra = self.constant, self._gaps(y), 0.0
         if error is not None:
-            size = error[0] / y if self.logarithmic else error[0]
+            size = jnp.where(self.counts > 0, error[0], 0.0)
+            size /= jnp.where(self.counts > 0, y, 1.0) if self.logarithmic else 1.0
             shared, extra = size[:, None] * error[1], _UNSHARED * size**2
         if self.root is None:
             variance = (self.std + self.choice @ noises) ** 2
@@ -150,8 +151,10 @@ def read_likelihood(experiment: Experiment, shape: tuple[int, ...], d: int) -> L
     """For a model of d parameters with outputs of this shape."""
     m, noise, own = math.prod(shape), experiment.noise, experiment.log_likelihood
     if own is not None:
-        names = tuple(map(str, range(m + d)))
-        function = trace_model(lambda v: own(v[:m].reshape(shape), experiment.data, v[m:]), names)
+        names, given = tuple(map(str, range(m + d))), experiment.data
+        if given.squeeze().shape == tuple(n for n in shape if n != 1):
+            given = given.reshape(shape)  # Or a column would broadcast against a row.
+        function = trace_model(lambda v: own(v[:m].reshape(shape), given, v[m:]), names)
         if output_shape(function, m + d):
             raise InvalidValueError("`log_likelihood` must return one number: sum its terms.")
         return Custom((), function)

@@ -56,7 +56,7 @@ def _gauss_newton(target: Target, u: Array) -> Array:
 
 class Peak(NamedTuple):
     """A local maximum: its point, log density, a root of the inverse curvature there, and how many
-    standard deviations a Newton step would still move it."""
+    standard deviations a Newton step would still move it: infinitely many from a saddle."""
 
     u: np.ndarray
     height: float
@@ -123,6 +123,7 @@ class Climber:
             / 2e-4
         )
         values, vectors = np.linalg.eigh((bending + bending.T) / 2)
+        self._is_saddle = values[0] < -0.1
         axes, lengths, _ = np.linalg.svd(
             root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
         )
@@ -135,7 +136,9 @@ class Climber:
             root = self._root(u, root)
             u = self._quasi_newton(u, root, 1e-9 if self.physical else 1e-3)
         root, (value, slope) = self._root(u, root), self.loss(u)
-        return Peak(u, -value, root, float(np.linalg.norm(slope @ root)))
+        return Peak(
+            u, -value, root, np.inf if self._is_saddle else float(np.linalg.norm(slope @ root))
+        )
 
     def peaks(self, starts: np.ndarray) -> list[Peak]:
         """The distinct maxima near the starts, highest first."""

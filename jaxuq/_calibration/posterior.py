@@ -114,16 +114,17 @@ class Posterior(Result):
         from scipy.special import ndtri
         from scipy.stats import rankdata
 
+        ess = np.nan_to_num(np.asarray(self._warned().ess), nan=1.0).clip(1)
         laws, random, x = list(self.prior.marginals), self.prior._random, np.asarray(self.samples)
         for i in random:
             scores = np.clip(np.asarray(laws[i].to_normal(x[:, i])), -38, 38)
-            laws[i] = Warped.of_scores(laws[i], scores, min(float(self.ess[i]), len(x)))
+            laws[i] = Warped.of_scores(laws[i], scores, np.clip(ess[i], 100, len(x)))
         copula = None
         if len(random) > 1:
             z = ndtri((rankdata(x[:, random], axis=0) - 0.5) / len(x))
             copula = GaussianCopula(np.corrcoef(z.T))
             rest = np.linalg.solve(np.linalg.cholesky(copula.matrix), z.T).T
-            rest = rest[:: max(int(len(x) / np.min(np.asarray(self.ess)[random])), 1)]
+            rest = rest[:: max(int(len(x) / ess[random].min()), 1)]
             names = tuple(self.names[i] for i in random)
             if fault := strongest_dependence(Runs(rest, None, None, len(rest), names, None), 0.2):
                 warn(

@@ -83,7 +83,9 @@ def predictions(
     ]
     (x, noises), plain, noisy, worst = density.physical(u), [], [], 0.0
     density.spent[0] += len(u)
-    for term, own in target.each(noises):
+    for (term, own), (_, scores) in zip(
+        target.each(noises), target.each(u[:, target.k :]), strict=True
+    ):
         if isinstance(term.model, BlackBox):
             y, size = term.model(x).reshape(len(x), -1), None
         else:
@@ -102,7 +104,7 @@ def predictions(
             doubtful = y + size * (
                 rng.normal(size=(len(y), term.error[1].shape[1])) @ term.error[1].T
             )
-            worst = max(worst, _over_noise(target, term, u, own, y, doubtful))
+            worst = max(worst, _over_noise(target, term, u, scores, y, doubtful))
         measured = term.likelihood.noisy(doubtful, own, rng)
         plain.append(y.reshape(len(y), *term.shape))
         noisy.append(None if measured is None else measured.reshape(plain[-1].shape))
@@ -112,35 +114,41 @@ def predictions(
 def _over_noise(
     target: Target, term: Any, u: np.ndarray, noises: np.ndarray, y: np.ndarray, other: np.ndarray
 ) -> float:
-    """The root mean square of `other − y`, in the noise of each output. To a normal likelihood the
-    second difference is exactly minus its sum of squares, which also defines it for any other."""
-    start = target.k + sum(
-        len(t.likelihood.laws)
-        for t in target.terms[: [t is term for t in target.terms].index(True)]
+    """The root mean square of `other − y` in units of the noise: over the outputs, or over the few
+    patterns that the parameters can produce, where it adds up, if that is more."""
+    alone, u = (
+        Target(target.prior, (replace(term, model=None, error=None),)),
+        np.c_[u[:, : target.k], noises],
     )
-    u = np.c_[u[:, : target.k], u[:, start : start + noises.shape[1]]]
-    alone = Target(target.prior, (replace(term, model=None, error=None),))
-    up, middle, down = (
-        likelihoods(alone, np.c_[u, values]) for values in (other, y, 2 * y - other)
+
+    def squares(gaps: np.ndarray) -> float:
+        """The second difference of a normal log likelihood is minus the sum of squares."""
+        up, middle, down = (likelihoods(alone, np.c_[u, y + sign * gaps]) for sign in (1, 0, -1))
+        return np.nan_to_num(np.abs(2 * middle - up - down), nan=1e6, posinf=1e6).mean()
+
+    varying = np.nan_to_num(y - y.mean(axis=0)) * (
+        seen := getattr(term.likelihood, "counts", 1) > 0
     )
-    seen = np.count_nonzero(getattr(term.likelihood, "counts", y[0] * 0 + 1))
-    return float(
-        np.sqrt(np.nan_to_num(np.abs(2 * middle - up - down), nan=1e6, posinf=1e6).mean() / seen)
-    )
+    spread = np.where(varying.std(axis=0) > 0, varying.std(axis=0), 1.0)
+    patterns = np.linalg.svd(varying / spread, False)[2][: target.k]
+    along = np.nan_to_num(other - y) / spread @ patterns.T @ patterns * spread
+    count = np.count_nonzero(np.broadcast_to(seen, y.shape[1]))
+    return float(np.sqrt(max(squares(other - y) / count, squares(along) / len(patterns))))
 
 
 def beyond_runs(
     experiments: Sequence[Experiment], target: Target, u: np.ndarray, x: np.ndarray
 ) -> bool:
-    """Whether much of the posterior lies where a surrogate has no runs."""
+    """Whether much of the posterior lies outside the range of a surrogate's runs."""
     if target.region is not None:
         centre, whitening, radius = target.region
-        return bool(
+        if (
             np.mean(np.linalg.norm((u[:, : target.k] - centre) @ whitening.T, axis=1) > radius)
             > 0.02
-        )
+        ):
+            return True
     for experiment, term in zip(experiments, target.terms, strict=True):
-        if term.error is not None:
+        if term.error is not None and not term.in_normal_space:
             runs = np.asarray(experiment.forward.x)  # type: ignore[attr-defined]
             slack = np.ptp(runs, axis=0) / len(runs) + 1e-6 * np.abs(runs).max(axis=0)
             outside = (x < runs.min(axis=0) - slack) | (x > runs.max(axis=0) + slack)

@@ -23,6 +23,7 @@ from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.traced import check_columns, output_shape, trace_model
 from jaxuq._numerics.special import log_normal_pdf
 from jaxuq._numerics.statistics import safe_sqrt
+from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.prediction import UncertainModel
 
 
@@ -226,9 +227,13 @@ def read_target(experiments: Sequence[Experiment], prior: Inputs) -> tuple[Targe
         model: Any = experiment.forward
         check_columns(model, prior.names)
         residuals = getattr(model, "loo_residuals", None)
+        if isinstance(model, PCE) and model._search.selects:  # As in its `loo_error`.
+            residuals = np.asarray(residuals) * np.sqrt(np.asarray(model._correction))
         if isinstance(model, BlackBox):
             first[i] = model(prior.from_normal(np.zeros((1, len(prior)))))
             shape = first[i].shape[1:]
+            if np.isnan(first[i]).all():
+                raise InvalidValueError("The model fails at the medians of the prior.")
         else:
             model = trace_model(model, prior.names)
             checks.require_concrete("`calibrate`", model)

@@ -61,9 +61,15 @@ def keeping(runs: Callable[[], tuple[np.ndarray, ...]]) -> Iterator[None]:
             raise
         fields = dict(zip(("y", "x", "designs"), (y, x, *designs), strict=False))
         note = f"The {len(x)} runs so far are in this error's {', '.join(sorted(fields))}."
-        if isinstance(error, RunError):
+        if (
+            isinstance(error, RunError)
+            and error.y.shape[1:] != y.shape[1:]
+            and not np.isnan(error.y).all()
+        ):
+            fields, note = {"earlier": runs()}, "The earlier runs are in this error's `earlier`."  # type: ignore[dict-item]
+        elif isinstance(error, RunError):
             error.failures = {row + len(x): cause for row, cause in error.failures.items()}
-            if error.y.ndim != y.ndim:
+            if error.y.shape[1:] != y.shape[1:]:
                 error.y = np.full((len(error.x), *y.shape[1:]), np.nan)
             fields = {
                 name: np.concatenate([old, getattr(error, name)]) for name, old in fields.items()

@@ -36,7 +36,8 @@ def convergence(result: SamplingEstimate, *, ax: Axes | None = None) -> Axes:
         spread = float(np.clip(high.max() / pf[-1], 1.5, 30)) * 1.2
         ax.set_ylim(min(pf[-1] / spread, low[-1] or np.inf), min(pf[-1] * spread, 1.0))
     doubt = "" if result.converged else " (not converged)"
-    ax.set(xscale="log" if runs[-1] > 20 * runs[0] else "linear", yscale="log")
+    ax.set(xscale="log" if runs[-1] > 100 * runs[0] else "linear", yscale="log")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set(xlabel="Runs of the limit state", ylabel="Pf")
     ax.set_title(f"{result.method[0].upper()}{result.method[1:]}: Pf = {pf[-1]:.3g}{doubt}")
     ax.legend(frameon=False)

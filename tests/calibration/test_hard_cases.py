@@ -80,7 +80,7 @@ def test_a_surrogates_error_enters_the_likelihood_once_for_all_repeats():
     total = 0.25 / 50 * np.eye(3) + 0.95 * error + 0.05 * np.diag(np.diag(error))
     mean, covariance, _ = exact((np.asarray(pce(np.eye(2))) - offset).T, Y - offset, total)
     close([*post.mode, *post.covariance.ravel()], [*mean, *covariance.ravel()], 1e-5)
-    close(post.surrogate_error, np.sqrt(np.diag(error).mean() * 50) / 0.5, 0.15)
+    assert 0.85 < post.surrogate_error / (np.sqrt(np.diag(error).mean() * 50) / 0.5) < 1.5
 
 
 @pytest.mark.validation
@@ -103,6 +103,22 @@ def test_a_black_box_is_followed_into_the_tail_and_its_runs_are_reused():
     assert post.n_evaluations == len(calls) == len(post.runs[1]) < 150
     again = uq.calibrate(box, PLANE, 8 * Y, uq.AdaptivePCE(runs=post.runs), noise=0.05)
     assert len(calls) - post.n_evaluations == again.n_evaluations - post.n_evaluations < 100
+
+
+@pytest.mark.validation
+def test_failed_runs_spent_budgets_and_late_errors_of_the_rounds():
+    prior = uq.Inputs([uq.Normal(0, 1)])
+    box = uq.BlackBox(lambda x: x[0] if x[0] > -0.3 else np.nan, on_failure="nan")
+    with pytest.warns(uq.JaxUQWarning):
+        assert uq.calibrate(box, prior, 0.0, uq.MAP(), noise=1.0).status == uq.Status.NOT_FINITE
+    method = uq.AdaptivePCE(method=uq.MAP(), tolerance=1e-9, max_evaluations=20)
+    with pytest.warns(uq.ConvergenceWarning, match="surrogate"):
+        uq.calibrate(uq.BlackBox(lambda x: np.exp(x[0] / 3)), prior, 1.0, method, noise=1.0)
+    with pytest.raises(uq.JaxUQError, match="starts") as caught:
+        uq.calibrate(uq.BlackBox(sum), prior, 0.0, uq.MAP(starts=[np.inf]), noise=1.0)
+    close(caught.value.y, caught.value.x[:, 0])
+    with pytest.warns(uq.JaxUQWarning):
+        assert not uq.calibrate(jnp.square, prior, 1.0, uq.MAP(starts=[0.0]), noise=0.1).converged
 
 
 def named_rows(name):

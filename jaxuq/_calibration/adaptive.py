@@ -24,7 +24,7 @@ from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.sequences import stream
-from jaxuq._models.blackbox import BlackBox, keeping
+from jaxuq._models.blackbox import BlackBox, RunError, keeping
 from jaxuq._models.traced import PureModel, model_rows
 from jaxuq._surrogates.pce.reduced import ReducedPCE
 
@@ -208,11 +208,14 @@ class Rounds:
         x = np.asarray(prior.from_normal(u @ np.eye(len(prior))[prior._random]))
         for i in set(self.costly) - set(made):
             model = self.true.terms[i].model
-            made[i] = (
-                model(x)
-                if isinstance(model, BlackBox)
-                else map_points(model_rows, model, x, model._block, ours=False)
-            )
+            if not isinstance(model, BlackBox):
+                made[i] = map_points(model_rows, model, x, model._block, ours=False)
+                continue
+            try:
+                made[i] = model(x)
+            except RunError as error:
+                error.finished = made  # type: ignore[attr-defined]
+                raise
         self.x, self.u = np.r_[self.x, x], np.r_[self.u, u]
         self.y = {i: np.concatenate([y, _shaped(made[i], y.shape[1:])]) for i, y in self.y.items()}
 
@@ -245,7 +248,12 @@ class Rounds:
         local = _Local(model, centre, whitening, logarithmic)
         guesses = np.exp(y - residuals) if logarithmic else y - residuals
         return replace(
-            term, model=local, error=(size, root), relative=logarithmic, in_normal_space=True
+            term,
+            model=local,
+            error=(size, root),
+            relative=logarithmic,
+            in_normal_space=True,
+            absorbed=None,
         ), guesses
 
     def _usable(self) -> np.ndarray:

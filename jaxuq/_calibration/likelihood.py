@@ -13,13 +13,14 @@ from jax.scipy.linalg import solve_triangular
 from jaxuq._calibration.experiment import Experiment
 from jaxuq._core.arrays import AnyArray, as_floats
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.module import Module
+from jaxuq._core.module import Module, replace
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._models.traced import PureModel, output_shape, trace_model
 
 MOST_PATTERNS = 64
+_MOST_DENSE = 300
 _UNSHARED = 0.05
 """The share of a surrogate's error variance that is taken as independent between outputs, since a
 few runs overstate their correlation."""
@@ -78,7 +79,7 @@ class Gaussian(Likelihood):
         return self._gaps(y) * jnp.sqrt(self.counts) / (self.std + self.choice @ noises)
 
     def log_density(self, y: Array, x: Array, noises: Array, error: Any = None) -> Array:
-        total, gaps, extra = self.constant, self._gaps(y), 0.0
+        total, gaps, extra = self.constant, self._gaps(y), jnp.zeros(())
         if error is not None:
             size = jnp.where(self.counts > 0, error[0], 0.0)
             size /= jnp.where(self.counts > 0, y, 1.0) if self.logarithmic else 1.0
@@ -106,6 +107,24 @@ class Gaussian(Likelihood):
         lower = jnp.linalg.cholesky(np.eye(shared.shape[1]) + shared.T @ shared)
         explained = solve_triangular(lower, shared.T @ gaps, lower=True)
         return total + explained @ explained / 2 - jnp.log(jnp.diag(lower)).sum()
+
+    def absorbing(self, error: Any) -> "Gaussian | None":
+        """The same density with a constant `error` as part of the noise, so that nothing is
+        factorised while sampling; None if the noise can change, or the outputs are many."""
+        if self.laws or self.logarithmic or len(self.mean) > _MOST_DENSE:
+            return None
+        size, constant = np.where(self.counts > 0, error[0], 0.0), self.constant
+        root, shared = self.root, size[:, None] * error[1]
+        if root is None:
+            of_mean = self.std**2 + self.counts * _UNSHARED * size**2
+            logs = np.maximum(self.counts - 1, 0) * np.log(self.std**2) + (
+                self.counts > 0
+            ) * np.log(of_mean)
+            constant = constant - (logs + self.scatter / self.std**2).sum() / 2
+            root, shared = np.diag(np.sqrt(self.counts / of_mean)), shared * (1 - _UNSHARED) ** 0.5
+        lower = np.linalg.cholesky(np.eye(len(root)) + (root @ shared) @ (root @ shared).T)
+        constant = np.asarray(constant - np.log(np.diag(lower)).sum())
+        return replace(self, root=np.linalg.solve(lower, root), constant=constant)
 
     def noisy(self, y: np.ndarray, noises: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         z = rng.normal(size=y.shape)

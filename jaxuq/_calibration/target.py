@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._calibration.experiment import Experiment
-from jaxuq._calibration.likelihood import Likelihood, error_pattern, read_likelihood
+from jaxuq._calibration.likelihood import Gaussian, Likelihood, error_pattern, read_likelihood
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import map_points
@@ -35,6 +35,7 @@ class Term(Module):
         error: A surrogate's `error_pattern`, or None.
         relative: Whether that is a share of the output.
         in_normal_space: Whether the model takes the random coordinates instead of the parameters.
+        absorbed: The likelihood with that error in it already, if it can be.
     """
 
     _savable: ClassVar[bool] = False
@@ -45,6 +46,7 @@ class Term(Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     relative: bool = eqx.field(static=True, default=False)
     in_normal_space: bool = eqx.field(static=True, default=False)
+    absorbed: Likelihood | None = None
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Any]:
         """The flattened output of a JAX model at one point, given both ways; and its error."""
@@ -126,7 +128,10 @@ class Target(Module):
             self.each(noises), outputs or [None] * len(self.terms), strict=True
         ):
             y, error = term.predict(x, u[: self.k]) if known is None else (known.ravel(), None)
-            total += term.likelihood.log_density(y, x, own, error)
+            if known is None and term.absorbed is not None:
+                total += term.absorbed.log_density(y, x, own)
+            else:
+                total += term.likelihood.log_density(y, x, own, error)
         return total / self.heat - (3 * beyond) ** 4
 
     def log_posterior(self, u: Array) -> Array:
@@ -176,7 +181,9 @@ class Density:
         """The parameters `(n, d)` and the noises `(n, q)`."""
         bare = replace(
             self.target,
-            terms=tuple(replace(t, model=None, error=None) for t in self.target.terms),
+            terms=tuple(
+                replace(t, model=None, error=None, absorbed=None) for t in self.target.terms
+            ),
             region=None,
         )
         x, noises = map_points(_physical_rows, bare, u, 256)
@@ -239,5 +246,12 @@ def read_target(experiments: Sequence[Experiment], prior: Inputs) -> tuple[Targe
             checks.require_concrete("`calibrate`", model)
             shape = output_shape(model, len(prior))
         error = None if residuals is None else error_pattern(np.asarray(residuals))
-        terms.append(Term(model, read_likelihood(experiment, shape, len(prior)), error, shape))
+        likelihood, absorbed = read_likelihood(experiment, shape, len(prior)), None
+        if (
+            error is not None
+            and isinstance(likelihood, Gaussian)
+            and not isinstance(model, UncertainModel)
+        ):
+            absorbed = likelihood.absorbing(error)
+        terms.append(Term(model, likelihood, error, shape, absorbed=absorbed))
     return Target(prior, tuple(terms)), first

@@ -8,21 +8,21 @@ import jaxuq as uq
 from jaxuq._calibration.diagnostics import chain_statistics
 from tests.benchmarks.harness import Row, timed, workload
 
-NOISE, CELLS = 0.02, 40
+NOISE, CELLS = 0.02, 12
 
 
 def panel(x):
     """Temperatures at ten times inside a heated slab of four layers, by implicit steps."""
-    conductance = jnp.repeat(x[:4], CELLS // 4) * CELLS**2 * 0.005
-    matrix = jnp.diag(1 + conductance + jnp.append(conductance[1:], x[4] * CELLS * 0.005))
+    conductance = jnp.repeat(x[:4], CELLS // 4) * CELLS**2 * 0.02
+    matrix = jnp.diag(1 + conductance + jnp.append(conductance[1:], x[4] * CELLS * 0.02))
     matrix -= jnp.diag(conductance[1:], 1) + jnp.diag(conductance[1:], -1)
     inverse = jnp.linalg.inv(matrix)
 
     def step(temperatures, _):
         temperatures = inverse @ temperatures.at[0].add(conductance[0] * x[5])
-        return temperatures, temperatures[9::10]
+        return temperatures, temperatures[2::3]
 
-    return jax.lax.scan(step, jnp.zeros(CELLS), length=200)[1][19::20].ravel()
+    return jax.lax.scan(step, jnp.zeros(CELLS), length=50)[1][4::5].ravel()
 
 
 @workload
@@ -45,11 +45,11 @@ def calibration():
         sampler = emcee.EnsembleSampler(
             32, 6, lambda p: np.asarray(log_posterior(p)), vectorize=True
         )
-        sampler.run_mcmc(rng.uniform(0.7, 1.3, (32, 6)), 6000)
+        sampler.run_mcmc(rng.uniform(0.7, 1.3, (32, 6)), 4000)
         return sampler.get_chain(discard=1000).swapaxes(0, 1)
 
     through, peer = (
-        timed(lambda: uq.calibrate(pce, prior, data, noise=NOISE), 3),
+        timed(lambda: uq.calibrate(pce, prior, data, noise=NOISE), 2),
         timed(by_emcee, 1),
     )
     direct = timed(lambda: uq.calibrate(panel, prior, data, noise=NOISE), 1)

@@ -96,7 +96,7 @@ def large_truss():
 
     def g(areas, x):
         loads = jnp.zeros((82, 2)).at[::2, 1].set(-x[2]).at[80, 1].add(-x[1])
-        return 0.08 + truss.displacements(x[0] * areas, loads)[80, 1]
+        return 0.08 + truss.displacements(areas, loads)[80, 1] / x[0]
 
     def run(method):
         weight = lambda areas: 7850 * areas @ truss.lengths  # noqa: E731

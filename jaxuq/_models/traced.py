@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
+from jax.flatten_util import ravel_pytree
 
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size
@@ -60,6 +61,17 @@ class PureModel(Module):
         return (jax.jacfwd if forward and (tall or not reverse) else jax.jacrev)(
             function, **options
         )
+
+    def _jvp(self, function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        """`jax.jvp` of a function of the model, from its Jacobian if only reverse mode works."""
+        if self._modes[0]:
+            return jax.jvp(function, primals, tangents)
+        value = function(*primals)
+        unravel = ravel_pytree(value)[1]
+        slopes = jax.jacrev(lambda p: ravel_pytree(function(*p))[0], allow_int=True)(primals)
+        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
+        moves = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
+        return value, unravel(sum(moves))
 
     def _point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""

@@ -71,7 +71,7 @@ class PureModel(Module):
         slopes = jax.jacrev(lambda p: ravel_pytree(function(*p))[0], allow_int=True)(primals)
         pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
         moves = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
-        return value, unravel(sum(moves))
+        return value, unravel(jnp.asarray(sum(moves)))
 
     def _point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""

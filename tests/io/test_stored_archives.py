@@ -87,7 +87,7 @@ def reliability():
 
 def probe_reliability(saved):
     (sorm, sampled, learnt), (learner, measure, pce), _ = saved
-    fits = [model.predict([1.0, 0.5]).interval for model in (learnt.surrogate, pce)]
+    fits = learnt.surrogate([1.0, 0.5]), pce.predict([1.0, 0.5]).interval
     return fits, sorm.design_points, sampled.history, learnt.bounds, learner.ask(), measure.margin
 
 

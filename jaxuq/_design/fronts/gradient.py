@@ -9,8 +9,9 @@ from jaxuq._design.fronts.front import non_dominated, thinned
 from jaxuq._design.fronts.tradeoffs import FrontMethod, TradeOffs
 from jaxuq._inputs.sequences import stream
 
-_TIE_BREAK = 1e-4
-"""The weight on the sum of the objectives, which keeps a search off weakly dominated points."""
+_TIE_BREAK = 2e-3
+"""The weight on the sum of the objectives, which keeps a search off weakly dominated points. A
+gain of under half that share of a loss does not keep a point on the front either."""
 
 _SAME = 1e-3
 
@@ -37,7 +38,8 @@ class _Tracer:
         if self.problem.violations(row) > 100 * self.problem.tolerance:
             return False
         f = self.scaled(np.vstack([self.rows, row]))
-        kept, twins = non_dominated(f, 1e-5), np.abs(f[:-1] - f[-1]).max(axis=1) < _SAME
+        tilted = f + _TIE_BREAK / 2 * f.sum(axis=1, keepdims=True)
+        kept, twins = non_dominated(tilted, 1e-5), np.abs(f[:-1] - f[-1]).max(axis=1) < _SAME
         is_new = kept[-1] and not (twins & kept[:-1]).any()
         kept[-1] = is_new
         self.z, self.rows = np.vstack([self.z, z])[kept], np.vstack([self.rows, row])[kept]
@@ -123,6 +125,18 @@ class _Tracer:
             if np.ptp(self.f - middles[best], axis=1).min() > room[best].min() / 2:
                 tried = np.vstack([tried, middles[best]])
 
+    def extend(self) -> None:
+        """For two objectives: follow each piece of the front a little further into its breaks."""
+        order = np.argsort(self.f[:, 0])
+        f, z = self.f[order], self.z[order]
+        steps = np.linalg.norm(np.diff(f, axis=0), axis=1)
+        for i in np.flatnonzero(steps > 3 * np.median(steps)):
+            for end, inner in ((i, i - 1), (i + 1, i + 2)):
+                if 0 <= inner < len(f) and steps[min(end, inner)] <= 3 * np.median(steps):
+                    reach = np.median(steps) / steps[min(end, inner)]
+                    start = np.clip(z[end] + min(reach, 2) * (z[end] - z[inner]), 0, 1)
+                    self.aim(f[end] + reach * (f[end] - f[inner]), start)
+
     def respace(self, n: int) -> np.ndarray:
         """For two objectives: add `n` points at equal distances along the pieces of the front, and
         give their targets."""
@@ -207,6 +221,7 @@ class GradientFront(FrontMethod):
         tracer.fill(wanted, 4 * wanted)
         kept = thinned(tracer.f, n_points)
         if p == 2 and len(tracer.z) > 4:
+            tracer.extend()
             gaps = np.linalg.norm(tracer.respace(n_points)[:, None] - tracer.f, axis=-1)
             even = np.unique(gaps.argmin(axis=1))
             kept = even if len(even) == n_points else thinned(tracer.f, n_points)

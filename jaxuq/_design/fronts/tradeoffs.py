@@ -19,8 +19,8 @@ class TradeOffs(abc.ABC):
         anchor_slack: What an end of the front may lose in its own objective, to gain in others.
     """
 
-    anchor_slack = 1e-7
-    tolerance = 1e-8
+    anchor_slack = 1e-6
+    tolerance = 1e-9
 
     def __init__(self, size: int, p: int) -> None:
         self.size, self.p = size, p

@@ -147,7 +147,7 @@ class SubsetSimulation(Sampler):
     Example:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 25)
         >>> g = lambda u: 4 - u.sum() / 5
-        >>> result = uq.failure_probability(g, inputs, uq.SubsetSimulation())
+        >>> result = uq.failure_probability(g, inputs, uq.SubsetSimulation(target_cv=0.02))
         >>> print(f"{result.beta:.1f}")
         4.0
     """

@@ -106,7 +106,8 @@ class _Tracer:
             ):  # Across a break in the front, the next point is not a near one.
                 order = np.argsort(f[:, 0])
                 i, j = order[:-1], order[1:]
-            places = np.arange(1, 16) / 16 if self.problem.p == 2 else np.array([0.5])
+            # A surface has edges between its corners, which only aiming outwards can reach.
+            places = np.arange(1, 16) / 16 if self.problem.p == 2 else np.array([0.5, -0.5])
             i, j, share = (
                 np.repeat(i, len(places)),
                 np.repeat(j, len(places)),
@@ -121,7 +122,7 @@ class _Tracer:
             if room[best].min() < _SAME:
                 return
             start = self.z[i[best]] + share[best] * (self.z[j[best]] - self.z[i[best]])
-            self.aim(middles[best], start)
+            self.aim(middles[best], np.clip(start, 0, 1))
             if np.ptp(self.f - middles[best], axis=1).min() > room[best].min() / 2:
                 tried = np.vstack([tried, middles[best]])
 

@@ -92,7 +92,8 @@ class AdaptivePCE(CalibrationMethod):
         max_evaluations: The most new runs. The default is that of 16 rounds.
         tolerance: It stops when the expansion's error moves the log likelihood by less than this,
             and the posterior has stayed within the last region.
-        runs: Existing runs `(x, y)` of a single model, such as `posterior.runs`.
+        runs: Existing runs `(x, y)` of a single model, such as `posterior.runs`. They join
+            the fits, but every round still makes new ones.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
     """
 

@@ -196,7 +196,7 @@ def test_meta_importance_sampling_of_four_branches():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("training", [40, 20])
+@pytest.mark.parametrize("training", [40, 8])
 def test_meta_importance_sampling_is_unbiased_even_with_a_poor_surrogate(training):
     method = uq.MetaImportanceSampling(learning=uq.ActiveLearning(max_evaluations=training))
     with warnings.catch_warnings():

@@ -12,14 +12,9 @@ from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidTypeError, JaxUQError
 from jaxuq._design.box import Box
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, model_rows, output_shape, trace_model
+from jaxuq._models.traced import PureModel, model_point, model_rows, output_shape, trace_model
 
 _STEP = 1e-5
-
-
-@jax.jit
-def _values(model: PureModel, design: Array) -> Array:
-    return model._point(design).ravel()
 
 
 @jax.jit
@@ -53,7 +48,7 @@ class DesignFunction:
         if not isinstance(self.model, PureModel):
             return self.batch(z[None])[0]
         self.n_evaluations += 1
-        return np.asarray(_values(self.model, self.box.from_unit(z)), float)
+        return np.asarray(model_point(self.model, self.box.from_unit(z)), float).ravel()
 
     def batch(self, z: np.ndarray) -> np.ndarray:
         """`(count, q)`, in one call."""

@@ -16,7 +16,7 @@ from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, check_columns, trace_model
+from jaxuq._models.traced import PureModel, check_columns, model_point, trace_model
 from jaxuq._reliability.limit_state import check_random
 
 DesignInputs = Inputs | Callable[[Any], Inputs]
@@ -108,7 +108,7 @@ class Laws(Module):
         values = (
             self.parameters._point(design)
             if traced
-            else np.asarray(_point(self.parameters, design))
+            else np.asarray(model_point(self.parameters, design))
         )
         structure: Any
         leaves, structure = jax.tree.flatten(self.reference)
@@ -137,11 +137,6 @@ class Laws(Module):
         rows = np.column_stack([designs, points])
         kernel = _to_normal if to_normal else _from_normal
         return np.asarray(map_points(kernel, self, rows, block_size(rows.shape[1])))
-
-
-@jax.jit
-def _point(model: PureModel, design: Array) -> Array:
-    return model._point(design)
 
 
 def _mapped(method: Any, laws: Laws, rows: Array) -> Array:

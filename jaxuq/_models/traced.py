@@ -96,6 +96,12 @@ def model_rows(model: PureModel, x: Array) -> Array:
     return model._rows(x)
 
 
+@jax.jit
+def model_point(model: PureModel, x: Array) -> Array:
+    """`model._point`, compiled, for a driver."""
+    return model._point(x)
+
+
 def output_shape(model: PureModel, d: int) -> tuple[int, ...]:
     """The shape of the output at one point."""
     if isinstance(model, TracedModel):

@@ -20,7 +20,7 @@ from jaxuq._design.hierarchical import coefficients, training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.laws import Laws
 from jaxuq._design.rbdo.problem import DesignState
-from jaxuq._models.traced import PureModel
+from jaxuq._models.traced import PureModel, model_point
 from jaxuq._polynomials.basis import PolynomialBasis
 
 _MOST_TERMS = 120
@@ -110,12 +110,7 @@ class Projected(Responses):
         return np.asarray(_outputs(self.state, self.box.from_unit(z), self.u))
 
 
-@jax.jit
-def _interpolated(model: PureModel, design: Array) -> Array:
-    return model._point(design)
-
-
-_interpolated_jacobian = jax.jit(jax.jacfwd(_interpolated, 1))
+_interpolated_jacobian = jax.jit(jax.jacfwd(model_point, 1))
 
 
 class Learnt(Responses):
@@ -156,7 +151,7 @@ class Learnt(Responses):
         self.columns, self.spent[0] = self._all[: self.n_search], h.n_evaluations
 
     def coefficients(self, z: np.ndarray) -> np.ndarray:
-        flat = _interpolated(self.h._fitted.model, self.box.from_unit(z))
+        flat = model_point(self.h._fitted.model, self.box.from_unit(z))
         return np.asarray(flat).reshape(-1, self.columns.shape[1])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:

@@ -9,12 +9,14 @@ nav:
   - Guide:
       - inputs.md
       - models.md
+      - simulators.md
       - pce.md
       - kriging.md
       - propagation.md
       - reliability.md
       - design.md
       - calibration.md
+      - studies.md
       - command-line.md
       - files.md
   - Evidence:

@@ -32,6 +32,7 @@ from jaxuq._design.rbdo.rbdo import rbdo
 from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
 from jaxuq._inputs.copulas import GaussianCopula
+from jaxuq._inputs.fat_lhs import FatDesign, fat_lhs
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.bounded import Beta, Triangular, Uniform
@@ -41,8 +42,13 @@ from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayl
 from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
 from jaxuq._inputs.marginals.truncated import Truncated
 from jaxuq._io.archive import load, save
-from jaxuq._models.blackbox import BlackBox, RunError
+from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.evaluate import evaluate
+from jaxuq._models.external.command import Command
+from jaxuq._models.external.readers import ReadJSON, ReadPattern, ReadTable
+from jaxuq._models.external.um_bridge import UMBridge
+from jaxuq._models.outcome import RunError
+from jaxuq._models.store import RunStore
 from jaxuq._numerics.kernels import Kernel, Matern, SquaredExponential
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
@@ -65,10 +71,13 @@ from jaxuq._reliability.sampling.estimate import SamplingEstimate
 from jaxuq._reliability.sampling.importance import ImportanceSampling
 from jaxuq._reliability.sampling.lines import DirectionalSimulation, LineSampling
 from jaxuq._reliability.sampling.subset import SubsetSimulation
+from jaxuq._sensitivity.resolution import Resolution, resolution
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.mls.mls import MovingLeastSquares
+from jaxuq._surrogates.multi_fidelity.kriging import MultiFidelityKriging
+from jaxuq._surrogates.multi_fidelity.pce import MultiFidelityPCE
 from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pce import PCE
@@ -104,6 +113,7 @@ __all__ = [
     "BlackBox",
     "Bootstrap",
     "BootstrapPCE",
+    "Command",
     "Constant",
     "ConvergenceWarning",
     "DesignPointEstimate",
@@ -112,6 +122,7 @@ __all__ = [
     "Experiment",
     "Exponential",
     "FailureProbability",
+    "FatDesign",
     "Gamma",
     "GaussianCopula",
     "GradientFront",
@@ -135,6 +146,8 @@ __all__ = [
     "MetaImportanceSampling",
     "MonteCarlo",
     "MovingLeastSquares",
+    "MultiFidelityKriging",
+    "MultiFidelityPCE",
     "Normal",
     "OptimalDesign",
     "OutputStatistics",
@@ -145,8 +158,13 @@ __all__ = [
     "Prediction",
     "QuantileSampling",
     "Rayleigh",
+    "ReadJSON",
+    "ReadPattern",
+    "ReadTable",
     "ReducedPCE",
+    "Resolution",
     "RunError",
+    "RunStore",
     "SamplingEstimate",
     "SobolIndices",
     "SpectralEmbedding",
@@ -159,6 +177,7 @@ __all__ = [
     "Taylor",
     "Triangular",
     "Truncated",
+    "UMBridge",
     "Uniform",
     "Variational",
     "Weibull",
@@ -166,6 +185,7 @@ __all__ = [
     "calibrate",
     "evaluate",
     "failure_probability",
+    "fat_lhs",
     "functional",
     "inverse_form",
     "load",
@@ -175,5 +195,6 @@ __all__ = [
     "propagate",
     "rbdo",
     "reliable_pareto",
+    "resolution",
     "save",
 ]

@@ -16,7 +16,6 @@ from jaxuq._calibration.nuts import NUTS
 from jaxuq._calibration.target import Density, Target, Term, likelihoods
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, as_floats, as_points, bad_rows
-from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning
 from jaxuq._core.keys import host_generator, subkey
 from jaxuq._core.module import replace
@@ -24,8 +23,9 @@ from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.sequences import stream
-from jaxuq._models.blackbox import BlackBox, RunError, keeping
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.outcome import RunError, keeping
+from jaxuq._models.traced import PureModel, map_model
 from jaxuq._surrogates.pce.reduced import ReducedPCE
 
 _WIDENING = 1.4
@@ -210,7 +210,7 @@ class Rounds:
         for i in set(self.costly) - set(made):
             model = self.true.terms[i].model
             if not isinstance(model, BlackBox):
-                made[i] = map_points(model_rows, model, x, model._block, ours=False)
+                made[i] = np.asarray(map_model(model, x, ours=False))
                 continue
             try:
                 made[i] = model(x)

@@ -21,7 +21,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.blackbox import keeping
+from jaxuq._models.outcome import keeping
 
 _RIVALS = 0.5
 """A surrogate's error over the noise, beyond which the result is flagged."""

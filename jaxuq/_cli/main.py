@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from jaxuq._cli import demo, fit, predict
+from jaxuq._cli import demo, export, fit, init, predict, run
 from jaxuq._core.display import printable
 from jaxuq._core.errors import JaxUQError
 from jaxuq._core.version import __version__
@@ -21,7 +21,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxuq {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("demo", demo), ("fit", fit), ("predict", predict)):
+    for module in (demo, init, run, export, fit, predict):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
@@ -63,6 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except JaxUQError as error:
         _report("error", error)
         return 1
+    except KeyboardInterrupt:
+        _report("stopped", "stored runs are kept, and the same command goes on from them")
+        return 130
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.devices import n_devices, over_devices
 
 Kernel = Callable[[Any, jax.Array], Any]
 """A module-level function of a pytree and points `(n, d)`, returning arrays `(n, ...)`."""
@@ -37,9 +38,20 @@ def pad_rows(x: AnyArray, rows: int) -> AnyArray:
     return xp.concatenate([x, xp.broadcast_to(x[-1], (rows - len(x), *x.shape[1:]))])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _map_blocks(kernel: Kernel, block: int, structure: Any, leaves: list[Any], x: jax.Array) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _map_blocks(
+    kernel: Kernel, block: int, devices: int, structure: Any, leaves: list[Any], x: jax.Array
+) -> Any:
     params, n = structure.unflatten(leaves), len(x)
+    if devices == 1 or n < 2:
+        return _in_blocks(kernel, block, params, x)
+    padded = pad_rows(x, -(-n // devices) * devices)
+    out = over_devices(functools.partial(_in_blocks, kernel, block), params, padded)
+    return jax.tree.map(lambda y: y[:n], out)
+
+
+def _in_blocks(kernel: Kernel, block: int, params: Any, x: jax.Array) -> Any:
+    n = len(x)
     if n <= block:
         return kernel(params, x)
     n_blocks = -(-n // block)
@@ -50,18 +62,22 @@ def _map_blocks(kernel: Kernel, block: int, structure: Any, leaves: list[Any], x
     return jax.tree.map(lambda y: y.reshape(n_blocks * size, *y.shape[2:])[:n], out)
 
 
-def map_points(kernel: Kernel, params: Any, x: AnyArray, block: int, *, ours: bool = True) -> Any:
+def map_points(
+    kernel: Kernel, params: Any, x: AnyArray, block: int, *, ours: bool = True, spread: bool = False
+) -> Any:
     """`kernel(params, x)` for points `(..., d)`, computed `block` points at a time.
 
     For a kernel of `ours`, known points are padded to one of a few sizes, so that a new number of
     points rarely compiles, and are shared among threads. A user's model may be too costly for the
-    first, and may call code that is unsafe for the second.
+    first, and may call code that is unsafe for the second. With `spread`, all devices share the
+    points, and so every host must make the call.
     """
     leaves, structure = jax.tree.flatten(params)
-    run = functools.partial(_map_blocks, kernel, block, structure)
+    devices = n_devices() if spread else 1
+    run = functools.partial(_map_blocks, kernel, block, devices, structure)
     rows = None
     if not (is_traced(leaves, x) or 0 in x.shape):
-        chunk = min(max(_CHUNK, block), 64 * block)
+        chunk = min(max(_CHUNK, block), 64 * block) * devices
         rows = _in_chunks(run, leaves, np.asarray(x).reshape(-1, x.shape[-1]), chunk, ours)
     known = rows is not None
     rows = rows if known else run(leaves, x.reshape(-1, x.shape[-1]))
@@ -94,8 +110,12 @@ def _in_chunks(run: Any, leaves: list[Any], x: np.ndarray, chunk: int, ours: boo
 
 
 def n_threads() -> int:
-    """A block is too small for XLA to split, so on a CPU it is threads that use the other cores."""
-    return min(os.cpu_count() or 1, 8) if jax.default_backend() == "cpu" else 1
+    """A block is too small for XLA to split, so on a CPU it is threads that use the other cores.
+
+    Several devices must be given their work in one order, so they get one thread.
+    """
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return min(os.cpu_count() or 1, 8) if alone else 1
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> list[Any]:

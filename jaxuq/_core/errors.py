@@ -64,7 +64,9 @@ def warn(message: str, category: type[Warning] = JaxUQWarning) -> None:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """` Did you mean 'x'?`, or nothing if no known word is close."""
     by_folded = {name.casefold(): name for name in known}
-    close = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    folded = str(word).casefold()
+    close = [name for name in by_folded if sorted(name) == sorted(folded)]  # Letters swapped.
+    close = close or difflib.get_close_matches(folded, by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 

@@ -4,10 +4,25 @@ import sys
 from typing import Any
 
 
+class _Hidden:
+    """Stands in for a bar, without the cost of making one."""
+
+    def __enter__(self) -> "_Hidden":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return lambda *args, **kwargs: None
+
+
 def progress_bar(show: bool | None, **options: Any) -> Any:
     """A tqdm bar. With `show=None` it is drawn in a terminal or a notebook, and not in a log."""
-    from tqdm import tqdm
-
     if show is None:
         show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(disable=not show, **options)
+    if not show:
+        return _Hidden()
+    from tqdm import tqdm
+
+    return tqdm(**options)

@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     POOR_EXPANSION = 23
     ROUGH_SURROGATE = 24
     BEYOND_RUNS = 25
+    NO_PLATEAU = 26
+    NO_ROOM = 27
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -95,8 +97,8 @@ _ADVICE = {
     ),
     Status.NO_DESIGN_POINT: (
         "No design point was found. The limit state may never reach 0, or be flat, noisy or kinked "
-        "where it does. Use a sampling method; for a noisy BlackBox, try a larger `step` and "
-        "`tolerance`."
+        "where it does. Use a sampling method; for a noisy BlackBox, give it its "
+        "`resolution`."
     ),
     Status.SINGULAR_CURVATURE: (
         "The limit state is curved too strongly for SORM, whose formulas are singular or disagree "
@@ -154,6 +156,14 @@ _ADVICE = {
     Status.NOT_CONFIRMED: (
         "An independent check does not bear out the reliability that the search worked with. Allow "
         "more runs or samples, or try another method."
+    ),
+    Status.NO_PLATEAU: (
+        "An input's differences never settle, so its effect is no larger than the noise, or is "
+        "flat at this point. Try another point with `at`, or use a smoother model."
+    ),
+    Status.NO_ROOM: (
+        "No design of this size was found with its points outside each other's zones. Take the "
+        "smaller one, or refine the model so that it resolves more."
     ),
 }
 

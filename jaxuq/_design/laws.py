@@ -170,7 +170,9 @@ def run_pairs(model: Any, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
     if isinstance(model, BlackBox):
         return model._pairs(designs, x)
     y = np.asarray(
-        map_points(_pair_rows, model, np.column_stack([designs, x]), model._block, ours=False)
+        map_points(
+            _pair_rows, model, np.column_stack([designs, x]), model._block, ours=False, spread=True
+        )
     )
     if not np.isfinite(y).all():
         row = np.isfinite(y).reshape(len(y), -1).all(axis=1).argmin()

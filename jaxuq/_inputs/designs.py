@@ -22,7 +22,8 @@ _HOST_NUMBERS = 2**20
 """Up to this many numbers, making them in NumPy is quicker than compiling the generator."""
 
 
-def _from_unit(inputs: "Inputs", p: Array) -> Array:
+def from_unit(inputs: "Inputs", p: Array) -> Array:
+    """The points `(n, d)` of these ones in the unit cube, as a kernel for `Inputs._map`."""
     return inputs._columns_from_unit(p.T).T
 
 
@@ -37,7 +38,7 @@ def _stretch(inputs: "Inputs", method: str, key: AnyArray, start: int, stop: int
     source = stream(method, d, stop)
     index = np.arange(start, stop, dtype=np.uint32)
     if method == "lhs" or (len(index) * d <= _HOST_NUMBERS and not is_traced(key)):
-        return inputs._map(_from_unit, source.points(key, index).T)
+        return inputs._map(from_unit, source.points(key, index).T)
     return map_points(_from_index, (inputs, source, key), index[:, None], block_size(d))
 
 
@@ -55,7 +56,7 @@ def sample(inputs: "Inputs", n: int, method: str, key: Key) -> Array:
     checks.require_concrete('The key of a "maximin" design', key, cure='Use method="lhs".')
     latin.check_maximin_size(n)
     p = stream("lhs", len(inputs), n).points(key, np.arange(n)).T
-    return inputs._map(_from_unit, _spread(inputs, p, p[:0], key))
+    return inputs._map(from_unit, _spread(inputs, p, p[:0], key))
 
 
 def enrich(inputs: "Inputs", x: np.ndarray, n: int, method: str, key: Key) -> Array:
@@ -86,4 +87,4 @@ def enrich(inputs: "Inputs", x: np.ndarray, n: int, method: str, key: Key) -> Ar
     if method == "maximin":
         latin.check_maximin_size(total)
         new = _spread(inputs, new, old, fresh)
-    return inputs._map(_from_unit, new)
+    return inputs._map(from_unit, new)

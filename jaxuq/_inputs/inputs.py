@@ -15,7 +15,7 @@ from jaxuq._core.blocks import Kernel, block_size, map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key
-from jaxuq._core.module import Printable
+from jaxuq._core.module import Printable, replace
 from jaxuq._inputs import designs
 from jaxuq._inputs.copulas import Copula
 from jaxuq._inputs.marginals.base import Marginal
@@ -169,6 +169,11 @@ class Inputs(Printable):
     def _dependent(self) -> np.ndarray:
         """Which inputs depend on another. The copula's parameters must be known."""
         return np.zeros(len(self), bool) if self.copula is None else self.copula._dependent()
+
+    def _central_range(self) -> np.ndarray:
+        """Each input at the normal scores −1, 0 and 1, `(3, d)`. The parameters must be known."""
+        scores = np.outer([-1.0, 0.0, 1.0], np.ones(len(self)))
+        return np.asarray(replace(self, copula=None).from_normal(scores))
 
     def _map(self, kernel: Kernel, points: AnyArray) -> Array:
         return map_points(kernel, self, points, block_size(len(self)))

@@ -48,11 +48,13 @@ class Row(NamedTuple):
 def read_bytes(path: PathLike) -> bytes:
     """The file, unless it is over the limit."""
     with explained("read", path), open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size <= MAX_BYTES:
-            data = file.read(MAX_BYTES + 1)  # A pipe has no size to ask for.
+        if (size := os.fstat(file.fileno()).st_size) <= MAX_BYTES:
+            data = file.read(-1 if size else MAX_BYTES + 1)  # A pipe has no size to ask for.
             if len(data) <= MAX_BYTES:
                 return data
-    raise TooLargeError(f"{os.fspath(path)} is over the limit of {MAX_BYTES:,} bytes for a table.")
+    raise TooLargeError(
+        f"{os.fspath(path)} is over the limit of {MAX_BYTES:,} bytes for a text file."
+    )
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

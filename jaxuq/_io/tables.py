@@ -55,6 +55,10 @@ class Table:
         """An error about this table."""
         return FileFormatError(f"{self.source}: {message}")
 
+    def has(self, name: str) -> bool:
+        """Whether there is a column that `find` would match."""
+        return _loose(name) in map(_loose, self.names)
+
     def find(self, name: str) -> int:
         """The column with this name, or failing that with this name in another case or spacing."""
         found = [i for i, known in enumerate(self.names) if known == name]

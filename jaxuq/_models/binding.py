@@ -10,6 +10,7 @@ from jaxuq._core.arrays import as_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing, suggestion
 from jaxuq._core.module import Module, replace
 from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.identity import Identity, identify
 
 
 class Bound(Module):
@@ -38,9 +39,20 @@ class Bound(Module):
         columns = {name: x[..., self.names.index(name)][()] for name in self.used}
         return self.function(*args[:-1], **columns)
 
+    def _identity(self) -> Identity:
+        return identify(self.function) | {
+            "order of the inputs": listing(self.names, len(self.names))
+        }
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return {"inputs": self.names}
+
 
 def bind(function: Callable[..., Any], names: tuple[str, ...]) -> Any:
     """See `Inputs.bind`."""
+    if isinstance(function, BlackBox) and type(function) is not BlackBox:
+        return function  # A command takes a whole point, and knows its own names.
     if isinstance(function, BlackBox):
         gradient = None if function.gradient is None else bind(function.gradient, names)
         return replace(function, function=bind(function.function, names), gradient=gradient)

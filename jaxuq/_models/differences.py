@@ -13,6 +13,12 @@ HESSIAN_STEP = 1e-2
 few digits."""
 
 
+def central_steps(grain: AnyArray, order: int) -> np.ndarray:
+    """The steps that balance the noise of a derivative of this order against its truncation."""
+    least = GRADIENT_STEP if order == 1 else HESSIAN_STEP
+    return np.clip(np.asarray(grain) ** (1 / (order + 2)), least, 1.0)
+
+
 class Derivatives(NamedTuple):
     """The value `(*out,)`, gradient `(*out, k)` and Hessian `(*out, k, k)`, and what they cost."""
 
@@ -28,13 +34,14 @@ def differentiate(
     gradients: Callable[[np.ndarray, tuple[int, ...]], np.ndarray] | None,
     k: int,
     order: int,
+    grain: AnyArray,
 ) -> Derivatives:
-    """Derivatives at the origin of `k` standardised variables.
+    """Derivatives at the origin of `k` standardised variables, whose resolutions are `grain`.
 
     `values` maps points `(n, k)` to `(n, *out)`. `gradients`, if there is one, maps points and the
     output's shape to `(n, *out, k)`.
     """
-    h = GRADIENT_STEP if order == 1 else HESSIAN_STEP
+    h = central_steps(grain, order) * np.ones(k)
     origin, axes = np.zeros((1, k)), h * np.eye(k)
     if gradients is not None:
         value = values(origin)[0]
@@ -55,5 +62,5 @@ def differentiate(
         hessian = along[..., None] * np.eye(k)
         across = (both_up + both_down - 2 * value - along[..., i] - along[..., j]) / 2
         hessian[..., i, j] = hessian[..., j, i] = across
-        hessian /= h**2
+        hessian /= np.outer(h, h)
     return Derivatives(value[..., 0], (up - down) / (2 * h), hessian, len(points), 0)

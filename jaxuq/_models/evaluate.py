@@ -14,18 +14,17 @@ from jaxuq._core.arrays import (
     default_names,
     stack_columns,
 )
-from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import Compilable, input_names, model_rows, trace_model
+from jaxuq._models.traced import Compilable, input_names, map_model, trace_model
 
 
 def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = None) -> Array:
     """The outputs `(n, *out)` of a model at the points `x`, `(n, d)`.
 
-    A JAX function is compiled, batched and run in blocks, and the call is pure. A `BlackBox` is
-    run point by point. A frame is matched by name if the model knows its inputs' names, as bound
-    models and surrogates do, and by position otherwise.
+    A JAX function is compiled, batched and run in blocks on all devices, and the call is pure. A
+    `BlackBox` is run point by point. A frame is matched by name if the model knows its inputs'
+    names, as bound models and surrogates do, and by position otherwise.
 
     Args:
         model: A function of one point, a surrogate or a `BlackBox`.
@@ -51,4 +50,4 @@ def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = Non
     if isinstance(model, BlackBox):
         return jax.device_put(model(*leading, x))
     pure = trace_model(model, names or default_names(x.shape[1]), *leading)
-    return map_points(model_rows, pure, x, pure._block, ours=isinstance(model, Compilable))
+    return map_model(pure, x, ours=isinstance(model, Compilable))

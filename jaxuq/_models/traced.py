@@ -14,11 +14,11 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jax.flatten_util import ravel_pytree
 
 from jaxuq._core.arrays import AnyArray
-from jaxuq._core.blocks import block_size
+from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
 from jaxuq._core.module import Module
-from jaxuq._models.binding import Bound
 from jaxuq._models.blackbox import NOT_A_MARGIN, BlackBox
+from jaxuq._models.external.solver import Solver
 from jaxuq._models.fingerprint import Fingerprint
 
 _UNTRACEABLE = (
@@ -94,6 +94,11 @@ class Compilable(Module):
 def model_rows(model: PureModel, x: Array) -> Array:
     """`model._rows`, as a kernel for `map_points`."""
     return model._rows(x)
+
+
+def map_model(model: PureModel, x: AnyArray, *, ours: bool = True) -> Array:
+    """The model at the points `(n, d)`, in blocks that are spread over all the devices."""
+    return map_points(model_rows, model, x, model._block, ours=ours, spread=True)
 
 
 @jax.jit
@@ -172,7 +177,7 @@ def _as_output(value: Any, logical: bool) -> Array:
 def input_names(model: Any) -> tuple[str, ...] | None:
     """The names that a bound model or a surrogate knows its inputs by."""
     inner = model.function if isinstance(model, BlackBox) else model
-    return inner.names if isinstance(inner, Bound | Module) and hasattr(inner, "names") else None
+    return getattr(inner, "names", None) if isinstance(inner, Module | Solver) else None
 
 
 def check_columns(model: Any, names: tuple[str, ...]) -> None:

@@ -88,6 +88,12 @@ class PolynomialBasis(Printable):
         return map_points(_basis_rows, self, as_points(x, self.inputs.names), self._block)
 
     @property
+    def _polynomials(self) -> dict[str, str]:
+        """The argument that gives another basis these univariate polynomials."""
+        kinds = zip(self.inputs.names, self.kinds, strict=True)
+        return {name: kind for name, kind in kinds if kind not in ("constant", "dependent")}
+
+    @property
     def _block(self) -> int:
         table = self._recurrence.shape[0] * len(self.kinds)
         return block_size(self.n_terms + table, smallest=32)

@@ -46,6 +46,17 @@ def orthonormal_polynomials(
     return xp.stack(values)
 
 
+def gauss_rule(recurrence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As many nodes and weights as the recurrence has rows (Golub & Welsch 1969).
+
+    The weights come from the polynomials, as eigenvectors lose the digits of the small ones.
+    """
+    a, b = recurrence.T
+    nodes = np.linalg.eigvalsh(np.diag(a) + np.diag(b[:-1], -1))
+    values = np.asarray(orthonormal_polynomials(nodes, recurrence[:-1]))  # type: ignore[arg-type]
+    return nodes, 1 / (values**2).sum(axis=0)
+
+
 def hermite(degree: int) -> np.ndarray:
     """For the normal law."""
     return np.column_stack([np.zeros(degree), np.sqrt(np.arange(1.0, degree + 1))])

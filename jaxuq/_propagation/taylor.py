@@ -114,7 +114,9 @@ def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:
         return model._jacobian([], mean + z @ axes, (len(z), *shape)) @ axes.T
 
     given = None if model.gradient is None else gradients
-    return differentiate(lambda z: model(mean + z @ axes), given, len(random), order)
+    return differentiate(
+        lambda z: model(mean + z @ axes), given, len(random), order, model._grain(std)[random]
+    )
 
 
 def _shape_moments(law: Marginal) -> tuple[Array, Array]:

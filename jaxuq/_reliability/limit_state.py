@@ -22,7 +22,7 @@ from jaxuq._core.flow import frozen
 from jaxuq._core.module import Module, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, check_columns, model_rows, output_shape, trace_model
+from jaxuq._models.traced import PureModel, check_columns, map_model, output_shape, trace_model
 
 SYSTEMS = ("series", "parallel")
 
@@ -51,6 +51,21 @@ class LimitState(Module):
         """Whether the model can only be called from Python."""
         return isinstance(self.model, BlackBox)
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it is a black box with a resolution."""
+        return self.is_black_box and self.model.resolution is not None
+
+    @property
+    def grain(self) -> np.ndarray:
+        """That resolution in normal space, `(k,)`."""
+        if not self.is_noisy:
+            return np.zeros(self.k)
+        inputs = frozen(self.inputs)
+        low, _, high = inputs._central_range()
+        grain, dependent = self.model._grain((high - low) / 2), inputs._dependent()
+        return self.narrow(np.where(dependent, grain.max(where=dependent, initial=0), grain))
+
     def widen(self, u: AnyArray) -> AnyArray:
         """`(..., k)` as `(..., d)`, with 0 for the constants."""
         d = len(self.inputs)
@@ -76,7 +91,7 @@ class LimitState(Module):
         """The model at the points `(n, d)`. A black box runs the `active` ones and gives 1 for the
         rest."""
         if not isinstance(self.model, BlackBox):
-            return map_points(model_rows, self.model, x, self.model._block)
+            return map_model(self.model, x)
         checks.require_concrete("A BlackBox", x, active, cure="Fit a surrogate to its runs.")
         active = np.broadcast_to(active, len(x))
         made = self.model(np.asarray(x)[active])
@@ -121,13 +136,16 @@ class LimitState(Module):
         )(u)
         return values, slopes
 
-    def slopes(self, u: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
+    def slopes(self, u: np.ndarray, y: np.ndarray, step: Any) -> np.ndarray:
         """The gradients `(n, m, k)` of a black box at the rows `u`, where its outputs are `y`."""
         assert isinstance(self.model, BlackBox)
         n, k = u.shape
         if self.model.gradient is None:
-            moved = self.outputs(self.physical((u[:, None] + step * np.eye(k)).reshape(-1, k).T))
-            return (moved.reshape(n, k, -1) - y.reshape(n, 1, -1)).mT / step
+            moves = np.vstack([step * np.eye(k), -step * np.eye(k)][: 1 + self.is_noisy])
+            moved = self.outputs(self.physical((u[:, None] + moves).reshape(-1, k).T))
+            moved = moved.reshape(n, len(moves), -1)
+            base = moved[:, k:] if self.is_noisy else y.reshape(n, 1, -1)
+            return (moved[:, :k] - base).mT / (step * (1 + self.is_noisy))
         given = self.model._jacobian([], self.physical(u.T), y.shape)
         stretch = map_points(_stretch, self.inputs, self.widen(u), 1)
         return given.reshape(n, -1, len(self.inputs)) @ self.narrow(np.asarray(stretch))
@@ -136,7 +154,7 @@ class LimitState(Module):
     def slope_cost(self) -> tuple[int, int]:
         """The evaluations and the gradients that one gradient costs."""
         by_differences = isinstance(self.model, BlackBox) and self.model.gradient is None
-        return (self.k, 0) if by_differences else (0, 1)
+        return (self.k * (1 + self.is_noisy), 0) if by_differences else (0, 1)
 
 
 def compiled_if_possible(function: F) -> F:

@@ -9,6 +9,7 @@ from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
 from jaxuq.plot._posterior import corner, predictive, trace
 from jaxuq.plot._reliability import convergence, importance_factors, limit_state
+from jaxuq.plot._resolution import plateaus
 from jaxuq.plot._surrogates import spectrum, univariate_effects, validation
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "importance_factors",
     "indices",
     "limit_state",
+    "plateaus",
     "predictive",
     "residuals",
     "spectrum",

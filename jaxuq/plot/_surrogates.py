@@ -40,7 +40,14 @@ def validation(
         kind, error = "Validation", surrogate.validation_error(x, y)
     ax = axes(ax)
     ax.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
-    ax.plot(true, predicted, ".", alpha=0.6, markeredgewidth=0, rasterized=len(true) > 2000)
+    ax.plot(
+        true,
+        predicted,
+        "o" if len(true) < 150 else ".",
+        alpha=0.6,
+        markeredgewidth=0,
+        rasterized=len(true) > 2000,
+    )
     ax.set(xlabel=f"True {label}", ylabel=f"Predicted {label}")
     ax.set_title(f"{kind} error {np.ravel(error)[k]:.2g} on {len(true):,} runs")
     return ax

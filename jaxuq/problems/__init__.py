@@ -5,6 +5,7 @@ from jaxuq.problems._design import DesignProblem, cantilever, column, three_cons
 from jaxuq.problems._frame import frame
 from jaxuq.problems._limit_states import four_branch, oscillator
 from jaxuq.problems._problem import Problem
+from jaxuq.problems._springback import springback
 from jaxuq.problems._trusses import truss23
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "frame",
     "ishigami",
     "oscillator",
+    "springback",
     "strip_foundation",
     "three_constraints",
     "truss23",

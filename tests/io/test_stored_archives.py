@@ -131,7 +131,22 @@ def probe_calibration(saved):
     return model([1.0, 0.5]), model.std, post.interval, post.pdf("a", 1.0), inputs.logpdf([1, 0.5])
 
 
+def simulators():
+    x, y, inputs = runs()
+    found = uq.resolution(uq.BlackBox(lambda x: np.round(x.sum(), 2)), inputs)
+    costly = x[:6], 2 * y[:6, 0] + x[:6, 1], inputs
+    kinds = uq.MultiFidelityPCE, uq.MultiFidelityKriging
+    fits = [kind.fit(*costly, low=(x, y[:, 0])) for kind in kinds]
+    return found, uq.fat_lhs(inputs, 5, found), fits
+
+
+def probe_simulators(saved):
+    found, design, (pce, gp) = saved
+    return found.steps, design.x, pce([1.0, 0.5]), pce.std, gp([1.0, 0.5]), gp.factor
+
+
 GROUPS = {
+    "simulators": (simulators, probe_simulators),
     "calibration": (calibration, probe_calibration),
     "design": (design, probe_design),
     "reliability": (reliability, probe_reliability),

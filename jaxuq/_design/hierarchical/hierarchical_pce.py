@@ -20,7 +20,7 @@ from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import training
 from jaxuq._design.hierarchical.training import DesignRuns, Fitted, Recipe
 from jaxuq._design.laws import DesignInputs, Laws, design_model, run_pairs
-from jaxuq._models.blackbox import keeping
+from jaxuq._models.outcome import keeping
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.polynomial import moments

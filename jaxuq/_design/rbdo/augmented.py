@@ -20,7 +20,7 @@ from jaxuq._design.rbdo.form_loops import PMA, Follower
 from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solution, optimise
 from jaxuq._design.rbdo.verification import directions, read_targets
 from jaxuq._inputs import latin
-from jaxuq._models.blackbox import keeping
+from jaxuq._models.outcome import keeping
 from jaxuq._models.traced import PureModel
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._reliability.approximations.options import spread_starts

@@ -21,7 +21,8 @@ from jaxuq._design.rbdo.form_loops import PMA
 from jaxuq._design.rbdo.optimum import OptimalDesign
 from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solution
 from jaxuq._design.rbdo.verification import Indices, Sampled
-from jaxuq._models.blackbox import BlackBox, keeping
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.outcome import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.sampling.monte_carlo import Counting
 from jaxuq._reliability.sampling.sampler import Sampler

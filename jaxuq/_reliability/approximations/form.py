@@ -38,7 +38,9 @@ class FORM(SearchOptions, ReliabilityMethod):
         tolerance: The distance from optimality at which a search ends, in normal space. The
             error of β is about its square. The default is 1e-6, or 2e-3 for a `BlackBox`.
         max_iterations: The most trial points of a search.
-        step: Of the forward differences in normal space, for a `BlackBox` without `gradient`.
+        step: Of the forward differences in normal space, for a `BlackBox` without `gradient`. The
+            default, 0.02, suits six digits or more. With a `resolution` they are central, and it
+            sets both defaults.
 
     Example:
         >>> def beta(mean):

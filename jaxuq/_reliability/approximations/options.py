@@ -11,6 +11,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, stored_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module
+from jaxuq._models.differences import central_steps
 from jaxuq._reliability.approximations.search import Limits
 from jaxuq._reliability.limit_state import LimitState
 
@@ -49,7 +50,7 @@ class SearchOptions(Module):
         starts: ArrayLike = None,
         tolerance: float | None = None,
         max_iterations: int = 100,
-        step: float = 1e-3,
+        step: float | None = None,
     ) -> None:
         if starts is not None and n_starts is not None:
             raise InvalidValueError("Give `starts` or `n_starts`, not both.")
@@ -57,12 +58,20 @@ class SearchOptions(Module):
         self.starts = stored_points(starts, "starts")
         self.tolerance = None if tolerance is None else checks.positive(tolerance, "tolerance")
         self.max_iterations = checks.count(max_iterations, "max_iterations")
-        self.step = checks.positive(step, "step")
+        self.step = None if step is None else checks.positive(step, "step")
 
     def _limits(self, state: LimitState, max_evaluations: Any = np.inf) -> Limits:
         rough = state.is_black_box or jnp.result_type(float) != jnp.float64
-        tolerance = (2e-3 if rough else 1e-6) if self.tolerance is None else self.tolerance
-        return Limits(tolerance, self.max_iterations, self.step, max_evaluations)
+        tolerance, step = 2e-3 if rough else 1e-6, np.asarray(2e-2)
+        if state.is_noisy:  # The merit function is resolved to about the tolerance's square.
+            tolerance = np.clip(np.median(state.grain) ** 0.5, tolerance, 0.3)
+            step = np.maximum(central_steps(state.grain, 1), step)
+        return Limits(
+            tolerance if self.tolerance is None else self.tolerance,
+            self.max_iterations,
+            step if self.step is None else self.step,
+            max_evaluations,
+        )
 
     def _starts(self, state: LimitState) -> AnyArray:
         """`(S, k)`."""

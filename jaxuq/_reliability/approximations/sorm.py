@@ -58,7 +58,7 @@ class SORM(SearchOptions, ReliabilityMethod):
         starts: ArrayLike = None,
         tolerance: float | None = None,
         max_iterations: int = 100,
-        step: float = 1e-3,
+        step: float | None = None,
     ) -> None:
         self.formula = checks.choice(formula, "formula", FORMULAS)
         super().__init__(
@@ -100,7 +100,7 @@ def _by_differences(state: LimitState, outcome: Outcome) -> tuple[np.ndarray, np
 
     for at in zip(*np.nonzero(found.valid & (outcome.code == Status.CONVERGED)), strict=True):
         given = functools.partial(gradients, found.u[at]) if state.slope_cost[1] else None
-        local = differentiate(functools.partial(values, found.u[at]), given, k, 2)
+        local = differentiate(functools.partial(values, found.u[at]), given, k, 2, state.grain)
         hessians[at] = local.hessian.reshape(-1, k, k)[found.components[at][0]] / found.lengths[at]
         cost += local.n_evaluations, local.n_gradients
     return hessians, cost

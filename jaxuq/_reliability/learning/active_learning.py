@@ -12,7 +12,7 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.blackbox import keeping
+from jaxuq._models.outcome import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import SURROGATES, Learner, Settings

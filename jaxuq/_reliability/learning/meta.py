@@ -13,7 +13,7 @@ from jaxuq._core.keys import host_generator, subkey
 from jaxuq._core.module import replace
 from jaxuq._core.progress import progress_bar
 from jaxuq._core.result import Status, first_status
-from jaxuq._models.blackbox import keeping
+from jaxuq._models.outcome import keeping
 from jaxuq._reliability.learning import stopping
 from jaxuq._reliability.learning.active_learning import ActiveLearning
 from jaxuq._reliability.learning.estimate import LearningEstimate

@@ -62,7 +62,7 @@ class PCE(Surrogate):
     degree: AnyArray
     q: AnyArray
     _search: Search
-    _supports: AnyArray  # See `fitting.Expansion`. None once inputs have been fixed.
+    _supports: AnyArray  # See `fitting.Expansion`. None if the coefficients are not a regression.
     _copies: AnyArray
     _loo_residuals: Array
     _correction: AnyArray
@@ -289,7 +289,9 @@ class PCE(Surrogate):
 
     def _require_runs(self, what: str) -> None:
         if self._supports is None:
-            raise InvalidValueError(f"`{what}` needs the whole expansion: call it before `fix`.")
+            raise InvalidValueError(
+                f"`{what}` needs a plain regression on runs, as from `PCE.fit` before any `fix`."
+            )
 
     def _held_out(self, n_folds: int, key: Key) -> np.ndarray:
         self._require_runs("Cross-validation")

@@ -58,12 +58,7 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
     runs, copies = jax.tree.map(np.asarray, (pce._runs, pce._copies))
     y = runs.y.reshape(len(runs.y), -1)
     rules = np.column_stack([np.ravel(pce.degree), np.ravel(pce.q)])
-    kinds = {
-        name: kind
-        for name, kind in zip(pce.names, pce.basis.kinds, strict=True)
-        if kind not in ("constant", "dependent")
-    }
-    prepared = fitting.prepare(runs, pce.inputs, pce._search, kinds, copies)
+    prepared = fitting.prepare(runs, pce.inputs, pce._search, pce.basis._polynomials, copies)
     _, table, highest, _ = prepared
     residuals = np.empty_like(y)
     for degree, q in np.unique(rules, axis=0):

@@ -1,0 +1,1 @@
+"""Study files: reading one, carrying it out, and reporting."""

@@ -1,0 +1,164 @@
+"""The [surrogate], [propagation] and [sensitivity] of a study."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+import jaxuq as uq
+from jaxuq._cli.study.analysis import MOST_FIGURES, Analysis
+from jaxuq._cli.study.findings import Findings, by_name, evidence
+from jaxuq._core import checks
+from jaxuq._core.arrays import bad_rows
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.module import replace
+from jaxuq._inputs.designs import METHODS
+from jaxuq._surrogates.surrogate import POOR_FIT
+from jaxuq.plot._axes import literal
+
+_SURROGATES = {"pce": uq.PCE, "kriging": uq.Kriging, "pc-kriging": uq.PCKriging}
+_NOT_DATA = ("x", "y", "inputs", "on_invalid", "key", "solver", "kernel", "optimizer", "gradients")
+
+
+class Fit(Analysis):
+    """Run the model on a design, and fit a surrogate."""
+
+    def _plan(self) -> None:
+        section, has_table = self.section, self.context.model.table is not None
+        self.family = section.pick("kind", _SURROGATES, "pce")
+        own = ("kind",) if has_table else ("kind", "runs", "design", "validation_runs")
+        self.options = section.options(self.family.fit, own, _NOT_DATA)
+        if not has_table:
+            self.n = checks.count(section.get("runs", int), "runs", 3)
+            self.design = section.pick("design", {name: name for name in METHODS}, "lhs")
+        self.n_checks = checks.count(section.get("validation_runs", int, 0), "validation_runs", 0)
+        if not self.context.variables.laws and self.family is not uq.PCE:
+            raise InvalidValueError('without [inputs], the surrogate must be a "pce".')
+
+    def _runs(self, n: int, design: str, key: int) -> tuple[np.ndarray, np.ndarray]:
+        context = self.context
+        x = np.asarray(context.inputs.sample(n, method=design, key=key))
+        return x, np.asarray(uq.evaluate(context.model.at(context.design), x))
+
+    def run(self, findings: Findings) -> None:
+        context, model = self.context, self.context.model
+        x, y = model.table or self._runs(self.n, self.design, context.key)
+        inputs = context.inputs if context.variables.laws else None
+        columns = dict(zip(model.inputs, x.T, strict=True))
+        dropping = getattr(model.function, "on_failure", "") == "nan"
+        options = self.options | {"on_invalid": "drop" if dropping else "raise"}
+        surrogate = self.family.fit(columns, y, inputs, **options)._named(*model.outputs)
+        context.surrogate, errors = surrogate, {"loo_error": surrogate.loo_error}
+        fresh: tuple[Any, ...] = ()
+        if self.n_checks:
+            fresh = self._runs(self.n_checks, "random", context.key + 1)
+            fresh = tuple(np.delete(part, bad_rows(fresh[1]), axis=0) for part in fresh)
+            errors["validation_error"] = surrogate.validation_error(*fresh)
+        if poor := bool((np.array(list(errors.values())) > POOR_FIT).any()):
+            findings.warnings.append(str(uq.Status.POOR_FIT))
+        findings.data |= {"kind": type(surrogate).__name__, "n_runs": len(surrogate.x)}
+        findings.data |= {"n_dropped": surrogate.n_dropped, "converged": not poor}
+        findings.data |= {name: by_name(error, model.outputs) for name, error in errors.items()}
+        shown = ([f"{error:.2g}" for error in column] for column in errors.values())
+        header = ("output", "leave-one-out error", "validation error")[: 1 + len(errors)]
+        rows = list(zip(model.outputs, *shown, strict=True))
+        facts = {"runs": surrogate._run_facts()["runs"]}
+        findings.tables.append(Summary(type(surrogate).__name__, facts, header, rows))
+        for name in model.outputs[:MOST_FIGURES]:
+            caption = f"Predictions of {name} against the model"
+            findings.draw(caption, uq.plot.validation, surrogate, *fresh, output=name)
+
+
+def _monte_carlo(n: int = 2**16, design: str = "sobol") -> uq.MonteCarlo:
+    return uq.MonteCarlo(n, method=design)
+
+
+class Propagation(Analysis):
+    """The moments and quantiles of each output."""
+
+    def _plan(self) -> None:
+        methods = {"monte-carlo": _monte_carlo, "taylor": uq.Taylor}
+        self.method = self._method(methods, ("on", "quantiles"), "monte-carlo")
+        self._choose_model(True)
+        self.levels = self.section.get("quantiles", list, [0.05, 0.5, 0.95])
+        checks.probabilities(self.levels, "quantiles")
+        if self._is_costly and isinstance(self.method, uq.MonteCarlo) and "n" not in self.section:
+            raise InvalidValueError("say how many runs it may take with `n`, or add a [surrogate].")
+
+    def run(self, findings: Findings) -> None:
+        context, names = self.context, self.context.model.outputs
+        result = uq.propagate(
+            self._function(findings), context.inputs, self.method, key=context.key
+        )
+        fields = ("mean", "mean_error", "std", "std_error", "skewness", "kurtosis")
+        findings.data |= {"method": result.method} | evidence(result)
+        findings.data |= {field: by_name(getattr(result, field), names) for field in fields}
+        columns = {"mean": result.mean, "error of the mean": result.mean_error, "std": result.std}
+        if result.samples is not None:
+            quantiles = np.asarray(result.quantile(self.levels))
+            findings.data["quantiles"] = by_name(quantiles.T, names, list(map(str, self.levels)))
+            columns |= {f"{100 * p:g}%": row for p, row in zip(self.levels, quantiles, strict=True)}
+            for k, name in enumerate(names[:MOST_FIGURES] if result.converged else ()):
+                findings.draw(f"The distribution of {name}", _density, result, k, name)
+        rows = list(zip(names, *map(np.asarray, columns.values()), strict=True))
+        facts = _facts(result, self.on_surrogate)
+        findings.tables.append(Summary(result.method, facts, ("output", *columns), rows))
+
+
+def _density(result: Any, k: int, name: str, ax: Any) -> None:
+    uq.plot.density(result, output=k, ax=ax).set_xlabel(literal(name))
+
+
+def _facts(result: Any, on_surrogate: bool) -> dict[str, Any]:
+    facts = result._evidence()
+    return {"surrogate runs": facts.pop("model runs")} | facts if on_surrogate else facts
+
+
+def relabelled(result: Any, on_surrogate: bool) -> Summary:
+    """A result's own table, which must not pass a surrogate's runs off as the model's."""
+    table = result._summary()
+    names = {"model runs": "surrogate runs"} if on_surrogate else {}
+    facts = {names.get(key, key): value for key, value in table.facts.items()}
+    return dataclasses.replace(table, facts=facts, max_rows=None)
+
+
+class Sensitivity(Analysis):
+    """Sobol' indices of each output, from an expansion."""
+
+    def _plan(self) -> None:
+        self.section.allow("on")
+        self._choose_model(True)
+        if self._is_costly:
+            raise InvalidValueError("a costly model needs a [surrogate] for this.")
+
+    def run(self, findings: Findings) -> None:
+        context, names = self.context, self.context.model.outputs
+        pce = self._function(findings)
+        if not isinstance(pce, uq.PCE):
+            x = context.inputs.sample(2048, method="sobol", key=context.key)
+            pce = uq.PCE.fit(x, uq.evaluate(pce, x), context.inputs, degree=range(1, 11), q=0.75)
+        result = replace(pce.sobol_indices(), output_names=names)
+        findings.data |= evidence(result)
+        for field in ("first_order", "total_order"):
+            findings.data[field] = by_name(getattr(result, field), names, result.names)
+        findings.tables.append(relabelled(result, False))
+        for name in names[:MOST_FIGURES]:
+            findings.draw(f"What drives {name}", uq.plot.indices, result, output=name)
+
+
+class Noise(Analysis):
+    """The resolution of the model, which then sets the steps of its finite differences."""
+
+    def _plan(self) -> None:
+        """The table is [model], which is checked already."""
+
+    def run(self, findings: Findings) -> None:
+        context, model = self.context, self.context.model
+        result = uq.resolution(model.at(context.design), context.inputs)
+        model.function = model.function.with_resolution(result)
+        findings.data |= evidence(result)
+        findings.data["steps"] = by_name(result.steps, model.outputs, result.names)
+        findings.tables.append(relabelled(result, False))
+        for k, name in enumerate(model.outputs[:MOST_FIGURES]):
+            findings.draw(f"Differences of {name}", uq.plot.plateaus, result, output=k)

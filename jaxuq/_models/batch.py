@@ -1,0 +1,203 @@
+"""Making the runs of one batch: from the store, one by one, or on an executor."""
+
+import contextlib
+import functools
+import queue
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any
+
+import numpy as np
+
+from jaxuq._core.arrays import as_floats
+from jaxuq._core.errors import InvalidValueError, JaxUQError
+from jaxuq._core.progress import progress_bar
+from jaxuq._io.files import FileAccessError
+from jaxuq._models.identity import identify
+from jaxuq._models.outcome import Call, Outcome, RunError, stack
+from jaxuq._models.store import OpenStore, RunStore, point_key
+
+
+class StoreWriteError(RunError, OSError):
+    """A batch was stopped because its runs could not be stored."""
+
+
+def run(function: Callable[..., Any], *args: np.ndarray) -> Outcome:
+    """One call, in the driver or on a worker."""
+    start = time.perf_counter()
+    # Copies, as some solvers write into their arguments or reuse their output buffer.
+    output = getattr(function, "_outcome", function)(*(arg.copy() for arg in args))
+    if not isinstance(output, Outcome):
+        values = np.array(as_floats(output, "The model's output"))
+        output = Outcome(values.astype(bool) if np.asarray(output).dtype == bool else values)
+    return output._replace(seconds=time.perf_counter() - start)
+
+
+def _attempt(call: Callable[[], Outcome]) -> Outcome:
+    try:
+        return call()
+    except Exception as error:
+        return Outcome(None, error, None, getattr(error, "directory", None))
+
+
+def _on_dask(client: Any, *call: Any) -> "Future[Outcome]":
+    """Submit to a Dask client. A result is released as it arrives, since Dask would make it again
+    if the worker that holds it died."""
+    local: Future[Outcome] = Future()
+    remote = client.submit(*call, pure=False)
+
+    def arrive(done: Any) -> None:
+        if local.set_running_or_notify_cancel():
+            outcome = _attempt(done.result)
+            done.release()
+            local.set_result(outcome)
+
+    local.add_done_callback(lambda own: remote.release() if own.cancelled() else None)
+    remote.add_done_callback(arrive)
+    return local
+
+
+def _split(outcome: Outcome, n: int) -> list[Outcome]:
+    """The outcome of a vectorized call, as one outcome per run."""
+    if outcome.y is None:
+        return [outcome] * n
+    if outcome.y.shape[:1] != (n,):
+        raise InvalidValueError(
+            f"With `vectorized=True` the function must return one row per point, shape ({n}, ...); "
+            f"got {outcome.y.shape}. Index the inputs as `x[:, 0]`."
+        )
+    return [Outcome(np.asarray(y), None, (outcome.seconds or 0) / n) for y in outcome.y]
+
+
+class Batch:
+    """The runs of `function` for some `calls`. Only the driver's process touches the store."""
+
+    def __init__(
+        self, function: Callable[..., Any], kind: str, calls: Sequence[Call], vectorized: bool
+    ) -> None:
+        self.function, self.kind, self.calls, self.vectorized = function, kind, calls, vectorized
+        self.made: dict[int, Outcome] = {}
+        self.points: list[bytes] = []
+        self.identity: dict[str, str] = {}
+
+    def outcomes(
+        self, executor: Any, store: RunStore | None, progress: bool | None
+    ) -> list[Outcome]:
+        """One for each call, in order."""
+        rows = list(range(len(self.calls)))
+        if store is None:
+            self._make(rows, executor, None, progress)
+            return [self.made[row] for row in rows]
+        self.identity = identify(self.function)
+        self.points = [point_key(self.kind, call) for call in self.calls]
+        first = {point: row for row, point in reversed(list(enumerate(self.points)))}
+
+        def so_far() -> list[Outcome]:
+            unmade = Outcome(None, RuntimeError("it was not run"))
+            return [self.made.get(first[point], unmade) for point in self.points]
+
+        with store._open() as open_store:
+            open_store.claim(self.kind, self.identity, getattr(self.function, "_columns", {}))
+            rows = [row for row in sorted(first.values()) if not self._is_stored(row, open_store)]
+            try:
+                self._make(rows, executor, open_store, progress)
+            except FileAccessError as cause:
+                error = StoreWriteError(
+                    f"{cause} The batch was stopped. Runs committed before are safe, and all that "
+                    "were made are in this error's `x` and `y`."
+                )
+                error.x = np.array([call[-1] for call in self.calls])
+                error.y, error.failures = stack(so_far())
+                raise error from cause
+            outcomes = so_far()
+            for row, failure in stack(outcomes)[1].items():
+                if outcomes[row].error is None:  # Its shape is not that of the others.
+                    open_store.reject(self.points[row], failure)
+        return outcomes
+
+    def _is_stored(self, row: int, store: OpenStore) -> bool:
+        if found := store.find(self.points[row]):
+            self.made[row] = found
+        return found is not None
+
+    def _groups(self, rows: list[int]) -> list[list[int]]:
+        """The rows of each call: one, or if vectorized all the neighbours that share a design."""
+        groups: list[list[int]] = []
+        for row in rows:
+            design = self.calls[row][:-1]
+            if (
+                self.vectorized
+                and groups
+                and (not design or np.array_equal(design[0], self.calls[groups[-1][0]][0]))
+            ):
+                groups[-1].append(row)
+            else:
+                groups.append([row])
+        return groups
+
+    def _arguments(self, group: list[int]) -> Call:
+        call = self.calls[group[0]]
+        return (
+            (*call[:-1], np.array([self.calls[i][-1] for i in group])) if self.vectorized else call
+        )
+
+    def _record(self, group: list[int], outcome: Outcome, store: OpenStore | None) -> None:
+        each = _split(outcome, len(group)) if self.vectorized else [outcome]
+        self.made.update((row, own.checked()) for row, own in zip(group, each, strict=True))
+        if store is not None:
+            store.commit(self.kind, self.identity, [(self.calls[i], self.made[i]) for i in group])
+
+    def _make(
+        self, rows: list[int], executor: Any, store: OpenStore | None, progress: bool | None
+    ) -> None:
+        groups = self._groups(rows)
+        shown = progress if len(groups) > 1 or progress else False
+        options = {"delay": 0 if progress else 2, "leave": bool(progress), "unit": "run"}
+        with progress_bar(shown, total=len(rows), **options) as bar:
+            if executor is not None:
+                return self._in_parallel(groups, executor, store, bar)
+            for group in groups:
+                # Another driver may have made it since the batch began.
+                if store is None or self.vectorized or not self._is_stored(group[0], store):
+                    call = functools.partial(run, self.function, *self._arguments(group))
+                    self._record(group, _attempt(call), store)
+                bar.update(len(group))
+
+    def _in_parallel(
+        self, groups: list[list[int]], executor: Any, store: OpenStore | None, bar: Any
+    ) -> None:
+        is_dask = hasattr(executor, "get_executor")
+        submit = functools.partial(_on_dask, executor) if is_dask else executor.submit
+        ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        pending: dict[Future[Outcome], list[int]] = {}
+
+        def collect() -> None:
+            future = ended.get()
+            self._record(pending[future], _attempt(future.result), store)
+            bar.update(len(pending.pop(future)))
+
+        try:
+            for group in groups:
+                try:
+                    future = submit(run, self.function, *self._arguments(group))
+                except BrokenExecutor as error:
+                    self._record(group, Outcome(None, error), store)
+                    continue
+                pending[future] = group
+                future.add_done_callback(ended.put)
+                while not ended.empty():
+                    collect()
+            while pending:
+                collect()
+        finally:
+            # After an interrupt, queued runs must not start, and those under way are still kept.
+            for future in [future for future in pending if not future.cancel()]:
+                if store is not None:
+                    late = functools.partial(self._record_late, pending[future], store.store)
+                    future.add_done_callback(late)
+
+    def _record_late(self, group: list[int], store: RunStore, future: "Future[Outcome]") -> None:
+        if not future.cancelled() and future.exception() is None:
+            with contextlib.suppress(JaxUQError), store._open() as open_store:
+                self._record(group, future.result(), open_store)

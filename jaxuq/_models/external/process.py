@@ -1,0 +1,92 @@
+"""Running a program without a shell, and ending it with all its children."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from jaxuq._models.outcome import FailedRun
+
+STDOUT, STDERR = "stdout.log", "stderr.log"
+
+_GRACE = 2.0
+"""Seconds between asking a program to end, so that it can return its licence, and killing it."""
+
+
+def _descendants(root: int) -> list[int]:
+    """Those that Linux knows of, which include any that left the process group, as MPI's do."""
+    children: dict[int, list[int]] = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError, IndexError):
+            parent = int(stat.read_bytes().rpartition(b")")[2].split()[1])
+            children.setdefault(parent, []).append(int(stat.parent.name))
+    found = [root]
+    for pid in found:
+        found += children.get(pid, [])
+    return found[1:]
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
+        return
+    targets = [-process.pid, *_descendants(process.pid)]
+    for order in (signal.SIGTERM, signal.SIGKILL):
+        for target in targets:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(target, order)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE)
+
+
+def _last_words(directory: Path) -> str:
+    for name in (STDERR, STDOUT):
+        with contextlib.suppress(OSError), open(directory / name, "rb") as log:
+            log.seek(max(os.fstat(log.fileno()).st_size - 2000, 0))
+            if words := " ".join(log.read().decode(errors="replace").split()):
+                return f"; {name} ends: {words[-300:]!r}"
+    return ""
+
+
+def execute(
+    arguments: Sequence[str], directory: Path, environment: Mapping[str, str], timeout: float | None
+) -> None:
+    """Run to the end in `directory`, which gets the logs, or raise `FailedRun`."""
+    with open(directory / STDOUT, "wb") as out, open(directory / STDERR, "wb") as errors:
+        process = subprocess.Popen(
+            arguments,
+            stdin=subprocess.DEVNULL,
+            stdout=out,
+            stderr=errors,
+            cwd=directory,
+            env=os.environ | dict(environment) | {"PWD": str(directory)},
+            start_new_session=True,
+        )
+    late = threading.Event()
+
+    def expire() -> None:
+        late.set()
+        _end(process)
+
+    # `wait(timeout)` polls, and so would add up to 50 ms to every run.
+    timer = threading.Timer(timeout or 0, expire)
+    try:
+        if timeout is not None:
+            timer.start()
+        status = process.wait()
+    except BaseException:
+        _end(process)
+        raise
+    finally:
+        timer.cancel()
+        if timer.is_alive():
+            timer.join()
+    if late.is_set():
+        raise FailedRun(f"it was ended at the time limit of {timeout:g} s{_last_words(directory)}")
+    if status:
+        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+        raise FailedRun(f"{Path(arguments[0]).name} {how}{_last_words(directory)}")

@@ -1,0 +1,1 @@
+"""A cheap model's surrogate, corrected by a few runs of a costly one."""

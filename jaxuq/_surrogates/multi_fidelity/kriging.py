@@ -1,0 +1,150 @@
+"""Kriging from two levels of fidelity."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.display import Summary
+from jaxuq._core.keys import Key
+from jaxuq._core.result import Checked
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._numerics.kernels import Kernel
+from jaxuq._surrogates.kriging import fitting
+from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
+from jaxuq._surrogates.kriging.kriging import Kriging
+from jaxuq._surrogates.kriging.predictor import Predictor
+from jaxuq._surrogates.kriging.trends import Trend, centre
+from jaxuq._surrogates.multi_fidelity.low import read_low
+from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
+from jaxuq._surrogates.runs import read_runs
+from jaxuq._surrogates.surrogate import Surrogate
+
+
+class CheapTrend(Trend):
+    """A constant, and each output of the cheap model, standardised."""
+
+    model: UncertainModel
+    shift: AnyArray
+    scale: AnyArray
+    label = "cheap model"
+
+    def columns(self, x: Array, z: Array) -> Array:
+        values = (self.model._rows(x).reshape(len(x), -1) - self.shift) / self.scale
+        return jnp.column_stack([jnp.ones(len(x)), values])
+
+    def terms(self, varying: AnyArray) -> AnyArray:
+        return np.ones(1 + len(self.shift))
+
+    def offset(self, y: AnyArray) -> AnyArray:
+        return centre(y)
+
+
+class Corrected(UncertainModel):
+    """A process on a `CheapTrend`, with that trend's own doubt added."""
+
+    process: Predictor
+
+    @property
+    def factor(self) -> Array:
+        """On the cheap model, `(*out,)`."""
+        process: Any = self.process
+        own = jnp.diagonal(process.processes.coefficients[:, 1:, 0])
+        return (own * process.frame.scale[:, 0] / process.trend.scale).reshape(process.shape)
+
+    @property
+    def _block(self) -> int:
+        return min(self.process._block, self._cheap._block)
+
+    @property
+    def _cheap(self) -> UncertainModel:
+        assert isinstance(self.process.trend, CheapTrend)
+        return self.process.trend.model
+
+    def _rows(self, x: Array) -> Array:
+        return self.process._rows(x)
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        mean, variance = self.process._moments(x)
+        return mean, variance + self.factor**2 * self._cheap._moments(x)[1]
+
+
+class MultiFidelityKriging(Surrogate, Checked):
+    """A factor times the Kriging of a cheap model, plus a process through a few costly runs
+    (Kennedy & O'Hagan 2000, in the recursive form of Le Gratiet & Garnier 2014).
+
+    Its `x`, `y` and `loo_error` are those of the costly runs. `fit` is a driver; all else is pure.
+
+    Attributes:
+        low: The cheap model's surrogate.
+
+    Example:
+        >>> x = np.linspace(0, 1, 31)
+        >>> cheap = np.sin(12 * x)
+        >>> gp = uq.MultiFidelityKriging.fit(x[::6], (2 * cheap + x)[::6], low=(x, cheap))
+        >>> print(f"{gp.factor:.1f}", gp.validation_error(x, 2 * cheap + x) < 1e-3)
+        2.0 True
+    """
+
+    low: Any
+    _high: Kriging
+
+    @classmethod
+    def fit(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        low: Any,
+        kernel: Kernel | None = None,
+        noise: ArrayLike = None,
+        on_invalid: str = "raise",
+        key: Key = 0,
+    ) -> Self:
+        """Fit to the costly runs `x` and `y`. They need not be among the cheap ones.
+
+        `low` holds the cheap runs as `(x, y)`, whose noise is then estimated; or a Kriging of them,
+        which may itself be of this kind. The other arguments are those of `Kriging.fit`.
+        """
+        runs = read_runs(x, y, inputs, on_invalid)
+        checks.require_concrete("`MultiFidelityKriging.fit`", runs, low)
+        shared: dict[str, Any] = {"kernel": kernel, "on_invalid": on_invalid, "key": key}
+        kinds = GaussianProcess, MultiFidelityKriging
+        low = read_low(
+            low, runs, kinds, lambda a, b: Kriging.fit(a, b, inputs, noise="estimate", **shared)
+        )
+        cheap = np.reshape(low(runs.x), (len(runs.x), -1))
+        shift, spread = centre(cheap), cheap.std(axis=0)
+        varying = spread > 1e-12 * np.abs(shift)
+        trend = CheapTrend(low._lean(), shift, np.where(varying, spread, 1.0))
+        options = fitting.read_options(kernel, key=key)
+        training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
+        training = training._replace(terms=np.c_[np.ones(len(shift)), np.diag(varying)])
+        high = Kriging(**fitted_fields(training, options.kernel, *fitting.fit(training, options)))
+        return cls(_runs=runs, _code=high._code, low=low, _high=high)._warned()
+
+    def predict(self, x: ArrayLike, *, include_noise: bool = False) -> Prediction:
+        """As `Kriging.predict`. The std includes the doubt about the cheap model."""
+        return predict(self._lean(), self.names, x, self._high.noise if include_noise else 0.0)
+
+    @property
+    def factor(self) -> Array:
+        """What the cheap model is multiplied by, `(*out,)`."""
+        return self._lean().factor
+
+    @property
+    def loo_residuals(self) -> Array:
+        """Each costly run's output minus its prediction from the others, `(n, *out)`."""
+        return self._high.loo_residuals
+
+    def _lean(self) -> Corrected:
+        return Corrected(self._high._predictor)
+
+    def _summary(self) -> Summary:
+        table = self._high._summary()
+        facts = {**table.facts, "cheap runs": self.low.n_evaluations, "factor": self.factor}
+        return Summary("Multi-fidelity Kriging", facts, table.header, table.rows, table.notes)

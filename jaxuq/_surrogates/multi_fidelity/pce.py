@@ -1,0 +1,240 @@
+"""A polynomial chaos expansion from two levels of fidelity."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._polynomials import products
+from jaxuq._polynomials.basis import host_columns, univariate_basis
+from jaxuq._polynomials.indices import Terms
+from jaxuq._surrogates.multi_fidelity.low import read_low
+from jaxuq._surrogates.pce import fitting, least_squares
+from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.search import Prepared, Search, read_search
+from jaxuq._surrogates.runs import count_copies, folds, read_runs
+
+_CORRECTIONS = ("auto", "additive", "multiplicative", "both")
+
+
+class _Correction(NamedTuple):
+    """high ≈ factor × low + offset, with its residuals on runs that were left out."""
+
+    factor: products.Series
+    offset: products.Series
+    residuals: np.ndarray
+    name: str
+
+    @property
+    def error(self) -> float:
+        return float(np.mean(self.residuals**2))
+
+
+class MultiFidelityPCE(PCE):
+    """The expansion of a cheap model, times one correction and plus another, which are fitted to a
+    few runs of the costly model (Ng & Eldred 2012).
+
+    The product is multiplied out exactly, so this is a `PCE` with all its statistics. Its `x`, `y`
+    and `loo_error` are those of the costly runs. So few flatter a fit that they chose, so that
+    error is from ten folds, each with a correction of its own.
+
+    Attributes:
+        low: The cheap model's expansion.
+        corrections: The form that each output took.
+
+    Example:
+        >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
+        >>> x = inputs.sample(200, method="lhs", key=0)
+        >>> cheap = jnp.sin(4 * x[:, 0] * x[:, 1])
+        >>> costly = 2 * cheap[:10] + x[:10, 0]
+        >>> pce = uq.MultiFidelityPCE.fit(x[:10], costly, inputs, low=(x, cheap))
+        >>> print(pce.validation_error(x, 2 * cheap + x[:, 0]) < 1e-6)
+        True
+    """
+
+    low: PCE
+    corrections: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def fit(  # type: ignore[override]
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        low: Any,
+        correction: str = "auto",
+        degree: Any = None,
+        on_invalid: str = "raise",
+    ) -> Self:
+        """Fit to the costly runs `x` and `y`. They need not be among the cheap ones. A driver.
+
+        Args:
+            x: The points, `(n, d)`.
+            y: The outputs, `(n, *out)`.
+            inputs: As for `PCE.fit`. If `low` is an expansion, they are its own.
+            low: The cheap runs, as `(x, y)`; or a `PCE` of them, which may itself be of this kind.
+            correction: "additive" is a constant factor and a polynomial offset; "multiplicative"
+                is a polynomial factor, for an output of one sign; "both" is their best mixture.
+                "auto" chooses by cross-validation, and drops a cheap model that does not help.
+            degree: That of the corrections, as for `PCE.fit`. By default at most a third of the
+                number of runs, and 10.
+            on_invalid: As for `PCE.fit`.
+        """
+        checks.choice(correction, "correction", _CORRECTIONS)
+        if isinstance(low, PCE) and inputs is not None and not _same(inputs, low.inputs):
+            raise InvalidValueError("`low` was fitted under other `inputs`. Leave them out here.")
+        runs = read_runs(x, y, low.inputs if isinstance(low, PCE) else inputs, on_invalid)
+        checks.require_concrete("`MultiFidelityPCE.fit`", runs, inputs, low)
+        low = read_low(low, runs, PCE, lambda a, b: PCE.fit(a, b, inputs, on_invalid=on_invalid))
+        copies, search = count_copies(runs.x, runs.y), read_search(degree, None, None, None)
+        if degree is None:
+            search = read_search(range(1, np.clip(len(copies) // 3, 2, 10) + 1), 0.75, None, None)
+        prepared = fitting.prepare(runs, low.inputs, search, low.basis._polynomials, copies)
+        (n, d), held = runs.x.shape, folds(runs.x, 10, 0)
+        if (1 / copies).sum() < 3.5:
+            raise InvalidValueError("A correction needs at least 4 distinct costly runs.")
+        pairs = zip(runs.y.reshape(n, -1).T, np.reshape(low(runs.x), (n, -1)).T, strict=True)
+        one_sign = _one_sign(np.reshape(low.y, (len(low.y), -1)))
+        chosen = [
+            _Fitter(prepared, search, copies, *pair).best(correction, bool(signed), held)
+            for pair, signed in zip(pairs, one_sign, strict=True)
+        ]
+        reach = max(max(index, default=0) for c in chosen for index in (*c.factor, *c.offset, ()))
+        top = int(np.max(low.multi_indices)) + reach
+        empty, highest = univariate_basis(low.inputs, top + 1, low.basis._polynomials)
+        tables = [
+            products.linearisation(empty._recurrence[: max(k, 1), :, i], min(k, top))
+            for i, k in enumerate(highest)
+        ]
+        totals = [dict(own.offset) for own in chosen]
+        rows = np.reshape(low.coefficients, (len(chosen), -1))
+        for own, row, total in zip(chosen, rows, totals, strict=True):
+            products.multiply(products.series(low.multi_indices, row), own.factor, tables, total)
+        indices, coefficients = products.tabulate(totals, d)
+        shape = runs.y.shape[1:]
+        residuals = np.column_stack([own.residuals for own in chosen]).reshape(runs.y.shape)
+        return cls(
+            _runs=runs,
+            basis=empty._with_terms(Terms.from_dense(indices)),
+            coefficients=jax.device_put(coefficients.reshape(*shape, -1)),
+            degree=np.full(shape, indices.sum(axis=1).max()),
+            q=np.ones(shape),
+            _search=search,
+            _supports=None,
+            _copies=copies,
+            _loo_residuals=jax.device_put(residuals),
+            _correction=np.ones(()),
+            _dependence=low._dependence,
+            low=low,
+            corrections=tuple(own.name for own in chosen),
+        )
+
+    def _summary(self) -> Summary:
+        table = super()._summary()
+        facts = {key: value for key, value in table.facts.items() if key not in ("solver", "q")}
+        facts |= {"cheap runs": self.low.n_evaluations, "correction": self.corrections}
+        notes = [note for note in table.notes if "distinct values" not in note]
+        return Summary("Multi-fidelity polynomial chaos expansion", facts, notes=notes)
+
+
+def _same(first: Inputs, second: Inputs) -> bool:
+    return bool(eqx.tree_equal(first, second))
+
+
+def _one_sign(y: np.ndarray) -> AnyArray:
+    return (y > 0).all(axis=0) | (y < 0).all(axis=0)
+
+
+class _Fitter(NamedTuple):
+    """The corrections of one output, whose cheap model gives `low` at the runs."""
+
+    prepared: Prepared
+    search: Search
+    copies: np.ndarray
+    y: np.ndarray
+    low: np.ndarray
+
+    def expand(self, y: np.ndarray) -> fitting.Expansion:
+        return fitting.expand(self.prepared, y[:, None], self.copies, self.search)
+
+    def plain(self, y: np.ndarray) -> tuple[products.Series, np.ndarray]:
+        fit = self.expand(y)
+        coefficients, residuals, factor = fit.solution
+        terms = products.series(fit.basis.multi_indices, coefficients[:, 0])
+        return terms, residuals[:, 0] * np.sqrt(factor)
+
+    def additive(self) -> _Correction:
+        """The factor and the offset's terms depend on each other, so they are found in turn, from
+        the factor 1 and from the slope of the costly runs on the cheap ones."""
+        origin = (0,) * len(self.prepared.highest)
+        found = [_Correction({origin: 1.0}, *self.plain(self.y - self.low), "additive")]
+        if not (spread := self.low.std()) > 1e-12 * np.abs(self.low).max():
+            return found[0]
+        column = (self.low - self.low.mean()) / spread
+        linear = self.prepared.table[len(origin) : 2 * len(origin)]
+        starts = [1.0, self.y @ column / len(column) / spread]
+        if len(column) > len(origin) + 3:
+            design = np.column_stack([column, np.ones(len(column)), linear.T])
+            starts.append(np.linalg.lstsq(design, self.y)[0][0] / spread)
+        for factor in starts:
+            for _ in range(2):
+                basis = self.expand(self.y - factor * self.low).basis
+                psi = np.column_stack([*host_columns(self.prepared.table, basis._factors), column])
+                if np.linalg.matrix_rank(psi, rtol=1e-8) < psi.shape[1]:
+                    break
+                fit = least_squares.solve(psi, self.y[:, None], self.copies)
+                *offset, factor = fit.coefficients[:, 0] / np.r_[np.ones(basis.n_terms), spread]
+                offset[0] -= factor * self.low.mean()
+                terms = products.series(basis.multi_indices, np.array(offset))
+                residuals = fit.loo_residuals[:, 0] * np.sqrt(fit.correction)
+                found.append(_Correction({origin: factor}, terms, residuals, "additive"))
+        return min(found, key=lambda own: own.error)
+
+    def forms(self, can_divide: bool) -> list[_Correction]:
+        found = [_Correction({}, *self.plain(self.y), "none"), self.additive()]
+        if can_divide:
+            factor, residuals = self.plain(self.y / self.low)
+            found.append(_Correction(factor, {}, residuals * self.low, "multiplicative"))
+        return found
+
+    def value(self, terms: products.Series) -> np.ndarray:
+        indices, coefficients = products.tabulate([terms], len(self.prepared.highest))
+        rows = Terms.from_dense(indices).table_rows(indices.shape[1])
+        return coefficients[0] @ host_columns(self.prepared.table, (rows.T,))
+
+    def best(self, wanted: str, one_sign: bool, folds: list[np.ndarray]) -> _Correction:
+        can_divide = one_sign and _one_sign(self.low)
+        if wanted in ("multiplicative", "both") and not can_divide:
+            raise InvalidValueError(
+                'The cheap model changes sign, so only correction="additive" can be used.'
+            )
+        found = [own._replace(residuals=self.y.copy()) for own in self.forms(can_divide)]
+        for held in folds:
+            prepared = self.prepared._replace(table=self.prepared.table[:, ~held])
+            part = _Fitter(prepared, self.search, *(values[~held] for values in self[2:]))
+            for own, without in zip(found, part.forms(can_divide), strict=True):
+                prediction = self.value(without.factor) * self.low + self.value(without.offset)
+                own.residuals[held] -= prediction[held]
+        found += [_mixture(*found[1:])] if can_divide else []
+        allowed = (own for own in found if wanted in ("auto", own.name))
+        # The errors are noisy, so a mixture or the loss of the cheap runs must win clearly.
+        handicaps, floor = {"both": 1.2, "none": 2}, 1e-20 * self.y.var()
+        return min(allowed, key=lambda own: (own.error + floor) * handicaps.get(own.name, 1))
+
+
+def _mixture(a: _Correction, b: _Correction) -> _Correction:
+    gap = b.residuals - a.residuals
+    share = float(np.clip(b.residuals @ gap / (gap @ gap), 0, 1)) if gap.any() else 1.0
+
+    def mixed(first: products.Series, second: products.Series) -> products.Series:
+        return {k: share * first.get(k, 0) + (1 - share) * second.get(k, 0) for k in first | second}
+
+    residuals = b.residuals - share * gap
+    return _Correction(mixed(a.factor, b.factor), mixed(a.offset, b.offset), residuals, "both")

@@ -68,7 +68,8 @@ def resolution(
     """How finely a model resolves each input, from central differences over ever smaller steps.
 
     As the step shrinks, the difference shows nonlinearity, then a plateau, then scatter. The
-    resolution is the step at which it leaves the plateau. A driver.
+    resolution is the step at which it leaves the plateau, or would if it met a jump like one that
+    it has shown. A driver.
 
     Args:
         model: Usually a `BlackBox` or a `Command`.
@@ -142,6 +143,14 @@ def _plateau(slopes: np.ndarray, tolerance: float) -> tuple[float, float, bool]:
         return 0.0, -np.inf, flat
     level = np.median(windows[start])
     off = start + np.flatnonzero(np.abs(slopes[start:] - level) > tolerance * abs(level))
-    end = off[0] if len(off) else len(slopes)
-    value = windows[start + scatter[start : max(end - 2, start + 1)].argmin(), 1]
-    return (value, end - 0.5, flat or bool(len(clear))) if len(off) else (value, np.inf, False)
+    # On a smooth model each change is less than the one before. One that grows marks a jump.
+    changes = np.abs(np.diff(slopes[start:]) / level)
+    jumps = 1 + np.flatnonzero(changes[1:] > np.maximum(1.5 * changes[:-1], tolerance / 10))
+    last = min([*off[:1], *(start + jumps[:1] + 1), len(slopes)])
+    value = windows[start + scatter[start : max(last - 2, start + 1)].argmin(), 1]
+    if len(off):
+        return value, off[0] - 0.5, flat or bool(len(clear))
+    if len(jumps):  # The step over which a jump of that size would leave the plateau.
+        end = start + jumps[0] + np.log(2 * tolerance / changes[jumps[0]]) / np.log(_RATIO)
+        return value, end, bool(scatter[-1] < 1e-4)
+    return value, np.inf, False

@@ -33,6 +33,8 @@ def test_smooth_flat_and_jumpy_models():
     # Between its jumps this one is smooth, with a slope of the wrong sign.
     saw = uq.resolution(uq.BlackBox(lambda x: 2 * np.round(x[0] + 3e-4, 3) - x[0]), INPUTS)
     assert 1e-3 / 3 < saw.steps[0] < 6e-3 and abs(saw.slopes[0] - 1) < 0.05
+    stepped = uq.resolution(uq.BlackBox(lambda x: x[0] + 0.01 * (x[0] > 2.015)), INPUTS)
+    assert 0.01 / 3 < stepped.steps[0] < 0.03
     with pytest.warns(uq.ConvergenceWarning, match="never settle"):
         uq.resolution(uq.BlackBox(lambda x: np.round(x[0], -1)), INPUTS)
 

@@ -13,9 +13,11 @@ nav:
       - pce.md
       - kriging.md
       - propagation.md
+      - sensitivity.md
       - reliability.md
       - design.md
       - calibration.md
+      - p-boxes.md
       - studies.md
       - command-line.md
       - files.md

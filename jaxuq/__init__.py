@@ -18,6 +18,7 @@ from jaxuq._calibration.posterior import Posterior
 from jaxuq._calibration.spectral import SpectralEmbedding, SpectralLikelihood
 from jaxuq._core.errors import ConvergenceWarning, JaxUQError, JaxUQWarning
 from jaxuq._core.result import Status
+from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._core.version import __version__
 from jaxuq._design.fronts.front import ParetoFront
 from jaxuq._design.fronts.gradient import GradientFront
@@ -31,13 +32,25 @@ from jaxuq._design.rbdo.optimum import OptimalDesign
 from jaxuq._design.rbdo.rbdo import rbdo
 from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
-from jaxuq._inputs.copulas import GaussianCopula
+from jaxuq._imprecise.boxes import FreePBox, ImpreciseInputs, PBox
+from jaxuq._imprecise.failure import bound_failure_probability
+from jaxuq._imprecise.result import Bounds
+from jaxuq._imprecise.statistics import bound_cdf, bound_moments, bound_sobol_indices
+from jaxuq._inputs.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
+from jaxuq._inputs.copulas.base import Copula
+from jaxuq._inputs.copulas.blocks import BlockCopula
+from jaxuq._inputs.copulas.gaussian import GaussianCopula
+from jaxuq._inputs.copulas.student import StudentCopula
+from jaxuq._inputs.copulas.vine import VineCopula
 from jaxuq._inputs.fat_lhs import FatDesign, fat_lhs
+from jaxuq._inputs.inference.fitted import FittedInputs
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.bounded import Beta, Triangular, Uniform
 from jaxuq._inputs.marginals.discrete import Constant
+from jaxuq._inputs.marginals.entropy import MaxEntropy
 from jaxuq._inputs.marginals.extremes import GEV, Gumbel
+from jaxuq._inputs.marginals.from_data import KernelDensity, Predictive
 from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayleigh, Weibull
 from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
 from jaxuq._inputs.marginals.truncated import Truncated
@@ -71,7 +84,15 @@ from jaxuq._reliability.sampling.estimate import SamplingEstimate
 from jaxuq._reliability.sampling.importance import ImportanceSampling
 from jaxuq._reliability.sampling.lines import DirectionalSimulation, LineSampling
 from jaxuq._reliability.sampling.subset import SubsetSimulation
+from jaxuq._sensitivity.ancova import ANCOVA
+from jaxuq._sensitivity.borgonovo import Borgonovo
+from jaxuq._sensitivity.dependent import Kucherenko, Shapley
+from jaxuq._sensitivity.derivatives import DGSM
 from jaxuq._sensitivity.resolution import Resolution, resolution
+from jaxuq._sensitivity.screening import Cotter, Morris
+from jaxuq._sensitivity.sensitivity import sensitivity
+from jaxuq._sensitivity.sobol import Sobol
+from jaxuq._sensitivity.tables import Correlation, GivenData
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
@@ -91,6 +112,8 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "ANCOVA",
+    "DGSM",
     "FORM",
     "FOSM",
     "GEV",
@@ -111,11 +134,18 @@ __all__ = [
     "BayesianKriging",
     "Beta",
     "BlackBox",
+    "BlockCopula",
     "Bootstrap",
     "BootstrapPCE",
+    "Borgonovo",
+    "Bounds",
+    "ClaytonCopula",
     "Command",
     "Constant",
     "ConvergenceWarning",
+    "Copula",
+    "Correlation",
+    "Cotter",
     "DesignPointEstimate",
     "DirectionalSimulation",
     "Ensemble",
@@ -123,17 +153,25 @@ __all__ = [
     "Exponential",
     "FailureProbability",
     "FatDesign",
+    "FittedInputs",
+    "FrankCopula",
+    "FreePBox",
     "Gamma",
     "GaussianCopula",
+    "GivenData",
     "GradientFront",
     "Gumbel",
+    "GumbelCopula",
     "HierarchicalPCE",
     "ImportanceSampling",
+    "ImpreciseInputs",
     "Inputs",
     "JaxUQError",
     "JaxUQWarning",
     "Kernel",
+    "KernelDensity",
     "Kriging",
+    "Kucherenko",
     "Laplace",
     "LearnedLimitState",
     "Learner",
@@ -143,19 +181,23 @@ __all__ = [
     "Logistic",
     "Marginal",
     "Matern",
+    "MaxEntropy",
     "MetaImportanceSampling",
     "MonteCarlo",
+    "Morris",
     "MovingLeastSquares",
     "MultiFidelityKriging",
     "MultiFidelityPCE",
     "Normal",
     "OptimalDesign",
     "OutputStatistics",
+    "PBox",
     "PCKriging",
     "ParetoFront",
     "PerformanceMeasure",
     "Posterior",
     "Prediction",
+    "Predictive",
     "QuantileSampling",
     "Rayleigh",
     "ReadJSON",
@@ -166,6 +208,9 @@ __all__ = [
     "RunError",
     "RunStore",
     "SamplingEstimate",
+    "Sensitivity",
+    "Shapley",
+    "Sobol",
     "SobolIndices",
     "SpectralEmbedding",
     "SpectralLikelihood",
@@ -173,6 +218,7 @@ __all__ = [
     "Status",
     "StochasticGradient",
     "Student",
+    "StudentCopula",
     "SubsetSimulation",
     "Taylor",
     "Triangular",
@@ -180,8 +226,13 @@ __all__ = [
     "UMBridge",
     "Uniform",
     "Variational",
+    "VineCopula",
     "Weibull",
     "__version__",
+    "bound_cdf",
+    "bound_failure_probability",
+    "bound_moments",
+    "bound_sobol_indices",
     "calibrate",
     "evaluate",
     "failure_probability",
@@ -197,4 +248,5 @@ __all__ = [
     "reliable_pareto",
     "resolution",
     "save",
+    "sensitivity",
 ]

@@ -14,10 +14,10 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, default_names
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import import_extra, warn
 from jaxuq._core.result import Result
-from jaxuq._inputs.copulas import GaussianCopula
+from jaxuq._inputs.copulas.gaussian import GaussianCopula
+from jaxuq._inputs.inference.dependence import strongest_dependence
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.warped import Warped
-from jaxuq._surrogates.runs import Runs, strongest_dependence
 
 
 class Posterior(Result):
@@ -126,7 +126,7 @@ class Posterior(Result):
             rest = np.linalg.solve(np.linalg.cholesky(copula.matrix), z.T).T
             rest = rest[:: max(int(len(x) / ess[random].min()), 1)]
             names = tuple(self.names[i] for i in random)
-            if fault := strongest_dependence(Runs(rest, None, None, len(rest), names, None), 0.2):
+            if fault := strongest_dependence(rest, names, 0.2):
                 warn(
                     "A Gaussian copula misses some of the posterior's dependence. After it: "
                     f"{fault}"

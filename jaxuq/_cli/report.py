@@ -15,8 +15,9 @@ from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._surrogates.kriging.base import GaussianProcess
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
-from jaxuq._surrogates.pce.fitting import check_dependence, sample_inputs
+from jaxuq._surrogates.pce.fitting import check_dependence
 from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.tables import sample_inputs, with_copula
 from jaxuq._surrogates.surrogate import POOR_FIT
 from jaxuq.plot._axes import literal
 
@@ -50,7 +51,8 @@ class Study(NamedTuple):
         expansion = PCE.fit(x, surrogate(x), inputs, degree=range(1, 11), q=0.75)
         expansion = replace(expansion, _dependence=check_dependence(surrogate._runs, None))
         named = expansion._named(*surrogate.output_names)
-        return cls(surrogate, propagate(surrogate, inputs), named, validation)
+        joint = with_copula(inputs, surrogate._runs) if named._dependence else inputs
+        return cls(surrogate, propagate(surrogate, joint), named, validation)
 
 
 def _structure(surrogate: PCE | GaussianProcess) -> dict[str, Any]:
@@ -68,9 +70,8 @@ def _structure(surrogate: PCE | GaussianProcess) -> dict[str, Any]:
 def describe(study: Study, notes: list[str]) -> dict[str, Any]:
     """The report as plain data, which is also the JSON output."""
     surrogate, statistics, pce, validation = study
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxUQWarning)  # The report says the same itself.
-        indices = pce.sobol_indices()
+    indices = pce._indices(None, "physical")
+    with warnings.catch_warnings(record=True, action="always", category=JaxUQWarning) as caught:
         mean, std, quantiles = statistics.mean, statistics.std, statistics.quantile(_LEVELS)
     errors = {"loo_error": surrogate.loo_error}
     if surrogate is pce:
@@ -80,7 +81,7 @@ def describe(study: Study, notes: list[str]) -> dict[str, Any]:
     if validation is not None:
         errors["validation_error"] = surrogate.validation_error(*validation)
 
-    doubts = []
+    doubts = list({str(own.message) for own in caught if own.category is JaxUQWarning})
     worst = np.max([np.asarray(error) for error in errors.values()], axis=0)
     if worst > POOR_FIT:
         doubts.append(
@@ -91,8 +92,9 @@ def describe(study: Study, notes: list[str]) -> dict[str, Any]:
         doubts.append("The output is constant, so its indices are undefined.")
     if pce._dependence:
         doubts.append(
-            f"The columns are too correlated to trust the indices. {pce._dependence} The mean, "
-            "std, quantiles and indices treat them as independent; predictions are not affected."
+            f"The columns are too correlated to trust the indices. {pce._dependence} They treat "
+            "them as independent; the mean, std and quantiles come from a fitted copula. For "
+            "Shapley effects, use a study file."
         )
     return {
         **_structure(surrogate),

@@ -47,6 +47,10 @@ class Status(enum.IntEnum):
     BEYOND_RUNS = 25
     NO_PLATEAU = 26
     NO_ROOM = 27
+    NOT_MONOTONE = 28
+    POOR_CONDITIONALS = 29
+    NO_EXTREME = 30
+    NOT_CONTINUOUS = 31
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -73,7 +77,7 @@ _ADVICE = {
     ),
     Status.DEPENDENT_COLUMNS: (
         "The table's columns depend on each other, but the indices treat them as independent. "
-        "Drop a redundant column, or describe the inputs with `uq.Inputs`."
+        "Use `uq.sensitivity(pce, pce.inputs)` for Shapley effects, or drop a redundant column."
     ),
     Status.SEARCH_UNFINISHED: (
         "The search for hyperparameters stopped short of an optimum. Allow more `steps`, or use "
@@ -164,6 +168,22 @@ _ADVICE = {
     Status.NO_ROOM: (
         "No design of this size was found with its points outside each other's zones. Take the "
         "smaller one, or refine the model so that it resolves more."
+    ),
+    Status.NOT_MONOTONE: (
+        "Even in ranks, a linear model explains under 70% of the output, so these coefficients "
+        "miss much of what matters. Use `uq.Sobol`, `uq.GivenData` or `uq.Borgonovo`."
+    ),
+    Status.POOR_CONDITIONALS: (
+        "The chains that sample this copula's conditional laws often fail to move, so the indices "
+        "are biased. Use `uq.ANCOVA`, or a Gaussian or Student copula."
+    ),
+    Status.NO_EXTREME: (
+        "A search for a bound did not settle, so the true range may be wider. Narrow the "
+        "intervals, or split them and take the envelope."
+    ),
+    Status.NOT_CONTINUOUS: (
+        "The derivatives explain too little of the output's variance: the model jumps, or is steep "
+        "where few points fell. The bounds do not hold. Use `uq.Sobol`."
     ),
 }
 

@@ -1,7 +1,7 @@
 """The joint law of a model's inputs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,20 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, is_traced
 from jaxuq._core.blocks import Kernel, block_size, map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Printable, replace
 from jaxuq._inputs import designs
-from jaxuq._inputs.copulas import Copula
+from jaxuq._inputs.copulas.base import Copula
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._models.binding import bind
 from jaxuq._numerics.elementary import ndtri
+
+if TYPE_CHECKING:
+    from jaxuq._inputs.inference.fitted import FittedInputs
 
 
 class Inputs(Printable):
@@ -37,7 +40,7 @@ class Inputs(Printable):
 
     Points have shape `(d,)` or `(n, d)`, in the declared order; frames are matched by name.
     Normal space holds independent standard normal variables. Under a copula, its k-th coordinate
-    is what input k adds to those before it (the Rosenblatt transform).
+    is what input k adds to those before it in the copula's order (the Rosenblatt transform).
 
     Example:
         >>> inputs = uq.Inputs({"E": uq.LogNormal(mean=20, cv=0.1), "a": uq.Uniform(0, 1), "B": 3})
@@ -70,6 +73,45 @@ class Inputs(Printable):
             )
             copula = copula._aligned(self.names, self._random)
         self.copula = copula
+
+    @staticmethod
+    def fit(
+        table: ArrayLike,
+        *,
+        marginals: Any = "auto",
+        copula: str | Sequence[str] | None = "auto",
+        criterion: str = "bic",
+        bounds: Mapping[str, Any] | None = None,
+        on_invalid: str = "raise",
+        key: Key = 0,
+    ) -> "FittedInputs":
+        """The law of measurements `(n, d)`: a marginal for each column, and a copula. A driver.
+
+        Print the result to see what was chosen, and how well it fits.
+
+        Args:
+            table: A frame, a dict of columns, or an array.
+            marginals: For all columns, or by name. "auto" fits every family by maximum likelihood,
+                keeps the best, and smooths a column that fails its test. Or a family, a list of
+                them, "kernel" for a `KernelDensity`, or a marginal to keep as it is.
+            copula: "auto" splits the columns into independent blocks, and keeps the best of all
+                kinds for each. Or "independent"; or one or a list of "gaussian", "student",
+                "clayton", "gumbel", "frank" and "vine". Vines need the `vines` extra.
+            criterion: "bic", or "aic", which allows more parameters.
+            bounds: A column's known (low, high) by name, with None for an open side. Positive
+                families then start at `low`, and any law is truncated to them.
+            on_invalid: "drop" fits each marginal on the values that it has, and the copula on the
+                complete rows.
+            key: For the tests of fit.
+
+        Example:
+            >>> strengths = uq.Weibull(mean=300, cv=0.3).sample(500, key=0)
+            >>> print(type(uq.Inputs.fit({"R": strengths})["R"]).__name__)
+            Weibull
+        """
+        from jaxuq._inputs.inference.fitted import fit
+
+        return fit(table, marginals, copula, criterion, bounds, on_invalid, key)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -169,6 +211,12 @@ class Inputs(Printable):
     def _dependent(self) -> np.ndarray:
         """Which inputs depend on another. The copula's parameters must be known."""
         return np.zeros(len(self), bool) if self.copula is None else self.copula._dependent()
+
+    def _same_law(self, other: "Inputs") -> bool:
+        """Whether the names, marginals and copula are known to be equal."""
+        mine, theirs = (jax.tree.flatten((a.names, a.marginals, a.copula)) for a in (self, other))
+        same = not is_traced(self, other) and mine[1] == theirs[1]  # type: ignore[operator]
+        return same and all(map(np.array_equal, mine[0], theirs[0]))
 
     def _central_range(self) -> np.ndarray:
         """Each input at the normal scores −1, 0 and 1, `(3, d)`. The parameters must be known."""

@@ -27,7 +27,10 @@ def run(function: Callable[..., Any], *args: np.ndarray) -> Outcome:
     """One call, in the driver or on a worker."""
     start = time.perf_counter()
     # Copies, as some solvers write into their arguments or reuse their output buffer.
-    output = getattr(function, "_outcome", function)(*(arg.copy() for arg in args))
+    try:
+        output = getattr(function, "_outcome", function)(*(arg.copy() for arg in args))
+    except SystemExit as error:
+        raise RuntimeError(f"the model called sys.exit({error.code!r})") from error
     if not isinstance(output, Outcome):
         values = np.array(as_floats(output, "The model's output"))
         output = Outcome(values.astype(bool) if np.asarray(output).dtype == bool else values)
@@ -80,6 +83,7 @@ class Batch:
         self.made: dict[int, Outcome] = {}
         self.points: list[bytes] = []
         self.identity: dict[str, str] = {}
+        self.shape: list[int] | None = None
 
     def outcomes(
         self, executor: Any, store: RunStore | None, progress: bool | None
@@ -99,6 +103,7 @@ class Batch:
 
         with store._open() as open_store:
             open_store.claim(self.kind, self.identity, getattr(self.function, "_columns", {}))
+            self.shape = open_store.fact(f"{self.kind} shape")
             rows = [row for row in sorted(first.values()) if not self._is_stored(row, open_store)]
             try:
                 self._make(rows, executor, open_store, progress)
@@ -111,9 +116,12 @@ class Batch:
                 error.y, error.failures = stack(so_far())
                 raise error from cause
             outcomes = so_far()
-            for row, failure in stack(outcomes)[1].items():
+            y, failures = stack(outcomes)
+            for row, failure in failures.items():
                 if outcomes[row].error is None:  # Its shape is not that of the others.
                     open_store.reject(self.points[row], failure)
+            if self.shape is None and len(failures) < len(y):
+                open_store.set_fact(f"{self.kind} shape", y.shape[1:])
         return outcomes
 
     def _is_stored(self, row: int, store: OpenStore) -> bool:
@@ -144,8 +152,13 @@ class Batch:
 
     def _record(self, group: list[int], outcome: Outcome, store: OpenStore | None) -> None:
         each = _split(outcome, len(group)) if self.vectorized else [outcome]
-        self.made.update((row, own.checked()) for row, own in zip(group, each, strict=True))
-        if store is not None:
+        for row, own in zip(group, each, strict=True):
+            if own.y is not None and self.shape not in (None, list(own.y.shape)):
+                problem = f"the output has shape {own.y.shape}, unlike the stored runs"
+                own = own._replace(error=ValueError(problem))
+            self.made[row] = own.checked()
+        # A broken pool fails every run that it holds, begun or not.
+        if store is not None and not isinstance(outcome.error, BrokenExecutor):
             store.commit(self.kind, self.identity, [(self.calls[i], self.made[i]) for i in group])
 
     def _make(

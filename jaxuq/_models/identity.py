@@ -4,10 +4,12 @@ An identity maps what was compared to a short text. A change under `CODE` is onl
 may be the mending of a failed run; any other is refused.
 """
 
+import dataclasses
 import dis
 import functools
 import hashlib
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from types import CodeType
@@ -37,11 +39,25 @@ def _setting(value: Any) -> str | None:
     return _program(value)[0] if isinstance(value, CodeType) else None
 
 
-def _argument(value: Any) -> str:
-    """The same for an argument that the user has fixed, which may also be an array."""
-    if hasattr(value, "__array__") and not isinstance(value, np.generic):
+def _argument(value: Any, depth: int = 0) -> str:
+    """The same for an argument that the user has fixed, which is looked into where possible."""
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if hasattr(value, "__array__") and not isinstance(value, np.generic | type):
         array = np.asarray(value)
         return "an array" if array.dtype.hasobject else f"an array {digest(array.tobytes())}"
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, dict | list | tuple) and depth < 8:
+        items = (
+            sorted(value.items(), key=lambda pair: str(pair[0]))
+            if isinstance(value, dict)
+            else value
+        )
+        text = f"[{', '.join(_argument(item, depth + 1) for item in items)}]"
+        return text if len(text) < 80 else digest(text)
+    if callable(value):
+        return identify(value)["function"]
     return _setting(value) or f"a {type(value).__name__}"
 
 
@@ -60,12 +76,21 @@ def _program(code: CodeType) -> tuple[str, frozenset[str], frozenset[str]]:
 
 
 def _code(function: Any) -> str:
-    """A hash of a function's bytecode, and of the plain numbers and texts that it reads."""
+    """A hash of a function's bytecode, and of the numbers, texts and arrays that it reads."""
     program, read, written = _program(function.__code__)
     values = {name: function.__globals__[name] for name in read if name in function.__globals__}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         values[name] = None if cell == type(cell)() else cell.cell_contents
-    settings = sorted((k, str(_setting(v))) for k, v in values.items() if k not in written)
+    settings = sorted(
+        (
+            name,
+            _argument(value)
+            if isinstance(value, np.ndarray | os.PathLike)
+            else str(_setting(value)),
+        )
+        for name, value in values.items()
+        if name not in written
+    )
     defaults = (function.__defaults__, *(function.__kwdefaults__ or {}).items())
     return digest(str((program, settings, _setting(defaults))))
 

@@ -253,7 +253,8 @@ class OpenStore:
         rows = self.query("SELECT value FROM facts WHERE name = ?", name)
         return json.loads(rows[0][0]) if rows else None
 
-    def _set_fact(self, name: str, value: Any) -> None:
+    def set_fact(self, name: str, value: Any) -> None:
+        """Write one."""
         self.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
 
     def claim(self, kind: str, identity: Identity, names: dict[str, Any]) -> None:
@@ -267,11 +268,12 @@ class OpenStore:
             good = "SELECT 1 FROM runs WHERE error IS NULL AND kind = ? LIMIT 1"
             if self.store.accept_changes or not self.query(good, kind):
                 old = {}
+                self.set_fact(f"{kind} shape", None)
             elif changed := differences(old, identity):
                 return self._refuse(changed, old, identity)
-            self._set_fact(kind, old | identity)
+            self.set_fact(kind, old | identity)
             if kind == "value":
-                self._set_fact("names", names)
+                self.set_fact("names", names)
 
     def _refuse(self, changed: list[str], old: Identity, new: Identity) -> None:
         cure = (

@@ -5,6 +5,7 @@ array `(degree, 2)` whose row k is (aₖ, bₖ₊₁). The variable is always st
 mean)/std, so nothing depends on units (Gautschi 2004).
 """
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,6 +17,7 @@ from jaxuq._inputs.marginals.bounded import Beta, Uniform
 from jaxuq._inputs.marginals.discrete import Constant, Empirical
 from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal
 from jaxuq._inputs.marginals.symmetric import Normal
+from jaxuq._inputs.marginals.tabulated import Tabulated
 
 Native = tuple[float, float, np.ndarray]
 """A law's mean and standard deviation, and its recurrence up to the degree that it allows."""
@@ -124,6 +126,9 @@ def native(law: Marginal, degree: int) -> Native:
     if isinstance(law, Empirical):
         values, counts = np.unique(np.asarray(law.values), return_counts=True)
         return stieltjes(values, counts, min(degree, len(values) - 1), is_rule=False)
+    if isinstance(law, Tabulated) and all(law._ends):
+        points, masses = jax.device_get(law)._discrete()
+        return stieltjes(points, masses, degree, is_rule=False)
     _, x, weights = (np.asarray(part, dtype=float) for part in quadrature_rule(law))
     return stieltjes(x, weights, degree, is_rule=True)
 

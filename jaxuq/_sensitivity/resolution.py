@@ -136,7 +136,7 @@ def _plateau(slopes: np.ndarray, tolerance: float) -> tuple[float, float, bool]:
     with np.errstate(all="ignore"):
         scatter = np.nan_to_num(np.ptp(windows, axis=1) / np.abs(windows[:, 1]), nan=np.inf)
     # Between its jumps a solver is often smooth, with a false slope. So the first plateau counts.
-    clear = np.flatnonzero(scatter < tolerance / 2)
+    clear = np.flatnonzero(scatter < tolerance)
     start = int(clear[0] if len(clear) else scatter.argmin())
     flat = not np.nan_to_num(slopes[-3:]).any()
     if scatter[start] > 2 * tolerance:
@@ -149,7 +149,7 @@ def _plateau(slopes: np.ndarray, tolerance: float) -> tuple[float, float, bool]:
     last = min([*off[:1], *(start + jumps[:1] + 1), len(slopes)])
     value = windows[start + scatter[start : max(last - 2, start + 1)].argmin(), 1]
     if len(off):
-        return value, off[0] - 0.5, flat or bool(len(clear))
+        return value, off[0] - 0.5, flat or bool(scatter[start:last].min() < tolerance / 2)
     if len(jumps):  # The step over which a jump of that size would leave the plateau.
         end = start + jumps[0] + np.log(2 * tolerance / changes[jumps[0]]) / np.log(_RATIO)
         return value, end, bool(scatter[-1] < 1e-4)

@@ -1,6 +1,5 @@
 """The checked training runs of a surrogate."""
 
-from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -36,7 +35,8 @@ class Runs(Module):
     output_names: tuple[str, ...] | None = eqx.field(static=True)
 
 
-def _output_names(y: ArrayLike) -> tuple[str, ...] | None:
+def output_names(y: ArrayLike) -> tuple[str, ...] | None:
+    """Those of a frame's columns, or of a series."""
     if labels := column_labels(y):
         return tuple(map(str, labels))
     name = getattr(y, "name", None)
@@ -66,9 +66,9 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
     else:
         x = as_floats(x, "x")
         names = default_names(x.shape[1] if x.ndim > 1 else 1)
-    output_names = _output_names(y)
+    outputs = output_names(y)
     x = as_points(x, names)
-    y = select_columns(y, output_names, "y") if output_names else as_floats(y, "y")
+    y = select_columns(y, outputs, "y") if outputs else as_floats(y, "y")
     if x.ndim != 2 or y.shape[:1] != x.shape[:1] or 0 in y.shape or 0 in x.shape:
         flipped = "x" if y.shape[:1] == x.shape[1:] else "y" if y.shape[1:] == x.shape[:1] else ""
         raise InvalidValueError(
@@ -77,7 +77,7 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
         )
     n = len(x)
     if is_traced(x, y):
-        return Runs(x, y, np.arange(n), n, names, output_names)
+        return Runs(x, y, np.arange(n), n, names, outputs)
 
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     invalid = np.union1d(bad_rows(x), bad_rows(y))
@@ -87,7 +87,7 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
             'from 0). Mend them, or pass `on_invalid="drop"` to fit on the rest.'
         )
     rows = np.setdiff1d(np.arange(n), invalid)
-    runs = Runs(x[rows], y[rows], rows, n, names, output_names)
+    runs = Runs(x[rows], y[rows], rows, n, names, outputs)
     if inputs is not None and not is_traced(inputs):
         _check_support(runs, inputs)
     return runs
@@ -112,7 +112,7 @@ def _check_support(runs: Runs, inputs: Inputs) -> None:
 
 def read_outputs(y: ArrayLike, shape: tuple[int, ...], names: tuple[str, ...] | None) -> AnyArray:
     """`y` with exactly this shape. Axes of length 1 may differ; nothing is broadcast."""
-    y = select_columns(y, names, "y") if names else select_columns(y, _output_names(y) or (), "y")
+    y = select_columns(y, names, "y") if names else select_columns(y, output_names(y) or (), "y")
     if [n for n in y.shape if n != 1] != [n for n in shape if n != 1]:
         raise InvalidValueError(f"`y` must have shape {shape}, one row per run; got {y.shape}.")
     check_finite(y := y.reshape(shape), "y")
@@ -146,49 +146,3 @@ def folds(x: np.ndarray, n_folds: int, key: Key) -> list[np.ndarray]:
     n_folds = min(checks.count(n_folds, "n_folds", 2), labels.max() + 1)
     fold = host_generator(as_key(key)).permutation(labels.max() + 1)[labels] % n_folds
     return [fold == k for k in range(n_folds)]
-
-
-def strongest_dependence(runs: Runs, least: float) -> str | None:
-    """A sentence on the two columns that depend most on each other, if any clearly do.
-
-    Ranks, and their distances from the middle rank, are correlated, which also finds U shapes.
-    To count, a correlation must exceed `least`, and chance at the 1% level over all pairs.
-    """
-    n, d = runs.x.shape
-    if d < 2 or n < 5:
-        return None
-    ordered = np.sort(runs.x, axis=0)
-    ranks = np.column_stack(
-        [
-            np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
-            for known, column in zip(ordered.T, runs.x.T, strict=True)
-        ]
-    )
-    features = np.hstack([ranks, np.abs(ranks - n)]).astype(float)
-    features -= features.mean(axis=0)
-    features /= np.maximum(np.linalg.norm(features, axis=0), 1e-9)
-    correlation = features.T @ features * (1 - np.tile(np.eye(d), (2, 2)))
-    chance = np.tanh(NormalDist().inv_cdf(1 - 0.005 / (2 * d * (d - 1))) / np.sqrt(n - 3))
-    for size, how in ((d, "have a rank correlation of"), (2 * d, "are nonlinearly related, at")):
-        block = np.abs(correlation[:size, :size])
-        i, j = np.unravel_index(block.argmax(), block.shape)
-        if block[i, j] > max(chance, least):
-            first, second = (runs.names[k] for k in sorted((i % d, j % d)))
-            return f"Columns {first!r} and {second!r} {how} {correlation[i, j]:.2f}."
-    return _joint_dependence(runs, max(least, 0.25))
-
-
-def _joint_dependence(runs: Runs, least: float) -> str | None:
-    """The same for a column that the others explain together, as when they have a fixed sum."""
-    from scipy.special import betaincinv
-
-    varying = np.flatnonzero(np.ptp(runs.x, axis=0) > 0)
-    n, d = len(runs.x), len(varying)
-    if d < 3 or n < d + 3:
-        return None
-    correlation = np.corrcoef(runs.x[:, varying], rowvar=False)
-    explained = 1 - 1 / np.diag(np.linalg.inv(correlation + 1e-12 * np.eye(d)))
-    if explained.max() <= max(least, betaincinv((d - 1) / 2, (n - d) / 2, 1 - 1e-3 / d)):
-        return None
-    name = runs.names[varying[explained.argmax()]]
-    return f"The other columns together explain {explained.max():.0%} of column {name!r}."

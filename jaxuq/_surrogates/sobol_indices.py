@@ -1,39 +1,31 @@
 """Sobol' indices of an orthogonal expansion, which are sums of its squared coefficients."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, light, namespace
-from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.result import Result
+from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._numerics.statistics import varies
 
 Groups = Mapping[str, Sequence[str | int]]
 
 
-class SobolIndices(Result):
+class SobolIndices(Sensitivity):
     """Shares of the output's variance, from a surrogate's coefficients (Sudret 2008).
 
+    Its measures are `first_order`, the share of each input alone, and `total_order`, with all its
+    interactions.
+
     Attributes:
-        names: The inputs, or the groups.
-        output_names: The outputs, in flattened order.
-        first_order: The share of each input alone, `(*out, d)`.
-        total_order: Its share with all its interactions, `(*out, d)`.
         loo_error: The surrogate's relative error. Indices smaller than this are not resolved.
-        meaning: What the indices refer to, when that is not simply independent inputs.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
-    output_names: tuple[str, ...] = eqx.field(static=True)
-    first_order: Array
-    total_order: Array
     loo_error: Array
-    meaning: str | None = eqx.field(static=True)
     _shares: Array  # (*out, n_terms)
     _counts: Array  # (n_terms, groups + 1): inputs of each group in each term; last, of none
 
@@ -48,24 +40,8 @@ class SobolIndices(Result):
         wanted[[checks.position(name, self.names) for name in names]] = True
         return _interaction(self._shares, self._counts, wanted)
 
-    def _summary(self) -> Summary:
-        first, total = (
-            np.asarray(a).reshape(len(self.output_names), len(self.names))
-            for a in (self.first_order, self.total_order)
-        )
-        rows = [
-            (output, name, f"{first[k, i]:.4f}", f"{total[k, i]:.4f}")
-            for k, output in enumerate(self.output_names)
-            for i, name in enumerate(self.names)
-        ]
-        skip = int(len(self.output_names) == 1)
-        return Summary(
-            "Sobol' indices",
-            {"LOO error": self.loo_error} | self._evidence(),
-            ("output", "input", "first order", "total")[skip:],
-            [row[skip:] for row in rows],
-            [self.meaning] if self.meaning else [],
-        )
+    def _facts(self) -> dict[str, Any]:
+        return {"LOO error": self.loo_error}
 
 
 def membership(groups: Groups | None, names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -5,6 +5,7 @@ For a vector output, `output` picks one by its name or its flat index.
 """
 
 from jaxuq.plot._design import front, history
+from jaxuq.plot._inputs import inputs, p_box
 from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
 from jaxuq.plot._posterior import corner, predictive, trace
@@ -21,7 +22,9 @@ __all__ = [
     "history",
     "importance_factors",
     "indices",
+    "inputs",
     "limit_state",
+    "p_box",
     "plateaus",
     "predictive",
     "residuals",

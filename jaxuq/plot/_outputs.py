@@ -1,8 +1,11 @@
 """Figures of an output's distribution and of what drives it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxuq._core import checks
+from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._numerics.statistics import kernel_density
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._surrogates.pce.pce import PCE
@@ -13,44 +16,51 @@ from jaxuq.plot._axes import Axes, Output, axes, column, literal, pick
 
 
 def indices(
-    result: SobolIndices,
+    result: Sensitivity,
     *,
+    measures: Sequence[str] | None = None,
     intervals: Bootstrap | None = None,
     output: Output = None,
     most: int = 20,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bars of the first-order and total Sobol' indices, largest first.
+    """Bars of any sensitivity measures, largest first, with their intervals as whiskers.
 
     Args:
-        result: From `pce.sobol_indices()`.
-        intervals: From `pce.bootstrap()`, to draw as whiskers.
+        result: From `uq.sensitivity` or `pce.sobol_indices()`.
+        measures: Which to draw. The first ranks the inputs. The default is the method's main ones.
+        intervals: From `pce.bootstrap()`, for the indices of a PCE.
         output: Which output.
         most: The most inputs to show.
         ax: Where to draw.
     """
-    checks.instance(result, "result", SobolIndices, "the result of `pce.sobol_indices()`")
+    checks.instance(result, "result", Sensitivity, "the result of `uq.sensitivity`")
     k, label = pick(output, result.output_names)
-    d = len(result.names)
-    total = np.reshape(result.total_order, (-1, d))[k]
-    order = np.argsort(-total, kind="stable")[: checks.count(most, "most")]
-    ax = axes(ax, 1.6 + 0.28 * len(order))
-    for offset, field, name in (
-        (-0.2, "total_order", "total"),
-        (0.2, "first_order", "first order"),
-    ):
-        places = np.arange(len(order)) + offset
-        ax.barh(places, np.reshape(getattr(result, field), (-1, d))[k, order], 0.38, label=name)
-        if intervals is not None and getattr(intervals, field) is not None:
-            low, high = np.reshape(getattr(intervals, field), (2, -1, d))[:, k, order]
-            ax.hlines(places, low, high, color="black", linewidth=1.2)
-    ax.set_yticks(range(len(order)), [literal(result.names[i]) for i in order])
-    ax.set(ylim=(len(order) - 0.4, -0.6), xlabel=f"Share of the variance of {label}")
-    shown = f", largest {len(order)} of {d}" if len(order) < d else ""
-    doubt = " (not to be trusted)" if not result.converged else ""
-    ax.set_title(
-        f"Sobol' indices{shown}{' in normal space' * bool(result.meaning and not doubt)}{doubt}"
+    wanted = [measures] if isinstance(measures, str) else measures or result._shown[: result._drawn]
+    shown, d = (
+        [checks.choice(name, "measures", result._shown) for name in wanted],
+        len(result.names),
     )
+    values = [np.asarray(result.measures[name]).reshape(-1, d)[k] for name in shown]
+    order = np.argsort(-np.abs(values[0]), kind="stable")[: checks.count(most, "most")]
+    ax, height = axes(ax, 1.7 + (0.16 + 0.07 * len(shown)) * len(order)), 0.8 / len(shown)
+    for i, (name, row) in enumerate(zip(shown, values, strict=True)):
+        places = np.arange(len(order)) - 0.4 + height * (i + 0.5)
+        ax.barh(places, row[order], 0.95 * height, label=name.replace("_", " "))
+        if (ends := getattr(intervals, name, result.intervals.get(name))) is not None:
+            low, high = np.asarray(ends).reshape(2, -1, d)[:, k, order]
+            ax.hlines(places, low, high, color="black", linewidth=1.2)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(range(len(order)), [literal(result.names[i]) for i in order])
+    is_share = shown[0] in ("total_order", "first_order", "shapley", "bound")
+    ax.set_xlabel(f"{'Share of the variance' if is_share else 'Sensitivity'} of {label}")
+    ax.set_ylim(len(order) - 0.4, -0.6)
+    part = f", largest {len(order)} of {d}" if len(order) < d else ""
+    in_normal_space = isinstance(result, SobolIndices) and result.meaning
+    remark = (
+        " in normal space" * bool(in_normal_space) if result.converged else " (not to be trusted)"
+    )
+    ax.set_title(f"{result.method}{part}{remark}")
     ax.legend(frameon=False, loc="lower right")
     return ax
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxuq._inputs.copulas import GaussianCopula
+from jaxuq._inputs.copulas.gaussian import GaussianCopula
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._inputs.marginals.symmetric import Normal

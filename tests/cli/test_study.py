@@ -93,6 +93,7 @@ def test_formulas_that_are_refused(text, words):
         ("[reliability]\nlimit_state = 'R'\nmethod = 'from'", "Did you mean 'form'"),
         ("[reliability]\nlimit_state = 'R'\nmethod = 'form'\nn_start = 2", "'n_starts'"),
         ("[propagation]", "how many runs"),
+        ("[surrogate]\nruns = 9\nkind = 'kriging'\ntrend = 'lineer'", "Did you mean 'linear'"),
         ("[calibration]\ndata.margn = 1\nnoise = 1", "Did you mean 'margin'"),
         ("[inputs.T]\nlaw = 'normal'\nmean = 1\nsd = 1\n[propagation]", "Did you mean 'std'"),
         ("", "asks for nothing"),
@@ -176,6 +177,16 @@ def test_a_table_and_a_python_function():
         )
         results = study(f"{text}{model}\n[propagation]\nmethod = 'taylor'")
         close(results["propagation"]["std"]["margin"], (6.25 - 3) ** 0.5, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_crash_of_one_worker_costs_one_run():
+    code = "import os, sys\ndef f(R, S):\n    return "
+    code += "os._exit(9) if R > 11.9224 else sys.exit() if R < 8.0776 else R - S"
+    Path("model.py").write_text(code)
+    text = BASE.split("formula")[0] + 'python = "model.py:f"\nworkers = 2\non_failure = "nan"'
+    results = study(text + "\n[surrogate]\nruns = 10")
+    assert (results["model"]["good_runs"], results["model"]["failures"]) == (8, 2)
 
 
 @pytest.mark.slow

@@ -145,7 +145,30 @@ def probe_simulators(saved):
     return found.steps, design.x, pce([1.0, 0.5]), pce.std, gp([1.0, 0.5]), gp.factor
 
 
+def dependence():
+    x, y, _ = runs()
+    pairs = {("a", "b"): uq.ClaytonCopula(2), ("b", "c"): uq.GumbelCopula(2, rotation=90)}
+    copulas = uq.VineCopula(pairs), uq.FrankCopula(3), uq.StudentCopula(np.eye(2), dof=4)
+    laws = [uq.KernelDensity(x[:, 0]), uq.MaxEntropy(low=0, mean=1)]
+    laws += [uq.Predictive(uq.Normal, [1.0], {"mean": uq.Normal(0, 1), "std": 1})]
+    joint = uq.Inputs(dict(zip("cab", laws, strict=True)), copula=copulas[0])
+    methods = [uq.Sobol(), uq.Shapley(), uq.Kucherenko(), uq.ANCOVA(), uq.DGSM(), uq.Morris()]
+    methods += [uq.Cotter(), uq.Correlation(), uq.GivenData(), uq.Borgonovo()]
+    box = uq.PBox(uq.Normal, mean=(0, 1), std=1)
+    boxes = uq.ImpreciseInputs([box, uq.FreePBox(0, 1)])
+    results = uq.Correlation().analyze(x, y), uq.bound_moments(jnp.sum, boxes, n=64)
+    table = uq.PCE.fit(np.c_[x[:, 0], y[:, 0] + 9 * x[:, 0]], y[:, 0], degree=1)
+    return joint, uq.Inputs.fit(x), boxes, table, *results, copulas, methods
+
+
+def probe_dependence(saved):
+    joint, fitted, boxes, table, correlation, bounds, *_ = saved
+    laws = joint.logpdf([1.0, 1.0, 1.0]), fitted.mean, fitted.p_values, boxes.sample(3, key=0)
+    return laws, table.std, correlation.intervals, bounds.mean
+
+
 GROUPS = {
+    "dependence": (dependence, probe_dependence),
     "simulators": (simulators, probe_simulators),
     "calibration": (calibration, probe_calibration),
     "design": (design, probe_design),

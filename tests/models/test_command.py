@@ -55,6 +55,12 @@ def test_another_template_command_or_file_is_noticed():
         echo("{{a}}0\n", store="a.db", files=["mesh"])([1.0])
     with pytest.raises(ValueError, match=r"differs: 'command'"):
         uq.Command(["echo", "{{a}}"], ["a"], read=NUMBER, store="a.db")([1.0])
+    (script := Path("s.sh").absolute()).write_text("echo $1")
+    other = uq.Command(["sh", script, "{{a}} ", "{{b}}"], ["a", "b"], read=NUMBER, store="b.db")
+    assert other({"b": 2.0, "a": 1.0}) == 1
+    script.write_text("echo $2")
+    with pytest.raises(ValueError, match=r"s\.sh"):
+        other([1.0, 2.0])
     Path("mesh").write_text("fine")
     with pytest.raises(ValueError, match="file mesh"):
         model([1.0])
@@ -132,6 +138,9 @@ def test_readers(reader, text, expected):
         (uq.ReadPattern(r"u = .*(\d\.\d)"), "u = 12.5", "only part"),
         (uq.ReadTable("t.csv", "w"), "t,u\n0,1\n", "no column 'w'"),
         (uq.ReadTable("t.dat", 0), "", "no such row"),
+        (uq.ReadTable("t.dat", 1, row=0), " 1.000******** 3.000", "overflowed"),
+        (uq.ReadTable("t.dat", 1, row=0), " 1.0001234.567 3.000", "overflowed"),
+        (uq.ReadTable("t.dat", 1, row=0), "1.0\t\t3.0", "not a number"),
         (uq.ReadJSON("o.json", "u"), '{"u": true}', "not a number"),
         (uq.ReadJSON("o.json", "u"), '{"v": 1}', "keys there are 'v'"),
         (uq.ReadJSON("o.json", "u"), '{"u": 1', "not valid"),

@@ -91,6 +91,9 @@ def test_an_output_of_the_wrong_shape_is_not_kept_as_good():
 
     with pytest.raises(uq.RunError, match="shape"):
         uq.BlackBox(ragged, store="a.db")(X)
+    with pytest.raises(uq.RunError, match=r"rows 0 .*unlike the stored"):
+        uq.BlackBox(ragged, store="a.db")(X[2:4])
+    assert len(uq.RunStore("a.db")) == 9
     short.clear()
     close(uq.BlackBox(ragged, store="a.db")(X), X)
 
@@ -114,6 +117,8 @@ def define(source, **values):
         (define("f = lambda x: x[0]"), define("f = lambda x: x[1]")),
         (define("f = lambda x: x[0] * k", k=1), define("f = lambda x: x[0] * k", k=2)),
         (functools.partial(np.dot, b=np.ones(2)), functools.partial(np.dot, b=np.zeros(2))),
+        tuple(functools.partial(lambda x, c: c["k"][0], c={"k": [k]}) for k in (1, 2)),
+        tuple(define("f = lambda x: x @ w", w=np.full(2, k)) for k in (1, 2)),
         tuple(uq.Inputs(dict.fromkeys(n, 1)).bind(lambda a, b: a - b) for n in ("ab", "ba")),
     ],
 )

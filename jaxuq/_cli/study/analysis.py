@@ -91,6 +91,7 @@ class Analysis(abc.ABC):
         if context.surrogate is None:
             raise InvalidValueError("It needs the surrogate, which could not be fitted.")
         if (error := np.nanmax(np.r_[context.surrogate.loo_error, 0])) > POOR_FIT:
+            findings.doubtful = True
             findings.warnings.append(
                 f"This rests on a surrogate with a relative error of {error:.2g}."
             )

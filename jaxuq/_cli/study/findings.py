@@ -14,12 +14,13 @@ from jaxuq._core.result import Result
 @dataclasses.dataclass
 class Findings:
     """Plain `data` for results.json; and `tables`, `figures` as (caption, PNG) and `warnings` for
-    people."""
+    people. It is `doubtful` if what it rests on is."""
 
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
     tables: list[Summary] = dataclasses.field(default_factory=list)
     figures: list[tuple[str, bytes]] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    doubtful: bool = False
 
     def draw(self, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> None:
         """Add the figure that `plot` draws on its `ax`."""

@@ -2,11 +2,10 @@
 
 import contextlib
 import dataclasses
-import multiprocessing
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxuq._cli.study.code import PythonModel
 from jaxuq._cli.study.formulas import Formula
 from jaxuq._cli.study.sections import Section
 from jaxuq._cli.study.variables import Variables
+from jaxuq._cli.study.workers import Workers
 from jaxuq._core import checks
 from jaxuq._core.arrays import bad_rows, namespace
 from jaxuq._core.errors import InvalidValueError, import_extra, listing, warn
@@ -150,11 +150,7 @@ def executor(section: Section, stack: contextlib.ExitStack) -> Any:
         return stack.enter_context(client)
     if (workers := section.get("workers", int, 1)) == 1:
         return None
-    if "python" in section:
-        return stack.enter_context(
-            ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-        )
-    return stack.enter_context(ThreadPoolExecutor(workers))
+    return stack.enter_context((Workers if "python" in section else ThreadPoolExecutor)(workers))
 
 
 def _from_formulas(section: Section, design: tuple[str, ...], inputs: tuple[str, ...]) -> Model:

@@ -102,4 +102,5 @@ class Plan:
                 except JaxUQError as error:
                     findings.data |= {"converged": False, "error": str(error)}
                     blocked = blocked or "It needs the design, which failed." * (name == "design")
+                findings.data |= {"converged": False} if findings.doubtful else {}
                 yield name, findings

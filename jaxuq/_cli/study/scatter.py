@@ -1,6 +1,7 @@
 """The [surrogate], [propagation] and [sensitivity] of a study."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,18 @@ from jaxuq._surrogates.surrogate import POOR_FIT
 from jaxuq.plot._axes import literal
 
 _SURROGATES = {"pce": uq.PCE, "kriging": uq.Kriging, "pc-kriging": uq.PCKriging}
+_SENSITIVITY = {
+    "sobol": uq.Sobol,
+    "shapley": uq.Shapley,
+    "kucherenko": uq.Kucherenko,
+    "ancova": uq.ANCOVA,
+    "dgsm": uq.DGSM,
+    "morris": uq.Morris,
+    "cotter": uq.Cotter,
+    "correlation": uq.Correlation,
+    "given-data": uq.GivenData,
+    "borgonovo": uq.Borgonovo,
+}
 _NOT_DATA = ("x", "y", "inputs", "on_invalid", "key", "solver", "kernel", "optimizer", "gradients")
 
 
@@ -35,6 +48,18 @@ class Fit(Analysis):
         self.n_checks = checks.count(section.get("validation_runs", int, 0), "validation_runs", 0)
         if not self.context.variables.laws and self.family is not uq.PCE:
             raise InvalidValueError('without [inputs], the surrogate must be a "pce".')
+        if self.options and isinstance(self.context.model.function, uq.BlackBox):
+            self._rehearse()
+
+    def _rehearse(self) -> None:
+        """Fit made-up outputs, so that a wrong option shows before any costly run."""
+        x = np.asarray(self.context.inputs.sample(self.n, method="lhs", key=0))
+        y = np.outer(
+            (x - x.mean(axis=0)) @ (1 / np.maximum(x.std(axis=0), 1e-300)),
+            np.ones(len(self.context.model.outputs)),
+        )
+        with warnings.catch_warnings(action="ignore"):
+            self.family.fit(x, y, self.context.inputs, **self.options)
 
     def _runs(self, n: int, design: str, key: int) -> tuple[np.ndarray, np.ndarray]:
         context = self.context
@@ -82,7 +107,8 @@ class Propagation(Analysis):
         self.method = self._method(methods, ("on", "quantiles"), "monte-carlo")
         self._choose_model(True)
         self.levels = self.section.get("quantiles", list, [0.05, 0.5, 0.95])
-        checks.probabilities(self.levels, "quantiles")
+        if checks.probabilities(self.levels, "quantiles").ndim != 1:
+            raise InvalidValueError("`quantiles` must be a plain list.")
         if self._is_costly and isinstance(self.method, uq.MonteCarlo) and "n" not in self.section:
             raise InvalidValueError("say how many runs it may take with `n`, or add a [surrogate].")
 
@@ -124,25 +150,32 @@ def relabelled(result: Any, on_surrogate: bool) -> Summary:
 
 
 class Sensitivity(Analysis):
-    """Sobol' indices of each output, from an expansion."""
+    """What drives each output."""
 
     def _plan(self) -> None:
-        self.section.allow("on")
+        self.method = self._method(_SENSITIVITY, ("on",))
         self._choose_model(True)
-        if self._is_costly:
-            raise InvalidValueError("a costly model needs a [surrogate] for this.")
+        if self._is_costly and "n" not in self.section and not isinstance(self.method, uq.Cotter):
+            raise InvalidValueError("give a `method` and its size `n`, or add a [surrogate].")
+        if self.context.variables.laws and hasattr(self.method, "sample"):
+            self.method.sample(self.context.inputs, key=0)  # It refuses inputs that do not suit.
 
     def run(self, findings: Findings) -> None:
         context, names = self.context, self.context.model.outputs
-        pce = self._function(findings)
-        if not isinstance(pce, uq.PCE):
-            x = context.inputs.sample(2048, method="sobol", key=context.key)
-            pce = uq.PCE.fit(x, uq.evaluate(pce, x), context.inputs, degree=range(1, 11), q=0.75)
-        result = replace(pce.sobol_indices(), output_names=names)
-        findings.data |= evidence(result)
-        for field in ("first_order", "total_order"):
-            findings.data[field] = by_name(getattr(result, field), names, result.names)
-        findings.tables.append(relabelled(result, False))
+        result = uq.sensitivity(
+            self._function(findings), context.inputs, self.method, key=context.key
+        )
+        result = replace(result, output_names=names)
+        findings.data |= {"method": result.method} | evidence(result)
+        for name, values in result.measures.items():
+            findings.data[name] = by_name(values, names, result.names)
+        findings.data["intervals"] = {
+            name: by_name(np.moveaxis(np.asarray(ends), 0, -1), names, result.names)
+            for name, ends in result.intervals.items()
+        }
+        findings.data["details"] = {k: by_name(v, names) for k, v in result.details.items()}
+        exact = isinstance(result, uq.SobolIndices)
+        findings.tables.append(relabelled(result, self.on_surrogate and not exact))
         for name in names[:MOST_FIGURES]:
             findings.draw(f"What drives {name}", uq.plot.indices, result, output=name)
 

@@ -311,6 +311,7 @@ class HierarchicalPCE(Printable):
             _loo_residuals=residuals,
             _correction=np.ones(shape),
             _dependence=None,
+            _copula=None,
         )
 
     def _summary(self) -> Summary:

@@ -108,6 +108,7 @@ class Command(BlackBox):
             outputs=tuple(map(str, read)) if isinstance(read, Mapping) else (),
             templates=tuple(filled.items()),
             files=copied,
+            read_in_place=tuple(w for w in words[1:] if os.path.isabs(w) and os.path.isfile(w)),
             readers=readers,
             joins=not callable(read),
             directory=Path(directory).absolute(),

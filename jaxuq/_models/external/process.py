@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -30,6 +31,12 @@ def _descendants(root: int) -> list[int]:
     return found[1:]
 
 
+def _lives(pid: int) -> bool:
+    with contextlib.suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] != b"Z"
+    return False
+
+
 def _end(process: "subprocess.Popen[bytes]") -> None:
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
@@ -39,8 +46,9 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
         for target in targets:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.kill(target, order)
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(_GRACE)
+        deadline = time.monotonic() + _GRACE
+        while time.monotonic() < deadline and (process.poll() is None or any(map(_lives, targets))):
+            time.sleep(0.02)
 
 
 def _last_words(directory: Path) -> str:

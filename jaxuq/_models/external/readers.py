@@ -181,9 +181,11 @@ class ReadTable(Reader):
                 table.rows = table.rows if self.row is None else [table.rows[self.row]]
                 values = table.numbers(list(map(table.find, self._wanted)))
             else:
-                lines = [line.strip() for line in read_text(directory, self.file).split("\n")]
-                lines = [line for line in lines if line and line[0] not in "#!%"]
-                rows = map(_cells, lines if self.row is None else [lines[self.row]])
+                lines = read_text(directory, self.file).split("\n")
+                rows = [_cells(line) for line in lines if line.strip()[:1] not in "#!%"]
+                rows = rows if self.row is None else [rows[self.row]]
+                if len(set(map(len, rows))) > 1:
+                    raise FailedRun("the rows differ in their number of cells")
                 values = np.array([[numbers_in(r[i])[0] for i in self._wanted] for r in rows])
             values = values[:, 0] if self._wanted is not self.columns else values[:, :]
         except IndexError:
@@ -194,6 +196,12 @@ class ReadTable(Reader):
 def _cells(line: str) -> list[str]:
     if ";" in line or ("," in line and not re.search(r"\d\s+[-+\d]", line)):
         return line.split(";" if ";" in line else ",")
+    if re.search(r"\d *\t *\t", line):
+        return line.split("\t")
+    if fused := re.search(r"\S*(\*\*|\.\d*\.|[eEdD][+-]\d+\.)\S*", line):
+        raise FailedRun(
+            f"the fields in {fused[0][:60]!r} overflowed, so the columns cannot be told"
+        )
     return re.sub(r"(?<=[\d.])(?=[+-]\d*\.)", " ", line).split()
 
 

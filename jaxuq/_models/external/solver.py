@@ -37,6 +37,12 @@ def content_digest(path: Path) -> str:
         return _file_digest(path, state.st_size, state.st_mtime_ns, state.st_ctime_ns)
 
 
+def _is_script(path: Path) -> bool:
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(2) == b"#!"
+    return False
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
     """See `Command`. `program` is the first argument as a full path, if it was found."""
@@ -48,6 +54,7 @@ class Solver:
     outputs: tuple[str, ...]
     templates: tuple[tuple[str, Any], ...]
     files: tuple[Path, ...]
+    read_in_place: tuple[str, ...]
     readers: tuple[Callable[[Path], Any], ...]
     joins: bool
     directory: Path
@@ -85,10 +92,11 @@ class Solver:
         }
         identity |= {f"template {name}": digest(str(tuple(t))) for name, t in self.templates}
         identity |= {f"file {path.name}": content_digest(path) for path in self.files}
-        if self.program and Path(self.program).stat().st_size < 2**20:
-            with open(self.program, "rb") as file:
-                if file.read(2) == b"#!":  # A script is part of the model; a binary is its tool.
-                    identity["script"] = content_digest(Path(self.program))
+        if self.program and _is_script(Path(self.program)):  # A binary is only the model's tool.
+            identity["script"] = content_digest(Path(self.program))
+        for word in map(shown, self.arguments[1:]):
+            if word in self.read_in_place:
+                identity[f"file {word}"] = content_digest(Path(word))
         for i, reader in enumerate(self.readers, 1):
             identity |= {f"reader {i}'s {key}": value for key, value in identify(reader).items()}
         return identity
@@ -129,6 +137,8 @@ class Solver:
         for name, text in texts.items():
             (directory / name).parent.mkdir(parents=True, exist_ok=True)
             (directory / name).write_text(text, "utf-8", "surrogateescape")
+            if text.startswith("#!"):
+                (directory / name).chmod(0o755)
         try:
             execute(arguments, directory, dict(self.environment), self.timeout)
         finally:

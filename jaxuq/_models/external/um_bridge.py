@@ -16,7 +16,7 @@ from jaxuq._core.errors import (
 )
 from jaxuq._core.module import Module, replace
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.identity import Identity
+from jaxuq._models.identity import CODE, Identity, identify
 from jaxuq._models.outcome import Call
 
 
@@ -42,7 +42,10 @@ class _Remote(Module):
             )
 
     def _identity(self) -> Identity:
-        return {"function": f"the UM-Bridge model {self.model.name}", "config": self.config}
+        # Most models are called "forward". A server may move, so its address only gives a warning.
+        where = {CODE: self.model.url} if hasattr(self.model, "url") else identify(self.model)
+        sizes = str((self.input_sizes, self.output_sizes))
+        return where | {"name": self.model.name, "sizes": sizes, "config": self.config}
 
     def __call__(self, *call: np.ndarray) -> np.ndarray:
         parts = np.split(np.concatenate(call), np.cumsum(self.input_sizes)[:-1])

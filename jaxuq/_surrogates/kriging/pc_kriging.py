@@ -24,6 +24,7 @@ from jaxuq._surrogates.kriging.trends import BasisTrend
 from jaxuq._surrogates.pce import fitting as expansions
 from jaxuq._surrogates.pce.least_squares import solve
 from jaxuq._surrogates.pce.search import read_search
+from jaxuq._surrogates.pce.tables import sample_inputs
 from jaxuq._surrogates.runs import count_copies, read_runs
 from jaxuq._surrogates.surrogate import relative_error
 
@@ -80,7 +81,7 @@ class PCKriging(GaussianProcess):
         check_size(len(outputs), 1, outputs.shape[1])
 
         search = read_search(degree, q, max_interaction, None)
-        inputs = expansions.sample_inputs(runs) if inputs is None else inputs
+        inputs = sample_inputs(runs) if inputs is None else inputs
         copies = count_copies(runs.x, runs.y)
         prepared, expansion = expansions.best_expansion(runs, inputs, search, polynomials, copies)
         size = max(1 << (expansion.basis.n_terms - 1).bit_length(), 16)

@@ -117,7 +117,7 @@ class MultiFidelityKriging(Surrogate, Checked):
         low = read_low(
             low, runs, kinds, lambda a, b: Kriging.fit(a, b, inputs, noise="estimate", **shared)
         )
-        cheap = np.reshape(low(runs.x), (len(runs.x), -1))
+        cheap = np.asarray(low(runs.x)).reshape(len(runs.x), -1)
         shift, spread = centre(cheap), cheap.std(axis=0)
         varying = spread > 1e-12 * np.abs(shift)
         trend = CheapTrend(low._lean(), shift, np.where(varying, spread, 1.0))

@@ -88,7 +88,7 @@ class MultiFidelityPCE(PCE):
             on_invalid: As for `PCE.fit`.
         """
         checks.choice(correction, "correction", _CORRECTIONS)
-        if isinstance(low, PCE) and inputs is not None and not _same(inputs, low.inputs):
+        if isinstance(low, PCE) and inputs is not None and not low.inputs._same_law(inputs):
             raise InvalidValueError("`low` was fitted under other `inputs`. Leave them out here.")
         runs = read_runs(x, y, low.inputs if isinstance(low, PCE) else inputs, on_invalid)
         checks.require_concrete("`MultiFidelityPCE.fit`", runs, inputs, low)
@@ -96,25 +96,25 @@ class MultiFidelityPCE(PCE):
         copies, search = count_copies(runs.x, runs.y), read_search(degree, None, None, None)
         if degree is None:
             search = read_search(range(1, np.clip(len(copies) // 3, 2, 10) + 1), 0.75, None, None)
-        prepared = fitting.prepare(runs, low.inputs, search, low.basis._polynomials, copies)
+        prepared = fitting.prepare(runs, low.basis.inputs, search, low.basis._polynomials, copies)
         (n, d), held = runs.x.shape, folds(runs.x, 10, 0)
         if (1 / copies).sum() < 3.5:
             raise InvalidValueError("A correction needs at least 4 distinct costly runs.")
-        pairs = zip(runs.y.reshape(n, -1).T, np.reshape(low(runs.x), (n, -1)).T, strict=True)
-        one_sign = _one_sign(np.reshape(low.y, (len(low.y), -1)))
+        pairs = zip(runs.y.reshape(n, -1).T, np.asarray(low(runs.x)).reshape(n, -1).T, strict=True)
+        one_sign = _one_sign(np.asarray(low.y).reshape(len(low.y), -1))
         chosen = [
             _Fitter(prepared, search, copies, *pair).best(correction, bool(signed), held)
             for pair, signed in zip(pairs, one_sign, strict=True)
         ]
         reach = max(max(index, default=0) for c in chosen for index in (*c.factor, *c.offset, ()))
         top = int(np.max(low.multi_indices)) + reach
-        empty, highest = univariate_basis(low.inputs, top + 1, low.basis._polynomials)
+        empty, highest = univariate_basis(low.basis.inputs, top + 1, low.basis._polynomials)
         tables = [
             products.linearisation(empty._recurrence[: max(k, 1), :, i], min(k, top))
             for i, k in enumerate(highest)
         ]
         totals = [dict(own.offset) for own in chosen]
-        rows = np.reshape(low.coefficients, (len(chosen), -1))
+        rows = np.asarray(low.coefficients).reshape(len(chosen), -1)
         for own, row, total in zip(chosen, rows, totals, strict=True):
             products.multiply(products.series(low.multi_indices, row), own.factor, tables, total)
         indices, coefficients = products.tabulate(totals, d)
@@ -132,6 +132,7 @@ class MultiFidelityPCE(PCE):
             _loo_residuals=jax.device_put(residuals),
             _correction=np.ones(()),
             _dependence=low._dependence,
+            _copula=low._copula,
             low=low,
             corrections=tuple(own.name for own in chosen),
         )
@@ -142,10 +143,6 @@ class MultiFidelityPCE(PCE):
         facts |= {"cheap runs": self.low.n_evaluations, "correction": self.corrections}
         notes = [note for note in table.notes if "distinct values" not in note]
         return Summary("Multi-fidelity polynomial chaos expansion", facts, notes=notes)
-
-
-def _same(first: Inputs, second: Inputs) -> bool:
-    return bool(eqx.tree_equal(first, second))
 
 
 def _one_sign(y: np.ndarray) -> AnyArray:

@@ -11,8 +11,9 @@ from jax import Array
 from jaxuq._core.arrays import AnyArray, bad_rows
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing, warn
 from jaxuq._core.module import replace
+from jaxuq._inputs.inference.dependence import strongest_dependence
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._inputs.marginals.discrete import Constant, Empirical
+from jaxuq._inputs.marginals.from_data import KernelDensity
 from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._polynomials.basis import (
     PolynomialBasis,
@@ -26,7 +27,7 @@ from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.least_squares import Solution
 from jaxuq._surrogates.pce.search import Prepared, Search, Selection, select
 from jaxuq._surrogates.pce.tails import departures
-from jaxuq._surrogates.runs import Runs, strongest_dependence
+from jaxuq._surrogates.runs import Runs
 
 _FAR = 1e3
 """No law puts runs this many standard deviations out, and powers of such values overflow."""
@@ -46,20 +47,14 @@ class Expansion(NamedTuple):
     rankings: list[np.ndarray]  # Each output's terms, in the order in which they were chosen.
 
 
-def sample_inputs(runs: Runs) -> Inputs:
-    """Independent inputs, each with the values of its column."""
-    laws = [Empirical(c) if np.ptp(c) > 0 else Constant(c[0]) for c in np.asarray(runs.x).T]
-    return Inputs(dict(zip(runs.names, laws, strict=True)))
-
-
 def check_dependence(runs: Runs, inputs: Inputs | None) -> str | None:
     """What to say about dependent columns whenever statistics are taken under the sample's law.
 
     Under given `inputs`, only a design too collinear to tell their effects apart is a fault.
     """
     if inputs is None:
-        return strongest_dependence(runs, 0.1)
-    if inputs.copula is None and (dependence := strongest_dependence(runs, 0.9)):
+        return strongest_dependence(runs.x, runs.names, 0.1)
+    if inputs.copula is None and (dependence := strongest_dependence(runs.x, runs.names, 0.9)):
         warn(
             f"{dependence} `inputs` makes them independent, so moments and indices rest on "
             "extrapolation. Give `inputs` a copula, or add runs."
@@ -168,7 +163,8 @@ def best_expansion(
 
     Hermite's polynomials in its logarithm are complete for a lognormal input, but need a high
     degree for a response that is linear in it, as to a load, and then fall short in the tail. Its
-    own polynomials are the opposite.
+    own polynomials are the opposite. A table's smoothed columns are also tried through their CDFs,
+    which spends the degrees where the data are dense.
     """
     y = runs.y.reshape(len(copies), -1)
     prepared = prepare(runs, inputs, search, polynomials, copies)
@@ -179,6 +175,11 @@ def best_expansion(
             inputs.names, inputs.marginals, prepared.basis.kinds, strict=True
         )
         if kind == "normal" and isinstance(law, LogNormal) and law.log_std < _WIDEST_NATIVE
+    }
+    own |= {
+        name: "uniform"
+        for name, law in zip(inputs.names, inputs.marginals, strict=True)
+        if isinstance(law, KernelDensity) and inputs.copula is None
     }
     if polynomials != "auto" or search.degrees is not None or not own:
         return prepared, first

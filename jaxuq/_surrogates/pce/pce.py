@@ -1,6 +1,7 @@
 """The polynomial chaos expansion."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -13,16 +14,17 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing, warn
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.keys import Key
 from jaxuq._core.module import assemble, replace
 from jaxuq._core.result import Status, first_status
+from jaxuq._inputs.copulas.base import Copula
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics import statistics
 from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
 from jaxuq._surrogates import runs as training
-from jaxuq._surrogates.pce import fitting, resampling, slices
+from jaxuq._surrogates.pce import fitting, resampling, slices, tables
 from jaxuq._surrogates.pce.polynomial import Polynomial, moments
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.search import Search, read_search
@@ -67,6 +69,7 @@ class PCE(Surrogate):
     _loo_residuals: Array
     _correction: AnyArray
     _dependence: str | None = eqx.field(static=True)
+    _copula: Copula | None  # That of a table's columns, which the basis ignores.
 
     @classmethod
     def fit(
@@ -87,8 +90,9 @@ class PCE(Surrogate):
         Args:
             x: The points, `(n, d)`.
             y: The outputs, `(n, *out)`.
-            inputs: The law of the inputs. Without it, each column of `x` is taken as its own
-                law, and the columns as independent.
+            inputs: The law of the inputs. Without it the fit is data-driven: the columns are
+                smoothed into laws, and expanded on as if independent. If they are not, a copula is
+                fitted too, and the moments and quantiles come from resampling it.
             degree: One degree, or a range to choose from by corrected leave-one-out error. By
                 default it rises until it stops helping.
             q: One hyperbolic norm in (0, 1], or several to choose from. The default is 1, total
@@ -109,7 +113,7 @@ class PCE(Surrogate):
         )
         search = read_search(degree, q, max_interaction, solver)
         dependence = fitting.check_dependence(runs, inputs)
-        inputs = fitting.sample_inputs(runs) if inputs is None else inputs
+        inputs = tables.sample_inputs(runs) if inputs is None else inputs
         copies = training.count_copies(runs.x, runs.y)
         _, fit = fitting.best_expansion(runs, inputs, search, polynomials, copies)
         shape = runs.y.shape[1:]
@@ -128,6 +132,7 @@ class PCE(Surrogate):
             _supports=fit.supports,
             _copies=copies,
             _dependence=dependence,
+            _copula=tables.with_copula(inputs, runs).copula if dependence else None,
             **jax.device_put(_solution_fields(fit.solution, shape)),
         )
 
@@ -157,8 +162,9 @@ class PCE(Surrogate):
 
     @property
     def inputs(self) -> Inputs:
-        """The law that the moments and indices refer to."""
-        return self.basis.inputs
+        """The law that the moments refer to."""
+        own = self.basis.inputs
+        return own if self._copula is None else replace(own, copula=self._copula)
 
     @property
     def n_terms(self) -> int:
@@ -188,22 +194,25 @@ class PCE(Surrogate):
     @property
     def mean(self) -> Array:
         """The mean, `(*out,)`."""
-        return moments(self._statistical_coefficients())[0]
+        return self._moments()[0]
 
     @property
     def variance(self) -> Array:
         """The variance, `(*out,)`."""
-        return moments(self._statistical_coefficients())[1]
+        return self._moments()[1]
 
     @property
     def std(self) -> Array:
         """The standard deviation, `(*out,)`."""
-        return moments(self._statistical_coefficients())[2]
+        return self._moments()[2]
 
     @property
     def covariance(self) -> Array:
         """The covariance between outputs, `(*out, *out)`."""
         varying = self._statistical_coefficients()[..., 1:]
+        if self._dependence:
+            sample = jnp.moveaxis(self._sample(), 0, -1)
+            varying = (sample - sample.mean(axis=-1, keepdims=True)) / sample.shape[-1] ** 0.5
         return jnp.tensordot(varying, varying, (-1, -1))
 
     @property
@@ -240,6 +249,8 @@ class PCE(Surrogate):
     def univariate_effect(self, name: str | int, values: ArrayLike) -> Array:
         """E[Y | that input = value] − E[Y], of shape `(*values.shape, *out)`."""
         i, values = slices.free_column(self.basis, name), as_floats(values, "values")
+        if self._dependence:
+            warn(f"{self._dependence} This effect treats the columns as independent.")
         coefficients = self._statistical_coefficients()
         return slices.univariate_effect(self.basis, coefficients, self._runs.x[0], i, values)
 
@@ -249,8 +260,10 @@ class PCE(Surrogate):
         They become constants and keep their columns. Moments and indices are then conditional,
         while `loo_error` remains that of the whole fit.
         """
+        if self._dependence:
+            warn(f"{self._dependence} With inputs fixed, statistics treat the rest as independent.")
         basis, coefficients = slices.fix(self.basis, self.coefficients, self._runs.x[0], values)
-        return replace(self, basis=basis, coefficients=coefficients, _supports=None)
+        return replace(self, basis=basis, coefficients=coefficients, _supports=None, _copula=None)
 
     def cross_validation_error(self, *, n_folds: int = 10, key: Key = 0) -> Array:
         """The relative error on held-out runs, with the terms chosen anew for each fold.
@@ -300,14 +313,23 @@ class PCE(Surrogate):
 
     def _statistical_coefficients(self) -> Array:
         """The coefficients, for a quantity that depends on the inputs' law."""
-        if self._dependence:
-            warn(f"{self._dependence} This statistic treats the columns as independent.")
         return refuse_gradient(self.coefficients, self.basis, _FROZEN_LAWS)
 
     def _sample(self) -> Array:
-        return self._statistical_model()._sample()
+        model = self._statistical_model()
+        return tables.resampled(self, model) if self._dependence else model._sample()
+
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The mean, the variance and the standard deviation."""
+        if not self._dependence:
+            return moments(self._statistical_coefficients())
+        sample = self._sample()
+        return sample.mean(axis=0), sample.var(axis=0), statistics.safe_sqrt(sample.var(axis=0))
 
     def _standardised_moment(self, order: int) -> Array:
+        if self._dependence:
+            sample = self._sample()
+            return (((sample - sample.mean(axis=0)) / sample.std(axis=0)) ** order).mean(axis=0)
         return self._statistical_model()._standardised_moment(order)
 
     def _statistical_model(self) -> Polynomial:
@@ -322,7 +344,8 @@ class PCE(Surrogate):
         if checks.choice(space, "space", ("physical", "normal")) == "physical" and is_split:
             raise InvalidValueError(
                 f"Inputs {listing(np.array(self.names)[dependent])} depend on each other, so they "
-                "have no classical Sobol' indices. Put them in one of `groups`, or pass `space=\""
+                "have no classical Sobol' indices. Use `uq.sensitivity(pce, inputs)` for Shapley "
+                'effects; or put them in one of `groups`, or pass `space="'
                 'normal"` for what each adds to the inputs declared before it.'
             )
         if is_split:
@@ -340,8 +363,13 @@ class PCE(Surrogate):
             _code=_status(error, self.coefficients, self._dependence is not None),
             names=names,
             output_names=self.output_names,
-            first_order=first,
-            total_order=total,
+            method="Sobol' indices",
+            measures={"first_order": first, "total_order": total},
+            intervals={},
+            details={},
+            n_dropped=self.n_dropped,
+            _shown=("total_order", "first_order"),
+            _drawn=2,
             loo_error=error,
             meaning=meaning,
             _shares=shares,
@@ -349,7 +377,8 @@ class PCE(Surrogate):
         )
 
     def _summary(self) -> Summary:
-        mean, _, std = moments(self.coefficients)
+        with warnings.catch_warnings(record=True, action="always", category=JaxUQWarning) as doubts:
+            mean, _, std = self._moments()
         error = self.loo_error
         facts = self._run_facts() | {
             "solver": type(self._search.solver).__name__,
@@ -368,7 +397,8 @@ class PCE(Surrogate):
             if values[i] <= np.max(self.degree)
         ]
         if self._dependence:
-            notes.append(f"{self._dependence} The mean and std ignore that.")
+            notes.append(f"{self._dependence} The mean and std are from resampling their copula.")
+        notes += [str(doubt.message) for doubt in doubts if doubt.category is JaxUQWarning]
         return Summary("Polynomial chaos expansion", facts, notes=notes)
 
 

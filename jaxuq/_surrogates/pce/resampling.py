@@ -58,7 +58,7 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
     runs, copies = jax.tree.map(np.asarray, (pce._runs, pce._copies))
     y = runs.y.reshape(len(runs.y), -1)
     rules = np.column_stack([np.ravel(pce.degree), np.ravel(pce.q)])
-    prepared = fitting.prepare(runs, pce.inputs, pce._search, pce.basis._polynomials, copies)
+    prepared = fitting.prepare(runs, pce.basis.inputs, pce._search, pce.basis._polynomials, copies)
     _, table, highest, _ = prepared
     residuals = np.empty_like(y)
     for degree, q in np.unique(rules, axis=0):

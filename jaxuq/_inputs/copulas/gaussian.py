@@ -1,6 +1,5 @@
-"""Dependence between inputs, acting on their normal scores z = Φ⁻¹(F(x))."""
+"""The Gaussian copula."""
 
-import abc
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -15,38 +14,14 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, column_labels, is_traced, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
-from jaxuq._core.module import Printable, assemble
-from jaxuq._inputs import nataf
+from jaxuq._core.module import assemble
+from jaxuq._inputs.copulas import nataf
+from jaxuq._inputs.copulas.base import Copula, regression
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 
 
-class Copula(Printable):
-    """A copula, as a map between dependent and independent standard normal vectors `(d, n)`."""
-
-    @abc.abstractmethod
-    def _correlate(self, u: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _decorrelate(self, z: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _log_density(self, z: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
-        """The Pearson correlation matrix of inputs with these marginals."""
-
-    @abc.abstractmethod
-    def _dependent(self) -> np.ndarray:
-        """Which variables depend on another. The parameters must be known."""
-
-    @abc.abstractmethod
-    def _aligned(self, names: Sequence[str], random: Sequence[int]) -> Self:
-        """The copula over all of `names`, of which those at `random` are not constants."""
-
-
-def _correlation_matrix(matrix: ArrayLike) -> AnyArray:
+def correlation_matrix(matrix: ArrayLike) -> AnyArray:
     """A checked symmetric matrix with a unit diagonal and entries in [−1, 1]."""
     labels = column_labels(matrix)
     if labels and set(getattr(matrix, "index", ())) == set(labels):
@@ -85,25 +60,25 @@ class GaussianCopula(Copula):
     _names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, matrix: ArrayLike) -> None:
-        self.matrix = _positive_definite(_correlation_matrix(matrix))
-        self._names = _labels(matrix)
+        self.matrix = positive_definite(correlation_matrix(matrix))
+        self._names = matrix_labels(matrix)
 
     @classmethod
     def _converted(cls, matrix: AnyArray, names: Any) -> Self:
-        matrix = _positive_definite(_correlation_matrix(matrix))
+        matrix = positive_definite(correlation_matrix(matrix))
         return assemble(cls, matrix=matrix, _names=names)
 
     @classmethod
     def from_spearman(cls, matrix: ArrayLike) -> Self:
         """The copula with these Spearman rank correlations."""
-        rho = _correlation_matrix(matrix)
-        return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), _labels(matrix))
+        rho = correlation_matrix(matrix)
+        return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), matrix_labels(matrix))
 
     @classmethod
     def from_kendall(cls, matrix: ArrayLike) -> Self:
         """The copula with these Kendall rank correlations."""
-        tau = _correlation_matrix(matrix)
-        return cls._converted(namespace(tau).sin(math.pi / 2 * tau), _labels(matrix))
+        tau = correlation_matrix(matrix)
+        return cls._converted(namespace(tau).sin(math.pi / 2 * tau), matrix_labels(matrix))
 
     @classmethod
     def from_pearson(cls, matrix: ArrayLike, marginals: Any) -> Self:
@@ -113,8 +88,8 @@ class GaussianCopula(Copula):
         marginals cannot attain is refused. `marginals` is a list in the inputs' order, or a dict
         or an `Inputs`, whose names then label the copula.
         """
-        rho = _correlation_matrix(matrix)
-        labels = _labels(matrix)
+        rho = correlation_matrix(matrix)
+        labels = matrix_labels(matrix)
         has_names = isinstance(marginals, Mapping) or hasattr(marginals, "names")
         if labels and not has_names:
             raise InvalidValueError("`matrix` has labels, so give `marginals` as a dict by name.")
@@ -145,6 +120,15 @@ class GaussianCopula(Copula):
         log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))).sum()
         return 0.5 * ((z - u) * (z + u)).sum(axis=0) - log_determinant
 
+    @property
+    def _size(self) -> int:
+        return len(self.matrix)
+
+    def _redraw(self, z: Array, keep: Array, fresh: Array, key: Array) -> tuple[Array, Array]:
+        other = self._correlate(fresh)
+        moved = other + regression(self.matrix, keep, z - other)
+        return jnp.where(keep, z, moved), jnp.zeros(z.shape[1], bool)
+
     def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
         return nataf.pearson_correlation(self.matrix, marginals)
 
@@ -167,6 +151,9 @@ class GaussianCopula(Copula):
             matrix = checks.require(matrix, alone, message)
         return assemble(type(self), matrix=matrix, _names=None)
 
+    def _label(self) -> str:
+        return "GaussianCopula" + (f"({self.matrix[0, 1]:.3g})" if self._size == 2 else "")
+
     def _summary(self) -> Summary:
         names = self._names or [str(i + 1) for i in range(len(self.matrix))]
         pairs = zip(*np.nonzero(np.triu(np.asarray(self.matrix), 1)), strict=True)
@@ -175,12 +162,14 @@ class GaussianCopula(Copula):
         return Summary(title, header=("variable", "with", "correlation"), rows=rows)
 
 
-def _labels(matrix: ArrayLike) -> tuple[str, ...] | None:
+def matrix_labels(matrix: ArrayLike) -> tuple[str, ...] | None:
+    """The names of a frame's variables."""
     labels = column_labels(matrix)
     return None if labels is None else tuple(map(str, labels))
 
 
-def _positive_definite(matrix: AnyArray) -> AnyArray:
+def positive_definite(matrix: AnyArray) -> AnyArray:
+    """`matrix`, unless it is known not to be."""
     if is_traced(matrix):
         return matrix  # Its Cholesky factor is NaN if it is not.
     smallest = np.linalg.eigvalsh(matrix)[0]

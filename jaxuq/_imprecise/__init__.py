@@ -1,0 +1,1 @@
+"""Bounds on an answer when the inputs' laws are known only within bounds."""

@@ -1,0 +1,78 @@
+"""A model's least or greatest output over the box that free p-boxes allow at each point."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxuq._core.blocks import block_size
+from jaxuq._imprecise.boxes import ImpreciseInputs
+from jaxuq._imprecise.search import Descent, candidates
+from jaxuq._models.traced import PureModel, output_shape
+
+_STEPS, _CORNERS = 16, 8
+
+
+def cost(inputs: ImpreciseInputs) -> tuple[int, int]:
+    """The evaluations and gradients behind one output at one point."""
+    k = len(inputs._free)
+    return (len(candidates(k, _CORNERS)) + _STEPS + 1, _STEPS) if k else (1, 0)
+
+
+class Extreme(PureModel):
+    """Each output at its least, for a `sign` of 1, or at its greatest, for −1. Its points are those
+    of `ImpreciseInputs._at`."""
+
+    _savable: ClassVar[bool] = False
+
+    model: PureModel
+    inputs: ImpreciseInputs
+    sign: Any
+
+    @property
+    def _block(self) -> int:
+        return min(self.model._block, block_size(64 * len(self.inputs)))
+
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        return self.model._modes
+
+    @property
+    def _thread_safe(self) -> bool:
+        return self.model._thread_safe
+
+    def _value(self, x: Array, places: Array) -> Array:
+        return self.sign * self.model._point(self.inputs._placed(x, places)).ravel()
+
+    def located(self, x: Array) -> Array:
+        """The places `(m, k)` of each output's extreme. By the envelope theorem, the output's
+        derivative does not need theirs."""
+        still, x = jax.lax.stop_gradient((self, x))
+        starts = jnp.asarray(candidates(len(self.inputs._free), _CORNERS))
+        table = jax.vmap(still._value, (None, 0))(x, starts)
+
+        def search(j: Array) -> Array:
+            def objective(places: Array) -> tuple[Array, Array]:
+                return (value := still._value(x, places)[j]), value
+
+            def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+                state, least, best = carry
+                slope, value = still._jacobian(objective, has_aux=True)(state.point)
+                best = jnp.where(value < least, state.point, best)
+                return (state.advance(slope), jnp.minimum(value, least), best), None
+
+            first = starts[table[:, j].argmin()]
+            start = Descent.start(first), table[:, j].min(), first
+            return jax.lax.scan(step, start, length=_STEPS)[0][2]
+
+        return jax.vmap(search)(jnp.arange(table.shape[1]))
+
+    def _rows(self, x: Array) -> Array:
+        if not self.inputs._free:
+            return self.model._rows(x)
+
+        def one(point: Array) -> Array:
+            return jnp.diagonal(jax.vmap(self._value, (None, 0))(point, self.located(point)))
+
+        return self.sign * jax.vmap(one)(x).reshape(len(x), *output_shape(self.model, x.shape[1]))

@@ -1,0 +1,1 @@
+"""Choosing the inputs' law from measurements. All of it runs on the host."""

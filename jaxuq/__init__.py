@@ -7,6 +7,11 @@ import os as _os
 
 import jax as _jax
 
+from jaxuq._surrogates.pce.on_grids import project, collocate
+from jaxuq._propagation.quadrature import Quadrature
+from jaxuq._surrogates.pce.bayesian import BCS, CoefficientPosterior
+from jaxuq._surrogates.pce.lasso import LASSO
+from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
 from jaxuq import functional, plot, problems
 from jaxuq._calibration.adaptive import AdaptivePCE
 from jaxuq._calibration.calibrate import calibrate
@@ -112,6 +117,19 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "project",
+    "collocate",
+
+    "Quadrature",
+
+    "BCS",
+    "CoefficientPosterior",
+
+    "LASSO",
+
+    "OMP",
+    "SubspacePursuit",
+
     "ANCOVA",
     "DGSM",
     "FORM",

@@ -51,6 +51,7 @@ class Status(enum.IntEnum):
     POOR_CONDITIONALS = 29
     NO_EXTREME = 30
     NOT_CONTINUOUS = 31
+    COARSE_GRID = 32
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -184,6 +185,9 @@ _ADVICE = {
     Status.NOT_CONTINUOUS: (
         "The derivatives explain too little of the output's variance: the model jumps, or is steep "
         "where few points fell. The bounds do not hold. Use `uq.Sobol`."
+    ),
+    Status.COARSE_GRID: (
+        "The next coarser grid gives a clearly different answer, so this one may not have settled. Raise `degree`; for a model with kinks or jumps, sample instead."
     ),
 }
 

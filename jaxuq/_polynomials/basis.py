@@ -149,6 +149,16 @@ class PolynomialBasis(Printable):
             x = jnp.where(np.isin(kinds, ("native", "constant")), x, z)
         return (x - self._shift[:, None]) * (1 / self._scale[:, None])
 
+    def _physical(self, z: np.ndarray) -> np.ndarray:
+        """The inverse of `_standardise`, from and to rows `(n, d)`, in NumPy."""
+        from scipy.special import ndtri
+
+        kinds, values = np.array(self.kinds), self._shift + self._scale * z
+        mapped = ~np.isin(kinds, ("native", "constant"))
+        u = np.where(kinds == "uniform", ndtri(values.clip(1e-12, 1 - 1e-12)), values) * mapped
+        x = np.where(mapped, self.inputs.from_normal(u), values) if mapped.any() else values
+        return np.where(kinds == "constant", [law.support[0] for law in self.inputs.marginals], x)
+
     def _table(self, z: AnyArray) -> AnyArray:
         """Every univariate polynomial at `z`, `(d, n)`: row k × d + i is degree k in input i."""
         values = recurrences.orthonormal_polynomials(z, self._recurrence[..., None])

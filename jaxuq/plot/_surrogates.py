@@ -34,6 +34,7 @@ def validation(
     k, label = pick(output, surrogate.output_names)
     if x is None:
         true, kind, error = column(surrogate.y, k), "Leave-one-out", surrogate.loo_error
+        true = true[: len(surrogate.loo_residuals)]
         predicted = true - column(surrogate.loo_residuals, k)
     else:
         predicted, true = (column(values, k) for values in surrogate._compare(x, y))

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from tests.benchmarks import calibration, design, kriging, pce, reliability, runs, sensitivity  # noqa: F401
+from tests.benchmarks import accuracy, calibration, design, kriging, pce, reliability, runs, sensitivity  # noqa: F401
 from tests.benchmarks.harness import WORKLOADS
 
 if sys.argv[1:2] == ["--here"]:

@@ -1,5 +1,7 @@
 """From checked runs to the terms and coefficients of an expansion."""
 
+from jaxuq._surrogates.pce.growth import grow
+from jaxuq._surrogates.pce.lars import LARS
 import warnings
 from typing import NamedTuple
 
@@ -68,10 +70,10 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
 
 
 def prepare(
-    runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray
+    runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray, per_run: int = 1
 ) -> Prepared:
-    """Check the runs against the laws, and tabulate the univariate polynomials."""
-    n, distinct = len(runs.x), round((1 / copies).sum())
+    """Check the runs, each of `per_run` numbers, against the laws; and tabulate the polynomials."""
+    n, distinct = per_run * len(runs.x), per_run * round((1 / copies).sum())
     if distinct < 3:
         raise InvalidValueError(f"A fit needs at least 3 distinct runs; got {distinct}.")
     values = distinct_values(runs.x)
@@ -79,9 +81,9 @@ def prepare(
     if not free:
         raise InvalidValueError("No input varies between the runs, so there is nothing to fit on.")
     search.check_size(len(free), n, distinct)
-    top = max(
-        rule.degree for q in search.norms for rule, _ in search.ladder(q, len(free), n, distinct)
-    )
+    ladders = (search.ladder(q, len(free), n, distinct) for q in search.norms)
+    top = max(rule.degree for ladder in ladders for rule, _ in ladder)
+    top = search.tried[-1] if search.degrees is None else top
     # Unbounded laws need longer recurrences, for Gauss rules that reach beyond the runs.
     bounded = all(np.isfinite(law.support).all() for law in inputs.marginals)
     long, highest = univariate_basis(inputs, max(top, 1 if bounded else 30), polynomials)
@@ -90,7 +92,7 @@ def prepare(
     for i in inputs._random:
         _check_column(runs, i, table[len(inputs) + i], basis.kinds[i], values[i])
     # Polynomials past the number of distinct values repeat lower ones on the runs.
-    usable = np.where(inputs._dependent(), highest, np.minimum(highest, values - 1))
+    usable = np.where(inputs._dependent(), highest, np.minimum(highest, values * min(per_run, 2) - 1))
     return Prepared(basis, table, usable, None if bounded else departures(long, table, highest))
 
 
@@ -120,8 +122,22 @@ def expand(
     search: Search,
 ) -> Expansion:
     """Choose terms for the outputs `(n, m)`, and fit them."""
-    basis, table, highest, _ = prepared
-    selections = list(select(search, prepared, y.T, copies))
+    return assemble(prepared, choose(prepared, y, copies, search), y, copies)
+
+
+def choose(prepared: Prepared, y: np.ndarray, copies: np.ndarray, search: Search) -> list[Selection]:
+    """The terms of each of the outputs `(n, m)`."""
+    if search.growth is None:
+        return list(select(search, prepared, y.T, copies))
+    starts = [Terms.from_dense(np.zeros((1, len(prepared.highest)), np.int32))] * y.shape[1]
+    if search.growth == "ladder":
+        starts = [own.terms for own in select(replace(search, solver=LARS()), prepared, y.T, copies)]
+    return [grow(search, prepared, own, copies, start) for own, start in zip(y.T, starts, strict=True)]
+
+
+def assemble(prepared: Prepared, selections: list[Selection], y: np.ndarray, copies: np.ndarray) -> Expansion:
+    """Fit the chosen terms."""
+    basis, table, highest = prepared[:3]
     position: dict[tuple[tuple[int, int], ...], int] = {}
     own = [
         [
@@ -139,7 +155,11 @@ def expand(
     order = np.lexsort(-indices.T[::-1])
     order = order[term_order(indices[order])]
     basis = basis._with_terms(Terms.from_dense(indices[order]))
-    psi, rank = host_columns(table, basis._factors).T, np.argsort(order)
+    rank = np.argsort(order)
+    if prepared.build is None:
+        psi = host_columns(table, basis._factors).T
+    else:
+        psi = prepared.build(Terms.from_dense(indices[order]).table_rows(len(highest))).T
 
     rankings = [rank[terms] for terms in own]
     if all(len(terms) == len(order) for terms in own):
@@ -156,6 +176,32 @@ def expand(
     return Expansion(basis, supports, solution, selections, rankings)
 
 
+def held_out(
+    prepared: Prepared, y: np.ndarray, copies: np.ndarray, search: Search, held: np.ndarray
+) -> np.ndarray:
+    """The residuals of the `held` runs, with terms chosen and fitted on the others."""
+    part = prepared._replace(table=prepared.table[:, ~held])
+    fit = expand(part, y[~held], copies[~held], search)
+    return y[held] - host_columns(prepared.table[:, held], fit.basis._factors).T @ fit.solution[0]
+
+
+def other_polynomials(inputs: Inputs, basis: PolynomialBasis) -> dict[str, str]:
+    """The alternative to the default that `best_expansion` describes; empty if there is none."""
+    own = {
+        name: "native"
+        for name, law, kind in zip(
+            inputs.names, inputs.marginals, basis.kinds, strict=True
+        )
+        if kind == "normal" and isinstance(law, LogNormal) and law.log_std < _WIDEST_NATIVE
+    }
+    own |= {
+        name: "uniform"
+        for name, law in zip(inputs.names, inputs.marginals, strict=True)
+        if isinstance(law, KernelDensity) and inputs.copula is None
+    }
+    return own
+
+
 def best_expansion(
     runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray
 ) -> tuple[Prepared, Expansion]:
@@ -169,18 +215,7 @@ def best_expansion(
     y = runs.y.reshape(len(copies), -1)
     prepared = prepare(runs, inputs, search, polynomials, copies)
     first = expand(prepared, y, copies, search)
-    own = {
-        name: "native"
-        for name, law, kind in zip(
-            inputs.names, inputs.marginals, prepared.basis.kinds, strict=True
-        )
-        if kind == "normal" and isinstance(law, LogNormal) and law.log_std < _WIDEST_NATIVE
-    }
-    own |= {
-        name: "uniform"
-        for name, law in zip(inputs.names, inputs.marginals, strict=True)
-        if isinstance(law, KernelDensity) and inputs.copula is None
-    }
+    own = other_polynomials(inputs, prepared.basis)
     if polynomials != "auto" or search.degrees is not None or not own:
         return prepared, first
     with warnings.catch_warnings():

@@ -1,5 +1,6 @@
 """Least-angle regression."""
 
+from jaxuq._surrogates.pce.candidates import Candidates, best_on_path, is_patient, most_terms
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,6 @@ import numpy as np
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.least_squares import GrowingFit
 from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
-
-MAX_SELECTED = 2000
-
-_PATIENCE = 24
-"""A path ends after this many steps without gain, or an eighth of its best length if more."""
 
 _ROUND, _FALL, _SHORTLIST = 16, 0.1, 256
 """A round takes this many steps, or ends once the correlations have fallen to this share, among
@@ -37,10 +33,9 @@ class LARS(Solver):
         self.weighted = bool(weighted)
 
     def _select(self, regression: Regression) -> list[Choice]:
-        candidates = _Candidates.of(regression, self.weighted)
+        candidates = Candidates.of(regression, self.weighted)
         n_candidates, n = candidates.matrix.shape
-        distinct = round((1 / regression.copies).sum())
-        capacity = max(min(int(candidates.usable.sum()), distinct - 2, MAX_SELECTED), 0)
+        capacity = most_terms(regression, candidates)
         shortlist = _SHORTLIST if self.weighted else n_candidates
         batch = max(2**19 // (capacity * n + 4 * n_candidates), 1)
         choices = []
@@ -48,44 +43,12 @@ class LARS(Solver):
             some = slice(start, start + batch)
             part = regression._replace(y=regression.y[some], floor=regression.floor[some])
             path, errors = _follow_paths(part, candidates, capacity, shortlist)
-            choices += [_best_on_path(part, i, path[i], errors[i]) for i in range(len(path))]
+            choices += [best_on_path(part, i, path[i], errors[i]) for i in range(len(path))]
         return choices
 
 
-class _Candidates(NamedTuple):
-    """The candidates `(P, n)`, centred and divided by their weighted `norms`.
-
-    The matrix serves only to rank them, and reading it is the main cost, so it is held in
-    float32. The fits themselves are in float64.
-    """
-
-    matrix: np.ndarray
-    norms: np.ndarray
-    usable: np.ndarray
-
-    @classmethod
-    def of(cls, regression: Regression, weighted: bool) -> "_Candidates":
-        with np.errstate(all="ignore"):
-            matrix = regression.matrix(np.float32)
-            n = matrix.shape[1]
-            means = matrix @ np.full(n, 1 / n, np.float32)
-            matrix -= means[:, None]
-            norms = np.sqrt(np.vecdot(matrix, matrix), dtype=float)
-            usable = np.isfinite(norms) & (norms > 1e-5 * n**0.5 * np.abs(means) + 1e-20)
-        usable[0] = False
-        norms[~usable], matrix[~usable] = 1.0, 0.0
-        if weighted:
-            # A term that is small at the runs is large elsewhere, so it is not scaled up.
-            norms = np.maximum(norms, n**0.5) * np.sqrt((2.0 * regression.degrees + 1).prod(axis=1))
-        matrix *= (1 / norms).astype(np.float32)[:, None]
-        return cls(matrix, norms, usable)
-
-    def correlate(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors.astype(np.float32) @ self.matrix.T
-
-
 def _follow_paths(
-    regression: Regression, candidates: _Candidates, capacity: int, shortlist: int
+    regression: Regression, candidates: Candidates, capacity: int, shortlist: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The order in which candidates enter for each output, and the error after each step."""
     m, n = regression.y.shape
@@ -133,17 +96,8 @@ def _follow_paths(
         free[:, leaders] = waiting
         errors = np.hstack([errors, np.where(running[:, None], fit.errors(), np.inf)])
         best = errors.argmin(axis=1)
-        running &= k - best < np.maximum(_PATIENCE, best / 8)
+        running &= is_patient(k, best)
         running &= errors[outputs, best] > regression.floor
     return path, errors
 
 
-def _best_on_path(regression: Regression, i: int, path: np.ndarray, errors: np.ndarray) -> Choice:
-    floor = regression.floor[i]
-    best = np.maximum(errors, floor).argmin()
-    terms = path[: best + 1][np.isfinite(errors[: best + 1])]
-    if errors[best] <= floor:  # An exact fit: false starts on the path now weigh nothing.
-        psi = regression.columns(terms).T
-        solution = least_squares.solve(psi, regression.y[i, :, None], regression.copies)
-        terms = terms[(terms == 0) | (solution.coefficients[:, 0] ** 2 * psi.var(axis=0) > floor)]
-    return Choice(terms, errors[best])

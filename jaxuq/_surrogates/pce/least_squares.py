@@ -51,6 +51,17 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
     return Solution(coefficients, residuals, correction((1 / copies).sum(), n_used, trace))
 
 
+def independent(columns: np.ndarray) -> np.ndarray:
+    """Which of these terms `(k, n)` are not collinear with those before them. The first is 1."""
+    n = columns.shape[1]
+    diagonal = np.abs(np.diag(np.linalg.qr(columns.T, mode="r")))
+    if len(columns) <= n and (diagonal > COLLINEAR * np.linalg.norm(columns, axis=1)).all():
+        return np.ones(len(columns), bool)
+    # After one collinear term, the rest of that diagonal means nothing.
+    fit = GrowingFit(np.zeros((1, n)), np.ones(n), len(columns))
+    return np.array([True] + [fit.add(row[None])[2][0] < np.inf for row in columns[1:]])
+
+
 class GrowingFit:
     """Least-squares fits of `m` outputs at once, each adding one term of its own per step.
 

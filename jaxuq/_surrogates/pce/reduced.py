@@ -130,7 +130,7 @@ class ReducedPCE(Surrogate):
         """Those of the scores, with the correction of `PCE.loo_error`, plus what the components
         leave out, `(n, *out)`."""
         xp, scores = namespace(self), self.scores
-        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(xp.asarray(scores._correction))
+        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(xp.asarray(scores._correction) * scores._search.optimism)
         kept = xp.tensordot(xp.asarray(scores._runs.y) - missed, self.components, 1)
         return jax.device_put(self._runs.y - self._centre - kept)
 
@@ -167,7 +167,7 @@ class ReducedPCE(Surrogate):
             coefficients=jnp.linalg.norm(self.scores.coefficients, axis=0),
             _runs=replace(self.scores._runs, y=self.scores._runs.y[:, 0]),
             _loo_residuals=self.scores._loo_residuals[:, 0],
-            _correction=1.0,
+            _correction=1 / self.scores._search.optimism,
         )
         error = self.overall_loo_error
         code = first_status(
@@ -189,7 +189,7 @@ class ReducedPCE(Surrogate):
             ),
             _runs=self._runs,
             _loo_residuals=self.loo_residuals,
-            _correction=1.0,
+            _correction=1 / self.scores._search.optimism,
         )
 
     def _lean(self) -> Recombined:

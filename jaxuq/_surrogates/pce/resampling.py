@@ -59,19 +59,18 @@ def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
     y = runs.y.reshape(len(runs.y), -1)
     rules = np.column_stack([np.ravel(pce.degree), np.ravel(pce.q)])
     prepared = fitting.prepare(runs, pce.basis.inputs, pce._search, pce.basis._polynomials, copies)
-    _, table, highest, _ = prepared
-    residuals = np.empty_like(y)
+    residuals, search = np.empty_like(y), pce._search
+    if search.growth:  # A grown basis has no degree to keep.
+        rules[:] = 1
     for degree, q in np.unique(rules, axis=0):
         outputs = np.flatnonzero((rules == (degree, q)).all(axis=1))
-        search = replace(pce._search, degrees=(int(degree),), norms=(float(q),))
+        if not search.growth:
+            search = replace(search, degrees=(int(degree),), norms=(float(q),))
         for held in folds(runs.x, n_folds, key):
-            kept = np.flatnonzero(~held)
-            distinct = round((1 / copies[kept]).sum())
-            search.check_size(int(np.count_nonzero(highest)), len(kept), distinct)
-            part = prepared._replace(table=table[:, kept], bends=None)
-            fit = fitting.expand(part, y[np.ix_(kept, outputs)], copies[kept], search)
-            prediction = host_columns(table[:, held], fit.basis._factors).T @ fit.solution[0]
-            residuals[np.ix_(held, outputs)] = y[np.ix_(held, outputs)] - prediction
+            distinct = round((1 / copies[~held]).sum())
+            search.check_size(int(np.count_nonzero(prepared.highest)), int((~held).sum()), distinct)
+            own = fitting.held_out(prepared, y[:, outputs], copies, search, held)
+            residuals[np.ix_(held, outputs)] = own
     return residuals
 
 

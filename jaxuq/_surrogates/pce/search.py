@@ -19,7 +19,7 @@ MAX_ENTRIES = 250_000_000
 """The largest matrix of runs by candidates: 2 GB."""
 
 _DEGREES = tuple(range(1, 31))
-_NORMS = (0.5, 0.75, 1.0)
+NORMS = (0.5, 0.75, 1.0)
 _AUTOMATIC_TERMS, _AUTOMATIC_ENTRIES = 20_000, 20_000_000
 
 _PATIENCE = 3
@@ -28,12 +28,15 @@ function. While the candidates are few for the runs, the search goes on regardle
 
 
 class Search(Module):
-    """The checked options of a fit. `degrees` is None when they are left to the search."""
+    """The checked options of a fit. `degrees` is None when they are left to the search. With
+    `growth`, the basis grows from the "constant", or from what LARS finds on the "ladder"."""
 
     degrees: tuple[int, ...] | None = eqx.field(static=True)
     norms: tuple[float, ...] = eqx.field(static=True)
     max_interaction: int | None = eqx.field(static=True)
     solver: Solver
+    growth: str | None = eqx.field(static=True, default=None)
+    optimism: float = 1.0  # A further factor on the leave-one-out error of what it found.
 
     @property
     def tried(self) -> tuple[int, ...]:
@@ -83,7 +86,7 @@ def read_search(degree: Any, q: Any, max_interaction: int | None, solver: Solver
         raise TooLargeError(f"`degree` lists {len(degree):,} degrees, far more than can be used.")
     degrees = _DEGREES if degree is None else np.ravel(degree).tolist()
     single = degree is not None and np.ndim(degree) == 0
-    norms = ((1.0,) if single else _NORMS) if q is None else np.ravel(q).tolist()
+    norms = ((1.0,) if single else NORMS) if q is None else np.ravel(q).tolist()
     rules = [truncation(p, norm, max_interaction) for p in degrees for norm in norms]
     if not rules:
         raise InvalidValueError("`degree` and `q` must each hold at least one value.")
@@ -97,12 +100,13 @@ def read_search(degree: Any, q: Any, max_interaction: int | None, solver: Solver
 
 class Prepared(NamedTuple):
     """The univariate polynomials, their table at the runs, each input's highest degree, and the
-    table's `tails.departures`."""
+    table's `tails.departures`; and `Regression.build`."""
 
     basis: PolynomialBasis
     table: np.ndarray
     highest: np.ndarray
     bends: np.ndarray | None
+    build: Any = None
 
 
 class Selection(NamedTuple):
@@ -131,7 +135,7 @@ def select(
     copies: np.ndarray,
 ) -> Sequence[Selection]:
     """The best terms for each output `(m, n)`."""
-    _, table, highest, bends = prepared
+    table, highest = prepared.table, prepared.highest
     y, floor = standardise(y)
     (m, n), d, distinct = y.shape, int(np.count_nonzero(highest)), round((1 / copies).sum())
     best: dict[int, Selection] = {}
@@ -148,18 +152,16 @@ def select(
             if len(todo := np.flatnonzero(searching & np.isnan(errors))):
                 terms = rule.terms(highest)
                 factors = terms.table_rows(len(highest))
-                regression = Regression(table, factors, terms.degrees, y[todo], copies, floor[todo])
+                regression = Regression(table, factors, terms.degrees, y[todo], copies, floor[todo], 1.0, prepared.build)
                 choices = search.solver._select(regression)
-                for i, choice in zip(todo.tolist(), choices, strict=True):
+                for k, (i, choice) in enumerate(zip(todo.tolist(), choices, strict=True)):
                     errors[i] = choice.error
                     if choice.error >= lowest[i] and i in best:
                         continue
-                    risk = 0.0
-                    if bends is not None and choice.error > floor[i]:
-                        risk = _risk(regression, y[i], choice, bends, len(highest))
-                    if choice.error + risk < lowest[i] or i not in best:
-                        lowest[i] = choice.error + risk
-                        best[i] = Selection(terms.take(choice.terms), rule, choice.error, risk)
+                    beyond = risk(regression, k, choice, prepared)
+                    if choice.error + beyond < lowest[i] or i not in best:
+                        lowest[i] = choice.error + beyond
+                        best[i] = Selection(terms.take(choice.terms), rule, choice.error, beyond)
             gained = errors < 0.95 * record
             record = np.fmin(record, errors)
             misses = np.where(
@@ -168,10 +170,11 @@ def select(
     return [best[i] for i in range(m)]
 
 
-def _risk(
-    regression: Regression, y: np.ndarray, choice: Choice, bends: np.ndarray, d: int
-) -> float:
-    psi = regression.columns(choice.terms).T
-    coefficients = least_squares.solve(psi, y[:, None], regression.copies).coefficients[:, 0]
-    departure = tails.beyond(bends, regression.factors[choice.terms], coefficients, d)
-    return tails.extrapolation_error(departure, choice.error)
+def risk(regression: Regression, i: int, choice: Choice, prepared: Prepared) -> float:
+    """The error to expect beyond the runs, for output i."""
+    if prepared.bends is None or choice.error <= regression.floor[i]:
+        return 0.0
+    psi, y = regression.columns(choice.terms).T, regression.y[i, :, None]
+    coefficients = least_squares.solve(psi, y, regression.copies).coefficients[:, 0]
+    factors, d = regression.factors[choice.terms], len(prepared.highest)
+    return tails.extrapolation_error(tails.beyond(prepared.bends, factors, coefficients, d), choice.error)

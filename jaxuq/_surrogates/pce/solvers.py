@@ -4,8 +4,9 @@ Solvers run on the host. A search meets dozens of sizes of candidate set, and ta
 NumPy than one of them takes to compile.
 """
 
+from collections.abc import Callable
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,9 @@ class Regression(NamedTuple):
         y: The outputs, `(m, n)`, standardised.
         copies: How often each run occurs, `(n,)`.
         floor: The error of each output that is only rounding, `(m,)`.
+        handicaps: How much more strongly each candidate must correlate to enter.
+        build: If there are gradients among the data, what makes the candidates from `factors`.
+        least: How many terms are known to be needed.
     """
 
     table: np.ndarray
@@ -33,13 +37,20 @@ class Regression(NamedTuple):
     y: np.ndarray
     copies: np.ndarray
     floor: np.ndarray
+    handicaps: Any = 1.0
+    build: Callable[[np.ndarray], np.ndarray] | None = None
+    least: int = 0
 
     def columns(self, which: np.ndarray) -> np.ndarray:
         """A few candidates at the runs, `(len(which), n)`."""
+        if self.build:
+            return self.build(self.factors[which])
         return self.table[self.factors[which]].prod(axis=1)
 
     def matrix(self, dtype: type = float) -> np.ndarray:
         """All the candidates at the runs, `(P, n)`."""
+        if self.build:
+            return self.build(self.factors).astype(dtype)
         return host_columns(self.table.astype(dtype), (self.factors.T,))
 
 
@@ -78,12 +89,7 @@ class OLS(Solver):
 
     def _select(self, regression: Regression) -> list[Choice]:
         psi, y, copies = regression.matrix(), regression.y, regression.copies
-        own = np.abs(np.diag(np.linalg.qr(psi.T, mode="r"))) > COLLINEAR * np.linalg.norm(
-            psi, axis=1
-        )
-        if not own.all():  # After one collinear term, the rest of that diagonal means nothing.
-            fit = GrowingFit(y[:1], copies, len(psi))
-            own = np.array([True] + [fit.add(row[None])[2][0] < np.inf for row in psi[1:]])
+        own = least_squares.independent(psi)
         solution = least_squares.solve(psi[own].T, y.T, copies)
         errors = np.mean(solution.loo_residuals**2, axis=0) * solution.correction
         return [Choice(np.flatnonzero(own), error) for error in errors]

@@ -1,0 +1,161 @@
+"""Moments by Gauss quadrature."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.gradients import refuse_zero_gradient
+from jaxuq._core.result import Status, first_status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.marginals import bounded, extremes, positive, symmetric
+from jaxuq._inputs.marginals.base import Marginal
+from jaxuq._inputs.marginals.groups import map_marginals
+from jaxuq._inputs.marginals.truncated import Truncated
+from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.traced import PureModel, map_model
+from jaxuq._numerics.statistics import safe_sqrt, varies
+from jaxuq._polynomials import grids
+from jaxuq._polynomials.recurrences import gauss_rule, hermite, jacobi, orthonormal_polynomials
+from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
+from jaxuq._propagation.statistics import OutputStatistics
+
+_TOLERANCE = 0.05
+"""Of the std: how far the coarser grid may be off."""
+
+_OWN_RULES: tuple[type, ...] = (bounded.Uniform, bounded.Beta, bounded.Triangular, extremes.Gumbel)
+_OWN_RULES += (positive.Exponential, positive.Gamma, positive.Rayleigh, positive.Weibull)
+_OWN_RULES += (symmetric.Laplace, symmetric.Logistic)
+
+
+def _has_own_rule(law: Marginal) -> bool:
+    if isinstance(law, Truncated):
+        return isinstance(law.law, (symmetric.Normal, *_OWN_RULES))
+    return isinstance(law, _OWN_RULES)
+
+
+class Quadrature(PropagationMethod):
+    """Moments from a grid of Gauss points, for a smooth model of a few inputs. Pure.
+
+    The mean is exact for polynomials up to `degree`, and so the std up to half of it. That is in
+    the inputs themselves; but in the normal score for dependent inputs, and for any law but those
+    of the light-tailed families. The errors are the differences from the next coarser grid, which is
+    run too. There are no quantiles.
+
+    Args:
+        degree: A rule of j nodes is exact to the degree 2j − 1.
+        grid: "tensor"; "smolyak", which is far smaller in many inputs; or "auto" for the smaller.
+
+    Example:
+        >>> inputs = uq.Inputs([uq.Gamma(mean=2, std=1), uq.Uniform(0, 1)])
+        >>> print(f"{uq.propagate(lambda x: x[0] ** 2 * x[1], inputs, uq.Quadrature(7)).mean:.6f}")
+        2.500000
+    """
+
+    degree: int = eqx.field(static=True)
+    grid: str = eqx.field(static=True)
+
+    def __init__(self, degree: int = 7, *, grid: str = "auto") -> None:
+        self.degree, self.grid = checks.count(degree, "degree", 2), checks.choice(grid, "grid", grids.KINDS)
+
+    def _propagate(self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray) -> OutputStatistics:
+        if not (random := inputs._random):
+            raise InvalidValueError("Every input is a constant, so there is nothing to integrate.")
+        level, joined = self.degree // 2, inputs.copula is not None
+        dependent = inputs._dependent() if not is_traced(inputs.copula) else [joined] * len(inputs)
+        own = tuple(_has_own_rule(inputs.marginals[i]) and not dependent[i] for i in random)
+        even = [not o or isinstance(inputs[i], bounded.Uniform) for i, o in zip(random, own, strict=True)]
+        fine = grids.Grid.of(self.grid, level, len(random))
+        coarse = grids.Grid.of("tensor" if len(fine.levels) == 1 else "smolyak", level - 1, len(random))
+        indices, factors = zip(fine.nodes(), coarse.nodes(), strict=True)
+        points, which = grids.distinct(np.vstack(indices), np.array(even))
+        split = np.repeat(np.eye(2), list(map(len, factors)), axis=1) * np.concatenate(factors)
+        x, weights = _rule(inputs, own, level, points, np.vstack(indices), which, split)
+        if isinstance(model, BlackBox):
+            return _statistics(self, model(x), weights)
+        y = refuse_zero_gradient(map_model(model, x, ours=False), (model, x), STEP_FUNCTION)
+        return _statistics(self, y, weights)
+
+
+def _fixed_rules(recurrence: np.ndarray) -> np.ndarray:
+    return np.hstack([gauss_rule(recurrence[: size + 1]) for size in range(len(recurrence))])
+
+
+def _own_rules(law: Marginal, level: int) -> Array:
+    """The table of nodes and that of weights, by the Stieltjes procedure. It is differentiable."""
+    if isinstance(law, bounded.Uniform):
+        nodes, weights = _fixed_rules(jacobi(level + 1, 1.0, 1.0))
+        return jnp.stack([law.mean + law.std * nodes, weights])
+    (_, x, masses), (mean, std) = law._rule(), law._mean_and_std()
+    z = (x - mean) / std
+
+    def step(state: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], Array]:
+        current, previous = state
+        rest = (z - (a := z * current @ current)) * current - previous
+        return (rest / (b := jnp.linalg.norm(rest)), b * current), jnp.stack([a, b])
+
+    root = jnp.where(masses > 0, jnp.sqrt(jnp.where(masses > 0, masses, 1.0)), 0.0)
+    recurrence = jax.lax.scan(step, (root, 0 * root), length=level + 1)[1]
+    a, b = recurrence.T
+
+    def rule(size: Array) -> Array:
+        """Rows past `size` are cut loose, and put far above the nodes."""
+        kept = np.arange(level + 1) < size
+        diagonal = jnp.where(kept, a, 4 * (jnp.abs(a) + b).max() * np.arange(2, level + 3))
+        off = jnp.diag((b * jnp.roll(kept, -1) * kept)[:-1], -1)
+        nodes = jnp.linalg.eigvalsh(jnp.diag(diagonal) + off + off.T) * kept
+        values = orthonormal_polynomials(nodes, recurrence[:-1])
+        return jnp.stack([mean + std * nodes, 1 / (kept @ values**2)])
+
+    return jax.vmap(rule, out_axes=1)(jnp.arange(1, level + 2))[:, *np.tril_indices(level + 1)]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _rule(
+    inputs: Inputs, own: tuple[bool, ...], level: int, points: Array, every: Array, which: Array, factors: Array
+) -> tuple[Array, Array]:
+    """The distinct points `(N, d)`, and their weights in the fine and the coarse grid, `(2, N)`."""
+    random, direct, columns = np.array(inputs._random), np.array(own), np.arange(len(own))
+    tables = jnp.stack([_fixed_rules(hermite(level + 1))] * len(own))
+    if any(own):
+        laws = [inputs.marginals[i] for i in random[direct]]
+        tables = tables.at[direct].set(map_marginals(lambda law: _own_rules(law, level), laws))
+    nodes = tables[columns, 0, points]
+    u = jnp.zeros((len(inputs), len(points))).at[random[~direct]].set(nodes.T[~direct])
+    x = inputs._columns_from_normal(u).at[random[direct]].set(nodes.T[direct])
+    weights = factors * tables[columns, 1, every].prod(axis=1)
+    return x.T, jnp.zeros((2, len(points))).at[:, which].add(weights)
+
+
+@jax.jit
+def _statistics(method: Quadrature, y: Array, weights: Array) -> OutputStatistics:
+    means = y[0] + jnp.tensordot(weights, y - y[0], 1)
+    gaps = y - means[0]
+    m2, m3, m4 = (jnp.tensordot(weights[0], gaps**power, 1) for power in (2, 3, 4))
+    std, coarser = safe_sqrt(m2), safe_sqrt(jnp.tensordot(weights[1], (y - means[1]) ** 2, 1))
+    errors, defined = (jnp.abs(means[0] - means[1]), jnp.abs(std - coarser)), varies(std, means[0])
+    scatters = varies(jnp.abs(gaps).max(axis=0) / 100, means[0])
+    return OutputStatistics(
+        n_evaluations=len(y),
+        n_gradients=0,
+        _code=first_status(
+            (~jnp.isfinite(m2), Status.NOT_FINITE),
+            (scatters & ((jnp.maximum(*errors) > _TOLERANCE * std) | (m2 <= 0)), Status.COARSE_GRID),
+        ),
+        method=f"quadrature of degree {method.degree}",
+        mean=means[0],
+        std=std,
+        skewness=jnp.where(defined, m3 / jnp.where(defined, m2, 1) ** 1.5, jnp.nan),
+        kurtosis=jnp.where(defined, m4 / jnp.where(defined, m2, 1) ** 2, jnp.nan),
+        mean_error=errors[0],
+        std_error=errors[1],
+        interval=jnp.stack([means[0] - errors[0], means[0] + errors[0]]),
+        samples=None,
+    )

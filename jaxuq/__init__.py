@@ -7,11 +7,6 @@ import os as _os
 
 import jax as _jax
 
-from jaxuq._surrogates.pce.on_grids import project, collocate
-from jaxuq._propagation.quadrature import Quadrature
-from jaxuq._surrogates.pce.bayesian import BCS, CoefficientPosterior
-from jaxuq._surrogates.pce.lasso import LASSO
-from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
 from jaxuq import functional, plot, problems
 from jaxuq._calibration.adaptive import AdaptivePCE
 from jaxuq._calibration.calibrate import calibrate
@@ -70,6 +65,7 @@ from jaxuq._models.store import RunStore
 from jaxuq._numerics.kernels import Kernel, Matern, SquaredExponential
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
+from jaxuq._propagation.quadrature import Quadrature
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._propagation.taylor import Taylor
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
@@ -83,6 +79,7 @@ from jaxuq._reliability.learning.belief import LearnedLimitState
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.learning.meta import MetaImportanceSampling
+from jaxuq._reliability.learning.response_surface import ResponseSurfaceMethod
 from jaxuq._reliability.method import FailureProbability
 from jaxuq._reliability.sampling.automatic import AutoSampling
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
@@ -98,53 +95,58 @@ from jaxuq._sensitivity.screening import Cotter, Morris
 from jaxuq._sensitivity.sensitivity import sensitivity
 from jaxuq._sensitivity.sobol import Sobol
 from jaxuq._sensitivity.tables import Correlation, GivenData
+from jaxuq._surrogates.compare import Comparison, compare
+from jaxuq._surrogates.embedding import EmbeddedPCE
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
+from jaxuq._surrogates.low_rank.low_rank import LowRank
 from jaxuq._surrogates.mls.mls import MovingLeastSquares
 from jaxuq._surrogates.multi_fidelity.kriging import MultiFidelityKriging
 from jaxuq._surrogates.multi_fidelity.pce import MultiFidelityPCE
+from jaxuq._surrogates.network import NeuralNetwork
+from jaxuq._surrogates.pce.bayesian import BCS, CoefficientPosterior
 from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
 from jaxuq._surrogates.pce.lars import LARS
+from jaxuq._surrogates.pce.lasso import LASSO
+from jaxuq._surrogates.pce.on_grids import collocate, project
 from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
 from jaxuq._surrogates.pce.reduced import ReducedPCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.solvers import OLS
 from jaxuq._surrogates.prediction import Prediction
+from jaxuq._surrogates.reduction.drsm import DRSM
+from jaxuq._surrogates.refine import Refinement, refine
+from jaxuq._surrogates.response_surface import ResponseSurface
 from jaxuq._surrogates.sobol_indices import SobolIndices
+from jaxuq._surrogates.support_vectors import SVC, SVR
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
-    "project",
-    "collocate",
-
-    "Quadrature",
-
-    "BCS",
-    "CoefficientPosterior",
-
-    "LASSO",
-
-    "OMP",
-    "SubspacePursuit",
-
     "ANCOVA",
+    "BCS",
     "DGSM",
+    "DRSM",
     "FORM",
     "FOSM",
     "GEV",
     "LARS",
+    "LASSO",
     "MAP",
     "NSGA2",
     "NUTS",
     "OLS",
+    "OMP",
     "PCE",
     "PMA",
     "RIA",
     "SORA",
     "SORM",
+    "SVC",
+    "SVR",
     "ActiveLearning",
     "AdaptivePCE",
     "AugmentedKriging",
@@ -158,7 +160,9 @@ __all__ = [
     "Borgonovo",
     "Bounds",
     "ClaytonCopula",
+    "CoefficientPosterior",
     "Command",
+    "Comparison",
     "Constant",
     "ConvergenceWarning",
     "Copula",
@@ -166,6 +170,7 @@ __all__ = [
     "Cotter",
     "DesignPointEstimate",
     "DirectionalSimulation",
+    "EmbeddedPCE",
     "Ensemble",
     "Experiment",
     "Exponential",
@@ -197,6 +202,7 @@ __all__ = [
     "LineSampling",
     "LogNormal",
     "Logistic",
+    "LowRank",
     "Marginal",
     "Matern",
     "MaxEntropy",
@@ -206,6 +212,7 @@ __all__ = [
     "MovingLeastSquares",
     "MultiFidelityKriging",
     "MultiFidelityPCE",
+    "NeuralNetwork",
     "Normal",
     "OptimalDesign",
     "OutputStatistics",
@@ -216,13 +223,17 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Predictive",
+    "Quadrature",
     "QuantileSampling",
     "Rayleigh",
     "ReadJSON",
     "ReadPattern",
     "ReadTable",
     "ReducedPCE",
+    "Refinement",
     "Resolution",
+    "ResponseSurface",
+    "ResponseSurfaceMethod",
     "RunError",
     "RunStore",
     "SamplingEstimate",
@@ -238,6 +249,7 @@ __all__ = [
     "Student",
     "StudentCopula",
     "SubsetSimulation",
+    "SubspacePursuit",
     "Taylor",
     "Triangular",
     "Truncated",
@@ -252,6 +264,8 @@ __all__ = [
     "bound_moments",
     "bound_sobol_indices",
     "calibrate",
+    "collocate",
+    "compare",
     "evaluate",
     "failure_probability",
     "fat_lhs",
@@ -261,8 +275,10 @@ __all__ = [
     "pareto",
     "plot",
     "problems",
+    "project",
     "propagate",
     "rbdo",
+    "refine",
     "reliable_pareto",
     "resolution",
     "save",

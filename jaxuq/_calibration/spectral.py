@@ -25,6 +25,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.bounded import Uniform
 from jaxuq._inputs.sequences import stream
 from jaxuq._polynomials.indices import truncation
+from jaxuq._surrogates.pce.least_squares import best_leading
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.search import read_search
 
@@ -191,19 +192,6 @@ class SpectralLikelihood(CalibrationMethod):
         return _posterior(density, [cell], subkey(key, 1))
 
 
-def _least_squares(t: np.ndarray, y: np.ndarray, indices: np.ndarray) -> tuple[float, np.ndarray]:
-    """The root-mean-square leave-one-out error and the coefficients, at the best total degree."""
-    q, r = np.linalg.qr(_legendre(t, indices))
-    projections, degrees = q.T @ y, indices.sum(axis=1)
-    sizes = np.flatnonzero(np.diff(degrees, append=degrees[-1] + 1))
-    residuals = y[:, None] - np.cumsum(q * projections, axis=1)[:, sizes]
-    errors = np.sqrt(
-        ((residuals / np.maximum(1 - np.cumsum(q * q, axis=1)[:, sizes], 1e-9)) ** 2).mean(axis=0)
-    )
-    size = sizes[errors.argmin()] + 1
-    return errors.min(), np.linalg.solve(r[:size, :size], projections[:size])
-
-
 class SpectralEmbedding(CalibrationMethod):
     """Stochastic spectral embedding of the likelihood (Wagner et al. 2021), for peaked or
     many-peaked posteriors of up to about five unknowns. A `BlackBox` is run directly.
@@ -242,7 +230,8 @@ class SpectralEmbedding(CalibrationMethod):
             )
 
         def fitted(cell: _Cell) -> _Cell:
-            cell.error, cell.coefficients = _least_squares(cell.local, cell.values(), indices)
+            psi = _legendre(cell.local, indices)
+            cell.error, cell.coefficients = best_leading(psi, cell.values(), indices.sum(axis=1))
             cell.indices = indices[: len(cell.coefficients)]
             return cell
 

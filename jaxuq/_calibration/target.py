@@ -235,7 +235,9 @@ def read_target(experiments: Sequence[Experiment], prior: Inputs) -> tuple[Targe
         check_columns(model, prior.names)
         residuals = getattr(model, "loo_residuals", None)
         if isinstance(model, PCE) and model._search.selects:  # As in its `loo_error`.
-            residuals = np.asarray(residuals) * np.sqrt(np.asarray(model._correction))
+            residuals = np.asarray(residuals) * np.sqrt(
+                np.asarray(model._correction * model._search.optimism)
+            )
         if isinstance(model, BlackBox):
             first[i] = model(prior.from_normal(np.zeros((1, len(prior)))))
             shape = first[i].shape[1:]

@@ -1,27 +1,19 @@
 """Fit a surrogate to a table of runs, and report its error, moments and Sobol' indices."""
 
 import argparse
+import inspect
 import json
 from typing import Any
 
 import numpy as np
 
 from jaxuq._cli import files, report
+from jaxuq._cli.families import FAMILIES, ranking
 from jaxuq._core.arrays import bad_rows
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._io.archive import save
 from jaxuq._io.tables import Table
-from jaxuq._surrogates.kriging.kriging import Kriging
-from jaxuq._surrogates.kriging.pc_kriging import PCKriging
-from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.surrogate import Surrogate
-
-_FAMILIES: dict[str, tuple[Any, dict[str, Any]]] = {
-    "pce": (PCE, {"degree": None}),
-    "kriging": (Kriging, {"noise": "estimate"}),
-    "pc-kriging": (PCKriging, {"degree": None, "noise": "estimate"}),
-}
-"""Each surrogate's class, and the options that it takes with their defaults."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     columns = parser.add_mutually_exclusive_group().add_argument
     columns("--inputs", nargs="+", metavar="NAME", help="the input columns (default: all others)")
     columns("--ignore", nargs="+", metavar="NAME", default=[], help="columns to leave out")
-    add("--surrogate", choices=_FAMILIES, default="pce", help="default: %(default)s")
+    add(
+        "--surrogate",
+        choices=FAMILIES,
+        default="pce",
+        help="auto compares several (default: %(default)s)",
+    )
     add(
         "--noise",
         type=float,
@@ -48,10 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _family(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
-    family, defaults = _FAMILIES[arguments.surrogate]
+    family = FAMILIES[arguments.surrogate]
+    takes = inspect.signature(family.fit).parameters
+    defaults = {"noise": "estimate"} if "noise" in takes else {}
     given = {name: getattr(arguments, name) for name in ("degree", "noise")}
     given = {name: value for name, value in given.items() if value is not None}
-    for name in given.keys() - defaults:
+    for name in given.keys() - takes.keys():
         raise InvalidValueError(
             f"`--{name}` does not apply to `--surrogate {arguments.surrogate}`."
         )
@@ -112,13 +111,13 @@ def run(arguments: argparse.Namespace) -> None:
     values = files.complete_rows(table, [*columns, output], arguments.drop_invalid)
     names = [table.names[i] for i in columns]
     x = dict(zip(names, values.T, strict=False))
-    surrogate = family.fit(x, values[:, -1], on_invalid="drop", **options)
+    surrogate, errors = ranking(family.fit(x, values[:, -1], on_invalid="drop", **options))
     surrogate = surrogate._named(table.names[output])
     if arguments.save:
         save(arguments.save, surrogate)
     _note_odd_columns(table, names, np.asarray(surrogate.x))
     study = report.Study.of(surrogate, _validation(surrogate, arguments, table.notes))
-    results = report.describe(study, table.notes)
+    results = report.describe(study, table.notes) | ({"compared": errors} if errors else {})
     if arguments.json:
         files.write_text(arguments.json, json.dumps(results, indent=2) + "\n")
     if arguments.json != "-":

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuq import plot
+from jaxuq._cli.families import name_of
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
 from jaxuq._core.module import replace
@@ -14,11 +15,10 @@ from jaxuq._io.files import replacing
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._surrogates.kriging.base import GaussianProcess
-from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.pce.fitting import check_dependence
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.tables import sample_inputs, with_copula
-from jaxuq._surrogates.surrogate import POOR_FIT
+from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate
 from jaxuq.plot._axes import literal
 
 Validation = tuple[Any, Any] | None
@@ -36,14 +36,15 @@ def _number(value: Any) -> float | None:
 class Study(NamedTuple):
     """A surrogate, its output's distribution, and an expansion that gives its indices."""
 
-    surrogate: PCE | GaussianProcess
+    surrogate: Surrogate
     statistics: PCE | OutputStatistics
     expansion: PCE
     validation: Validation
 
     @classmethod
-    def of(cls, surrogate: PCE | GaussianProcess, validation: Validation) -> "Study":
-        """For Kriging, the expansion is fitted to its predictions under the columns' laws."""
+    def of(cls, surrogate: Surrogate, validation: Validation) -> "Study":
+        """For any other family, the expansion is fitted to its predictions under the columns'
+        laws."""
         if isinstance(surrogate, PCE):
             return cls(surrogate, surrogate, surrogate, validation)
         inputs = sample_inputs(surrogate._runs)
@@ -55,12 +56,14 @@ class Study(NamedTuple):
         return cls(surrogate, propagate(surrogate, joint), named, validation)
 
 
-def _structure(surrogate: PCE | GaussianProcess) -> dict[str, Any]:
+def _structure(surrogate: Surrogate) -> dict[str, Any]:
     if isinstance(surrogate, PCE):
         return {"surrogate": "pce", "degree": int(surrogate.degree), "n_terms": surrogate.n_terms}
+    if not isinstance(surrogate, GaussianProcess):
+        return {"surrogate": name_of(surrogate)}
     lengths = map(_number, np.asarray(surrogate.length_scales))
     return {
-        "surrogate": "pc-kriging" if isinstance(surrogate, PCKriging) else "kriging",
+        "surrogate": name_of(surrogate),
         "length_scales": dict(zip(surrogate.names, lengths, strict=True)),
         "noise": float(surrogate.noise),
         "jitter": float(surrogate.jitter),
@@ -128,9 +131,15 @@ def as_text(report: dict[str, Any]) -> str:
     facts = {"runs": f"{report['n_runs']}{dropped}"}
     if report["surrogate"] == "pce":
         facts["surrogate"] = f"PCE of degree {report['degree']} with {report['n_terms']} terms"
+    elif "noise" not in report:
+        facts["surrogate"] = report["surrogate"]
     else:
         facts["surrogate"] = "Kriging" if report["surrogate"] == "kriging" else "PC-Kriging"
         facts |= {"noise (std)": f"{report['noise']:.3g}", "jitter": f"{report['jitter']:.2g}"}
+    if "compared" in report:
+        facts["compared"] = ", ".join(
+            f"{name} {error:.2g}" for name, error in report["compared"].items()
+        )
     for key, label in (
         ("loo_error", "leave-one-out error"),
         ("cross_validation_error", "cross-validation error"),

@@ -81,7 +81,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = {"sklearn.svm": "scikit-learn"}.get(module, module)
         raise MissingExtraError(
-            f"This needs {module}. Install it with `pip install {module}`, or with "
+            f"This needs {package}. Install it with `pip install {package}`, or with "
             f'`pip install ".[{extra}]"` in a clone of jaxuq.'
         ) from error

@@ -117,8 +117,8 @@ _ADVICE = {
         "The estimate rests on very few failures. Take more points, or a method for rarer events."
     ),
     Status.TARGET_MISSED: (
-        "The budget ran out before the target was reached. `interval` shows what is known. Raise "
-        "`max_evaluations`."
+        "The budget ran out before the target was reached. The result shows what is known. Allow "
+        "more runs."
     ),
     Status.ESTIMATES_DISAGREE: (
         "Two independent estimates disagree, so a region of failure may have been missed. Compare "
@@ -187,7 +187,8 @@ _ADVICE = {
         "where few points fell. The bounds do not hold. Use `uq.Sobol`."
     ),
     Status.COARSE_GRID: (
-        "The next coarser grid gives a clearly different answer, so this one may not have settled. Raise `degree`; for a model with kinks or jumps, sample instead."
+        "The next coarser grid gives a clearly different answer, so this one may not have settled. "
+        "Raise `degree`; for a model with kinks or jumps, sample instead."
     ),
 }
 

@@ -112,8 +112,11 @@ class PBox(Printable):
                 ) from None
 
     def envelope(self) -> FreePBox:
-        """The free p-box around it, from five values of each parameter."""
-        grid = itertools.product(np.linspace(0, 1, 5), repeat=len(self.names))
+        """The free p-box of its laws at a grid of the parameters, of about 81 in all. That is exact
+        if the CDF is monotone in each, as in a mean; and otherwise slightly too narrow."""
+        grid = itertools.product(
+            np.linspace(0, 1, max(round(81 ** (1 / len(self.names))), 2)), repeat=len(self.names)
+        )
         return FreePBox(*(self._at(np.array(shares)) for shares in grid))
 
     def _at(self, shares: AnyArray) -> Marginal:

@@ -14,10 +14,16 @@ from jaxuq._models.traced import PureModel, output_shape
 _STEPS, _CORNERS = 16, 8
 
 
+def _flips(k: int) -> int:
+    """Unless all the corners are tried, each coordinate is put at each bound in turn, twice
+    over."""
+    return 4 * k * (2**k > _CORNERS)
+
+
 def cost(inputs: ImpreciseInputs) -> tuple[int, int]:
     """The evaluations and gradients behind one output at one point."""
     k = len(inputs._free)
-    return (len(candidates(k, _CORNERS)) + _STEPS + 1, _STEPS) if k else (1, 0)
+    return (len(candidates(k, _CORNERS)) + _flips(k) + _STEPS + 1, _STEPS) if k else (1, 0)
 
 
 class Extreme(PureModel):
@@ -62,8 +68,14 @@ class Extreme(PureModel):
                 best = jnp.where(value < least, state.point, best)
                 return (state.advance(slope), jnp.minimum(value, least), best), None
 
-            first = starts[table[:, j].argmin()]
-            start = Descent.start(first), table[:, j].min(), first
+            def flip(n: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+                trial = pair[1].at[n // 2 % starts.shape[1]].set(n % 2 * 1.0)
+                value = objective(trial)[0]
+                return jnp.minimum(value, pair[0]), jnp.where(value < pair[0], trial, pair[1])
+
+            screened = table[:, j].min(), starts[table[:, j].argmin()]
+            least, first = jax.lax.fori_loop(0, _flips(starts.shape[1]), flip, screened)
+            start = Descent.start(first), least, first
             return jax.lax.scan(step, start, length=_STEPS)[0][2]
 
         return jax.vmap(search)(jnp.arange(table.shape[1]))

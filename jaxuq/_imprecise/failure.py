@@ -158,6 +158,7 @@ def bound_failure_probability(
         model: PureModel = surrogate._lean()
     else:
         model = trace_model(g, inputs.names, logical=False)
+        checks.require_concrete("A search for bounds", model)
         places, settled = problem.search(method, model)
     ends = [problem.estimate(method, model, places[side], side, 1) for side in (0, 1)]
     pf, beta, cv = (np.array([getattr(end, name) for end in ends]) for name in ("pf", "beta", "cv"))

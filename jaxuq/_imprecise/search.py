@@ -60,22 +60,38 @@ def minima(
     `evaluate` gives all the objectives at a point, and the gradient of the one that it is told.
     """
     points = candidates(k, 16)
-    table = np.array([evaluate(point, 0)[0] for point in points])
-    settled, found = True, []
-    for j, column in enumerate(np.nan_to_num(table.T, nan=np.inf)):
-        order, ends = np.argsort(column, kind="stable"), []
-        apart = [i for i in order if np.abs(points[i] - points[order[0]]).max(initial=0) > 0.45]
-        for first in [order[0], *apart][: _STARTS * bool(k)]:
-            state, best = Descent.start(points[first]), (column[first], points[first])
-            for _ in range(_MOST_STEPS):
-                values, gradient = evaluate(state.point, j)
-                best = (values[j], state.point) if values[j] < best[0] else best
-                moved = state.advance(np.asarray(gradient))
-                if done := np.abs(moved.point - state.point).max() < tolerance:
-                    break
-                state = moved
-            ends.append((*best, done and np.isfinite(gradient).all()))
-        _, point, done = min(ends, key=lambda end: end[0], default=(0, points[0], True))
-        found.append(point)
-        settled &= bool(done)
-    return np.array(found), settled
+    table = np.nan_to_num([evaluate(point, 0)[0] for point in points], nan=np.inf)
+
+    def descend(point: np.ndarray, j: int) -> tuple[float, np.ndarray, bool]:
+        state, best = Descent.start(point), (np.inf, point)
+        for _ in range(_MOST_STEPS):
+            values, gradient = evaluate(state.point, j)
+            best = (values[j], state.point) if values[j] < best[0] else best
+            moved = state.advance(np.asarray(gradient))
+            if np.abs(moved.point - state.point).max() < tolerance:
+                return *best, bool(np.isfinite(gradient).all())
+            state = moved
+        return *best, False
+
+    def least(j: int) -> tuple[float, np.ndarray, bool]:
+        order = np.argsort(table[:, j], kind="stable")
+        apart = [i for i in order if np.abs(points[i] - points[order[0]]).max() > 0.45]
+        best = min(
+            (descend(points[i], j) for i in [order[0], *apart][:_STARTS]), key=lambda e: e[0]
+        )
+        # Where not all the corners were tried, a descent may rest in the wrong one.
+        for _ in range(k * (2**k > 16)):
+            value, point, _ = best
+            for i, end in itertools.product(range(k), (0.0, 1.0)):
+                trial = np.where(np.arange(k) == i, end, point)
+                if point[i] != end and (own := evaluate(trial, j)[0][j]) < value:
+                    value, point = own, trial
+            if point is best[1]:
+                break
+            best = descend(point, j)
+        return best
+
+    if not k:
+        return np.zeros((table.shape[1], 0)), True
+    _, found, settled = zip(*map(least, range(table.shape[1])), strict=True)
+    return np.array(found), all(settled)

@@ -152,7 +152,8 @@ def bound_moments(
 
     Parameters are searched by gradients, from the best of their box's corners and of points inside.
     For free p-boxes the model is also minimised and maximised at every sampled point; the ranges
-    then enclose the true ones, and the mean's is exact for a monotone model.
+    then enclose the true ones, provided that these local searches succeed, and the mean's is exact
+    for a monotone model.
 
     Args:
         model: A continuous JAX function, a surrogate or a `BlackBox`.

@@ -60,7 +60,8 @@ def stand_in(
             "Give `n_runs` for a BlackBox, and only for one: the runs it may take."
         )
     if not isinstance(model, BlackBox):
-        return trace_model(model, inputs.names), None
+        checks.require_concrete("A search for bounds", pure := trace_model(model, inputs.names))
+        return pure, None
     x = np.asarray(inputs.sample(checks.count(n_runs, "n_runs", 3), key=key))
     wide = np.vstack([x, inputs.sample(4096, method="sobol", key=key)])
     covering = Inputs(dict(zip(inputs.names, map(_covering_law, wide.T), strict=True)))

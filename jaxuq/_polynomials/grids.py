@@ -38,11 +38,15 @@ class Grid(NamedTuple):
         if checks.choice(kind, "grid", KINDS) == "auto":
             kind = min(sizes, key=sizes.__getitem__)
         if sizes[kind] > (limit := min(MAX_POINTS, MAX_ENTRIES // k)) or level > MAX_LEVEL:
-            count = f"{sizes[kind]:,}" if sizes[kind] < 1e15 else f"about 10^{math.log10(sizes[kind]):.0f}"
+            count = (
+                f"{sizes[kind]:,}"
+                if sizes[kind] < 1e15
+                else f"about 10^{math.log10(sizes[kind]):.0f}"
+            )
             raise TooLargeError(
                 f"A {kind} grid with up to {level + 1} nodes in each of {k} inputs has {count} "
-                f"points; the limits are {limit:,} points and {MAX_LEVEL + 1} nodes. Lower `degree`, "
-                "or sample instead."
+                f"points; the limits are {limit:,} points and {MAX_LEVEL + 1} nodes. Lower "
+                "`degree`, or sample instead."
             )
         if kind == "tensor":
             return cls(np.full((1, k), level), np.ones(1))

@@ -30,8 +30,8 @@ def propagate(
     Args:
         model: A function of one point, a surrogate or a `BlackBox`.
         inputs: The law of the point.
-        method: `MonteCarlo`, `Quadrature` or `Taylor`. The default is 2¹⁶ Sobol' points; a `BlackBox` has none,
-            as its runs are yours to budget.
+        method: `MonteCarlo`, `Quadrature` or `Taylor`. The default is 2¹⁶ Sobol' points; a
+            `BlackBox` has none, as its runs are yours to budget.
         key: An int or a JAX key.
 
     Example:

@@ -46,8 +46,8 @@ class Quadrature(PropagationMethod):
 
     The mean is exact for polynomials up to `degree`, and so the std up to half of it. That is in
     the inputs themselves; but in the normal score for dependent inputs, and for any law but those
-    of the light-tailed families. The errors are the differences from the next coarser grid, which is
-    run too. There are no quantiles.
+    of the light-tailed families. The errors are the differences from the next coarser grid, which
+    is run too. There are no quantiles.
 
     Args:
         degree: A rule of j nodes is exact to the degree 2j − 1.
@@ -63,17 +63,27 @@ class Quadrature(PropagationMethod):
     grid: str = eqx.field(static=True)
 
     def __init__(self, degree: int = 7, *, grid: str = "auto") -> None:
-        self.degree, self.grid = checks.count(degree, "degree", 2), checks.choice(grid, "grid", grids.KINDS)
+        self.degree, self.grid = (
+            checks.count(degree, "degree", 2),
+            checks.choice(grid, "grid", grids.KINDS),
+        )
 
-    def _propagate(self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray) -> OutputStatistics:
+    def _propagate(
+        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
+    ) -> OutputStatistics:
         if not (random := inputs._random):
             raise InvalidValueError("Every input is a constant, so there is nothing to integrate.")
         level, joined = self.degree // 2, inputs.copula is not None
         dependent = inputs._dependent() if not is_traced(inputs.copula) else [joined] * len(inputs)
         own = tuple(_has_own_rule(inputs.marginals[i]) and not dependent[i] for i in random)
-        even = [not o or isinstance(inputs[i], bounded.Uniform) for i, o in zip(random, own, strict=True)]
+        even = [
+            not o or isinstance(inputs[i], bounded.Uniform)
+            for i, o in zip(random, own, strict=True)
+        ]
         fine = grids.Grid.of(self.grid, level, len(random))
-        coarse = grids.Grid.of("tensor" if len(fine.levels) == 1 else "smolyak", level - 1, len(random))
+        coarse = grids.Grid.of(
+            "tensor" if len(fine.levels) == 1 else "smolyak", level - 1, len(random)
+        )
         indices, factors = zip(fine.nodes(), coarse.nodes(), strict=True)
         points, which = grids.distinct(np.vstack(indices), np.array(even))
         split = np.repeat(np.eye(2), list(map(len, factors)), axis=1) * np.concatenate(factors)
@@ -119,7 +129,13 @@ def _own_rules(law: Marginal, level: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _rule(
-    inputs: Inputs, own: tuple[bool, ...], level: int, points: Array, every: Array, which: Array, factors: Array
+    inputs: Inputs,
+    own: tuple[bool, ...],
+    level: int,
+    points: Array,
+    every: Array,
+    which: Array,
+    factors: Array,
 ) -> tuple[Array, Array]:
     """The distinct points `(N, d)`, and their weights in the fine and the coarse grid, `(2, N)`."""
     random, direct, columns = np.array(inputs._random), np.array(own), np.arange(len(own))
@@ -147,7 +163,10 @@ def _statistics(method: Quadrature, y: Array, weights: Array) -> OutputStatistic
         n_gradients=0,
         _code=first_status(
             (~jnp.isfinite(m2), Status.NOT_FINITE),
-            (scatters & ((jnp.maximum(*errors) > _TOLERANCE * std) | (m2 <= 0)), Status.COARSE_GRID),
+            (
+                scatters & ((jnp.maximum(*errors) > _TOLERANCE * std) | (m2 <= 0)),
+                Status.COARSE_GRID,
+            ),
         ),
         method=f"quadrature of degree {method.degree}",
         mean=means[0],

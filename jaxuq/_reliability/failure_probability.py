@@ -24,7 +24,7 @@ def failure_probability(
 ) -> Any:
     """The probability that `g(x) <= 0`, as a `FailureProbability`.
 
-    For a JAX function or a surrogate, every method but the two that learn a surrogate is pure,
+    For a JAX function or a surrogate, every method but those that learn a surrogate is pure,
     and `pf` and `beta` are differentiable in the inputs' parameters and in whatever `g` closes
     over. A NaN from `g` counts as failure, and is flagged unless its share of Pf is negligible.
 
@@ -32,9 +32,9 @@ def failure_probability(
         g: The limit state: a function of one point, a surrogate or a `BlackBox`.
         inputs: The law of the point.
         method: `FOSM`, `FORM`, `SORM`, `MonteCarlo`, `ImportanceSampling`, `SubsetSimulation`,
-            `LineSampling`, `DirectionalSimulation`, `AutoSampling`, `ActiveLearning` or
-            `MetaImportanceSampling`. The default is `AutoSampling()`, or for a `BlackBox`,
-            `ActiveLearning()`.
+            `LineSampling`, `DirectionalSimulation`, `AutoSampling`, `ResponseSurfaceMethod`,
+            `ActiveLearning` or `MetaImportanceSampling`. The default is `AutoSampling()`, or for a
+            `BlackBox`, `ActiveLearning()`.
         system: For a vector `g`: a "series" system fails if any component does, and a "parallel"
             one if all do.
         key: An int or a JAX key.

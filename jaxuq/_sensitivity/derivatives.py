@@ -133,7 +133,11 @@ class DGSM(RowMethod):
         self, result: Sensitivity, setting: Setting, means: Array, scale: Array
     ) -> Sensitivity:
         shape, spread = result.nu.shape, np.eye(len(setting.inputs))[list(setting.players.active)]
-        values, vectors = jnp.linalg.eigh(spread.T @ means @ spread)
+        # Equal eigenvalues, as the zeros of a ridge function are, would make every derivative NaN.
+        apart = (
+            np.diag(np.linspace(1e-13, 0, shape[-1])) * jnp.einsum("mii->m", means)[:, None, None]
+        )
+        values, vectors = jnp.linalg.eigh(spread.T @ means @ spread + apart)
         values, vectors = values[:, ::-1].clip(0), vectors[..., ::-1]
         vectors *= jnp.sign(
             jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(1, keepdims=True), 1)

@@ -82,7 +82,7 @@ def stored_groups(groups: Groups | None) -> StoredGroups:
     if groups is None:
         return None
     checks.instance(groups, "groups", Mapping, 'a dict such as {"loads": ["P1", "P2"]}')
-    return tuple((k, (v,) if isinstance(v, str | int) else tuple(v)) for k, v in groups.items())
+    return tuple((k, tuple(np.array(v, object, ndmin=1).tolist())) for k, v in groups.items())
 
 
 def refuse_dependence(inputs: Inputs, name: str, members: AnyArray = None) -> None:

@@ -157,6 +157,9 @@ class CheckedDesign(RowMethod):
     def _matches(self, players: Players, x: np.ndarray) -> np.ndarray:
         """Whether each row of these points `(n, c, d)` has the design's pattern."""
 
+    def _check_points(self, inputs: Inputs, x: np.ndarray) -> None:
+        """Any further check of such points."""
+
     def analyze(self, x: ArrayLike, y: ArrayLike, inputs: Inputs) -> Sensitivity:
         """The result from runs made elsewhere, at the points of `sample`, in their order. The
         design is checked. Pure in `y`."""
@@ -179,6 +182,7 @@ class CheckedDesign(RowMethod):
                 f"`x` is not this method's design{where}: that has at least 4 sets of {c} related "
                 "runs, in the order of `sample`. For any other table use `uq.GivenData().analyze`."
             )
+        self._check_points(inputs, x.reshape(-1, c, len(inputs)))
         method = replace(self, n=len(x) // c)
         result = method._of_runs(method._setting(inputs, as_key(0)), x, y)
         return replace(result, output_names=names or result.output_names)._warned()

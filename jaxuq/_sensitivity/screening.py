@@ -96,6 +96,18 @@ class Morris(CheckedDesign):
         few = all(len(np.unique(column)) <= self.levels for column in x.T)
         return fits & few & (x.min(axis=1) < x.max(axis=1).min(axis=0, initial=np.inf)).all(axis=1)
 
+    def _check_points(self, inputs: Inputs, x: np.ndarray) -> None:
+        """The effects are scaled for a step of half the levels, so that must be the step."""
+        levels = np.asarray(_levels(inputs, np.linspace(0, 1, self.levels), 0.5 / self.levels))
+        ends = (x.min(axis=1), x.max(axis=1))
+        low, high = (
+            np.abs(end[..., None] - levels).argmin(axis=-1)[:, inputs._random] for end in ends
+        )
+        if (high - low != self.levels // 2).any():
+            raise InvalidValueError(
+                f"`x` is not a design of {self.levels} `levels` for these inputs."
+            )
+
     def _terms(self, setting: Setting, index: Array, x: Array, y: Array) -> dict[str, Array]:
         steps = jnp.sign(
             jnp.diff(jax.lax.stop_gradient(x)[..., np.array(setting.players.active)], axis=0)

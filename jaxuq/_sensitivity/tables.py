@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, column_labels
+from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.errors import InvalidValueError, listing, warn
 from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inference.dependence import ranks
-from jaxuq._inputs.inference.fitted import read_columns
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.evaluate import evaluate
@@ -54,12 +53,6 @@ class TableMethod(SensitivityMethod):
         """The result for a table whose rows are draws of the inputs, which may depend on each
         other. `inputs` only names and orders the columns."""
         checks.require_concrete(f"`{type(self).__name__}`", x, y)
-        if inputs is None and column_labels(x):
-            for name, column in read_columns(x, "x").items():
-                if (known := np.isfinite(column).sum()) < min(_FEWEST, len(column)):
-                    raise InvalidValueError(
-                        f"Column {name!r} has only {known} numbers. Leave it out."
-                    )
         runs = read_runs(x, y, inputs, self.on_invalid)
         flat = [
             name for name, column in zip(runs.names, runs.x.T, strict=True) if not np.ptp(column)
@@ -190,8 +183,8 @@ class GivenData(TableMethod):
     """`first_order` indices, Var E[Y | Xᵢ]/Var Y, from any table. Under dependence they are
     Kucherenko's.
 
-    The conditional mean is a straight line in each of about n^(1/3) slices of the input, and what
-    those explain by chance is taken off.
+    The conditional mean is a straight line in each of n^(1/3) slices of the input, or up to 16
+    times as many if that clearly explains more, and what those explain by chance is taken off.
 
     Example:
         >>> x = uq.Inputs([uq.Uniform(-1, 1)] * 2).sample(4096, method="sobol", key=0)
@@ -202,17 +195,39 @@ class GivenData(TableMethod):
     _name, _shown = "First-order indices from a table", ("first_order",)
 
     def _estimates(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> Estimates:
-        n, found = len(x), []
+        counts = [round(len(x) ** (1 / 3)) * 2**k for k in range(5)]
+        counts = counts[:1] + [count for count in counts[1:] if 6 * count <= len(x)]
+        found = []
         for column in x.T:
-            labels, residuals, used = slices(column, round(n ** (1 / 3))), y.copy(), 0
-            for rows in (labels == k for k in range(labels.max() + 1)):
-                line = np.column_stack([np.ones(rows.sum()), column[rows] - column[rows].mean()])
-                coefficients, _, rank, _ = np.linalg.lstsq(line, y[rows], rcond=1e-10)
-                residuals[rows] -= line @ coefficients
-                used += rank
-            squares = residuals**2 * (n - 1) / (n - used)
-            left = squares.mean(axis=0)
-            # The variance of the influence function, and that of the share explained by chance.
-            variance = (squares - left * y**2).var(axis=0) / n + 2 * used * (left / n) ** 2
-            found.append(1 - left + np.outer([0, -Z95, Z95], np.sqrt(variance)))
+            estimates, errors = np.transpose(
+                [_explained(column, y, count) for count in counts], (1, 0, 2)
+            )
+            # The fewest slices that no finer cut clearly beats.
+            best = np.argmax(estimates >= (estimates - 1.5 * errors).max(axis=0), axis=0)
+            estimate, error = (np.take_along_axis(a, best[None], 0)[0] for a in (estimates, errors))
+            finer = np.take_along_axis(
+                estimates + Z95 * errors, np.minimum(best + 1, len(counts) - 1)[None], 0
+            )[0]
+            found.append(
+                [estimate, estimate - Z95 * error, np.maximum(estimate + Z95 * error, finer)]
+            )
         return {"first_order": np.stack(found, axis=-1)}
+
+
+def _explained(column: np.ndarray, y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each output's variance that lines in these many slices explain, and its
+    error."""
+    n, labels = len(y), slices(column, count)
+    sizes = np.bincount(labels)
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.bincount(labels, own) for own in values.T])
+
+    x, y_within = (a - (sums(a) / sizes[:, None])[labels] for a in (column[:, None], y))
+    sloped = (spread := sums(x * x)) > 1e-20
+    residuals = y_within - x * (sums(x * y_within) / np.where(sloped, spread, np.inf))[labels]
+    used = len(sizes) + sloped.sum()
+    squares = residuals**2 * (n - 1) / (n - used)
+    left = squares.mean(axis=0)
+    # The variance of the influence function, and that of the share explained by chance.
+    return 1 - left, np.sqrt((squares - left * y**2).var(axis=0) / n + 2 * used * (left / n) ** 2)

@@ -80,6 +80,11 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
         return Runs(x, y, np.arange(n), n, names, outputs)
 
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    for name, known in zip(names, np.isfinite(x).sum(axis=0), strict=True):
+        if known < n / 4:
+            raise InvalidValueError(
+                f"Column {name!r} has only {known} numbers in {n} runs. Leave it out."
+            )
     invalid = np.union1d(bad_rows(x), bad_rows(y))
     if len(invalid) and (on_invalid == "raise" or len(invalid) == n):
         raise InvalidValueError(

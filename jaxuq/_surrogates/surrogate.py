@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, light, namespace
 from jaxuq._core.blocks import map_points
+from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Printable, replace
 from jaxuq._models.traced import Compilable, model_rows
 from jaxuq._numerics.statistics import varies
@@ -108,3 +110,14 @@ class Surrogate(Printable, Compilable):
         dropped = f" ({self.n_dropped} dropped)" if self.n_dropped else ""
         facts = {"inputs": len(self.names), "runs": f"{np.shape(self._runs.rows)[0]}{dropped}"}
         return facts | ({"outputs": str(self._output_shape)} if self._output_shape else {})
+
+
+def check_family(family: Any, name: str) -> Callable[..., Any]:
+    """The `fit` of a family of surrogates, or a function that stands for one."""
+    fit = getattr(family, "fit", family) if isinstance(family, type) else family
+    if not callable(fit) or isinstance(fit, type | Surrogate):
+        raise InvalidTypeError(
+            f"`{name}` takes a family such as `uq.Kriging`, or a function that fits one such as "
+            f"`functools.partial(uq.PCE.fit, degree=3)`; got {type(family).__name__}."
+        )
+    return fit

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-from tests.benchmarks import accuracy, calibration, design, kriging, pce, reliability, runs, sensitivity  # noqa: F401
 from tests.benchmarks.harness import WORKLOADS
 
 if sys.argv[1:2] == ["--here"]:

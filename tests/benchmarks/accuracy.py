@@ -61,7 +61,9 @@ def peer_error(inputs, designs, fresh):
     ot.Log.Show(ot.Log.NONE)
     random = [i for i, law in enumerate(inputs.marginals) if not isinstance(law, uq.Constant)]
     laws = [ot.Normal() if inputs.copula else converted(inputs[i]) for i in random]
-    basis = ot.OrthogonalProductPolynomialFactory([ot.StandardDistributionPolynomialFactory(law) for law in laws])
+    basis = ot.OrthogonalProductPolynomialFactory(
+        [ot.StandardDistributionPolynomialFactory(law) for law in laws]
+    )
 
     def points(x):
         return np.array(inputs.to_normal(x) if inputs.copula else x)[:, random]
@@ -69,7 +71,9 @@ def peer_error(inputs, designs, fresh):
     def error(x, y, size):
         lars = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
         strategies = ot.FixedStrategy(basis, size), ot.LeastSquaresStrategy(lars)
-        fit = ot.FunctionalChaosAlgorithm(points(x), y[:, None], ot.JointDistribution(laws), *strategies)
+        fit = ot.FunctionalChaosAlgorithm(
+            points(x), y[:, None], ot.JointDistribution(laws), *strategies
+        )
         try:
             fit.run()
         except (RuntimeError, TypeError):

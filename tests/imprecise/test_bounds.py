@@ -81,6 +81,18 @@ def test_free_p_boxes():
     )
 
 
+def test_the_best_of_many_corners():
+    for law, most in (
+        (uq.PBox(uq.Normal, mean=(-0.6, 1), std=0.1), 7.07),
+        (uq.FreePBox(-0.6, 1), 7),
+    ):
+        close(
+            uq.bound_moments(lambda x: x @ x, uq.ImpreciseInputs([law] * 7), n=256).mean[1],
+            most,
+            1e-3,
+        )
+
+
 def test_mistakes():
     for call, words in (
         (lambda: uq.PBox(uq.Normal, mean=(2, 1), std=1), "low, high"),

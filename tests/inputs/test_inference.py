@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +22,9 @@ def test_a_kernel_density_is_scipys():
     close(law.to_normal(law.from_normal(u)), u, 0, 1e-6)
     close(law.pdf(x[5:8]), np.diag(finite_differences(law.cdf, x[5:8], 1e-8)), 1e-5)
     check_export(law.from_normal, u)
+
+    with pytest.raises(TypeError, match="tabulated"):
+        jax.grad(lambda own: own.std)(law)
 
     bounded = uq.KernelDensity(np.linspace(0, 1, 1001), low=0, high=1)
     close(bounded.pdf([1e-6, 0.5, 0.999, 1.1]), [1, 1, 1, 0], 0.01)
@@ -64,6 +68,16 @@ def test_the_predictive_law_of_a_conjugate_prior_is_students():
     expected = stats.t(10, (60 + 4 * mean) / 6, (rate * 7 / 30) ** 0.5)
     p = np.array([1e-6, 1e-3, 0.05, 0.5, 0.999])
     close(law.cdf(expected.ppf(p)), p, 2e-3)
+    # Under wide priors the posterior is a funnel. The mean integrates out exactly.
+    wide = uq.Predictive(
+        uq.Normal, [31, 32, 33], {"mean": uq.Normal(30, 20), "std": uq.LogNormal(mean=3, cv=1)}
+    )
+    s = np.geomspace(0.02, 300, 4000)
+    weights = stats.lognorm.pdf(s, np.log(2) ** 0.5, 0, 3 / 2**0.5) / s * np.exp(-1 / s**2)
+    weights *= stats.norm.pdf(32, 30, np.hypot(20, s / 3**0.5))
+    left = 1 / (1 / 400 + 3 / s**2)
+    below = stats.norm.cdf(25, left * (30 / 400 + 96 / s**2), np.sqrt(left + s**2))
+    close(wide.cdf(25.0), weights @ below / weights.sum(), 3e-3)
     with pytest.raises(ValueError, match="units"):
         uq.Predictive(uq.Normal, [3e7], {"mean": uq.Normal(30, 4), "std": 3})
 

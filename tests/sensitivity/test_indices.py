@@ -251,6 +251,11 @@ def test_runs_made_elsewhere():
     kept = np.arange(len(x)) // 4 != 10
     assert dropped.n_dropped == 4 and "dropped" in str(dropped)
     close(dropped.first_order, uq.Sobol().analyze(x[kept], y[kept], inputs).first_order, 1e-9)
+    x = uq.Morris(10, levels=2).sample(inputs, key=0)
+    with pytest.raises(ValueError, match="4 `levels`"):
+        uq.Morris().analyze(x, x[:, 0], inputs)
+    x = np.asarray(inputs.sample(1000, key=0))
+    assert uq.GivenData().analyze(x, np.sin(40 * x[:, 0]), inputs).first_order[0] > 0.99
     for method in (uq.Sobol(), uq.Morris(), uq.Cotter()):
         with pytest.raises(ValueError, match=r"not .*design"):
             method.analyze(inputs.sample(240, key=0), np.arange(240), inputs)

@@ -17,6 +17,11 @@ def test_statistics_of_a_correlated_table_come_from_its_copula():
     close(uq.sensitivity(pce, pce.inputs).shapley, [0.5, 0.5], 0, 0.04)
 
 
+def test_weak_correlations_of_many_columns_add_up():
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(20), 0.03 + 0.97 * np.eye(20), 3000)
+    close(uq.PCE.fit(x, x.sum(axis=1), degree=1).std, x.sum(axis=1).std(), 0.02)
+
+
 def test_a_dependence_that_no_copula_holds_is_flagged():
     rng = np.random.default_rng(0)
     a = rng.uniform(-1, 1, 500)

@@ -24,6 +24,7 @@ _RELIABILITY = {
     "line-sampling": uq.LineSampling,
     "directional-simulation": uq.DirectionalSimulation,
     "auto-sampling": uq.AutoSampling,
+    "response-surface": uq.ResponseSurfaceMethod,
     "active-learning": uq.ActiveLearning,
     "meta-importance-sampling": uq.MetaImportanceSampling,
 }

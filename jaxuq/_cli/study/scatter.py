@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxuq as uq
+from jaxuq._cli.families import FAMILIES, ranking
 from jaxuq._cli.study.analysis import MOST_FIGURES, Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
 from jaxuq._core import checks
@@ -18,7 +19,6 @@ from jaxuq._inputs.designs import METHODS
 from jaxuq._surrogates.surrogate import POOR_FIT
 from jaxuq.plot._axes import literal
 
-_SURROGATES = {"pce": uq.PCE, "kriging": uq.Kriging, "pc-kriging": uq.PCKriging}
 _SENSITIVITY = {
     "sobol": uq.Sobol,
     "shapley": uq.Shapley,
@@ -31,7 +31,18 @@ _SENSITIVITY = {
     "given-data": uq.GivenData,
     "borgonovo": uq.Borgonovo,
 }
-_NOT_DATA = ("x", "y", "inputs", "on_invalid", "key", "solver", "kernel", "optimizer", "gradients")
+_NOT_DATA = (
+    "x",
+    "y",
+    "inputs",
+    "on_invalid",
+    "key",
+    "solver",
+    "kernel",
+    "optimizer",
+    "gradients",
+    "surrogate",
+)
 
 
 class Fit(Analysis):
@@ -39,7 +50,7 @@ class Fit(Analysis):
 
     def _plan(self) -> None:
         section, has_table = self.section, self.context.model.table is not None
-        self.family = section.pick("kind", _SURROGATES, "pce")
+        self.family = section.pick("kind", FAMILIES, "pce")
         own = ("kind",) if has_table else ("kind", "runs", "design", "validation_runs")
         self.options = section.options(self.family.fit, own, _NOT_DATA)
         if not has_table:
@@ -73,7 +84,11 @@ class Fit(Analysis):
         columns = dict(zip(model.inputs, x.T, strict=True))
         dropping = getattr(model.function, "on_failure", "") == "nan"
         options = self.options | {"on_invalid": "drop" if dropping else "raise"}
-        surrogate = self.family.fit(columns, y, inputs, **options)._named(*model.outputs)
+        surrogate, compared = ranking(self.family.fit(columns, y, inputs, **options))
+        surrogate = surrogate._named(*model.outputs)
+        if compared:
+            findings.data["compared"] = compared
+            findings.tables.append(Summary("Errors by cross-validation", compared))
         context.surrogate, errors = surrogate, {"loo_error": surrogate.loo_error}
         fresh: tuple[Any, ...] = ()
         if self.n_checks:
@@ -103,7 +118,7 @@ class Propagation(Analysis):
     """The moments and quantiles of each output."""
 
     def _plan(self) -> None:
-        methods = {"monte-carlo": _monte_carlo, "taylor": uq.Taylor}
+        methods = {"monte-carlo": _monte_carlo, "taylor": uq.Taylor, "quadrature": uq.Quadrature}
         self.method = self._method(methods, ("on", "quantiles"), "monte-carlo")
         self._choose_model(True)
         self.levels = self.section.get("quantiles", list, [0.05, 0.5, 0.95])

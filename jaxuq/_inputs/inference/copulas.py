@@ -91,7 +91,7 @@ def _archimedean(kind: str, p: np.ndarray) -> Iterator[Candidate]:
 def _vine(p: np.ndarray, names: Sequence[str], criterion: str, kinds: Sequence[str]) -> Candidate:
     """Its trees by Dissmann et al.'s (2013) algorithm."""
     library = import_extra("pyvinecopulib", "vines")
-    wanted = [kind for kind in kinds if kind != "vine"] or KINDS[:-1]
+    wanted = [kind for kind in kinds if kind in KINDS[:-1]] or KINDS[:-1]
     families = [getattr(library.BicopFamily, name) for name in ("indep", *wanted)]
     controls = library.FitControlsVinecop(family_set=families, selection_criterion=criterion)
     found = library.Vinecop.from_data(np.asfortranarray(p), controls=controls)
@@ -107,8 +107,14 @@ def _candidates(
             yield (_gaussian if kind == "gaussian" else _student)(p)
         elif kind == "vine" and (len(names) > 2 or len(kinds) == 1):
             yield _vine(p, names, criterion, kinds)
-        elif kind != "vine" and len(names) == 2:
+        elif kind in _ARCHIMEDEAN and len(names) == 2:
             yield from _archimedean(kind, p)
+
+
+def _has_clear_pair(p: np.ndarray) -> bool:
+    """Whether two of the columns clearly depend on each other. If none do and yet all together do,
+    a criterion would charge more for the many correlations than they gain."""
+    return bool(np.abs(np.triu(np.corrcoef(p.T), 1)).max() > 6 / len(p) ** 0.5)
 
 
 def fit_copula(
@@ -128,8 +134,9 @@ def fit_copula(
         values = [price * c.n_parameters - 2 * c.log_likelihood for c in found]
         for candidate, value in zip(found, values, strict=True):
             scores[f"{', '.join(own)}: {candidate.copula._label()}"] = value
-        if min(values) < 0 or not in_blocks:
-            blocks[own] = found[int(np.argmin(values))].copula
+        faint = in_blocks and len(own) > 2 and not _has_clear_pair(p[:, columns])
+        if min(values) < 0 or faint or not (in_blocks or "independent" in kinds):
+            blocks[own] = found[0 if faint else int(np.argmin(values))].copula
     if list(blocks) == [tuple(names)]:
         return blocks[tuple(names)], scores
     return (BlockCopula(blocks) if blocks else None), scores

@@ -33,7 +33,7 @@ def dependent_groups(x: np.ndarray) -> list[np.ndarray]:
         return []
     correlation, chance = _rank_correlations(x)
     linked = (np.abs(correlation) > chance).reshape(2, d, 2, d).any(axis=(0, 2))
-    if _joint_dependence(x, list(map(str, range(d))), 0.25) and not linked.any():
+    if _joint_dependence(x, list(map(str, range(d))), 0.25) and linked.sum() < d:
         return [np.arange(d)]
     labels = connected_components(linked, directed=False)[1]
     return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
@@ -67,6 +67,10 @@ def _joint_dependence(x: np.ndarray, names: Sequence[str], least: float) -> str 
     if d < 3 or n < d + 3:
         return None
     correlation = np.corrcoef(x[:, varying], rowvar=False)
+    pairs, mean = d * (d - 1) / 2, (correlation.sum() - d) / (d * (d - 1))
+    # Correlations too weak to show one by one still add up in a sum of many columns.
+    if least < 0.5 and abs(mean) > max(3.3 / np.sqrt(n * pairs), 0.1 / (d - 1)):
+        return f"The columns have a mean correlation of {mean:.2g}."
     explained = 1 - 1 / np.diag(np.linalg.inv(correlation + 1e-12 * np.eye(d)))
     if explained.max() <= max(least, betaincinv((d - 1) / 2, (n - d) / 2, 1 - 1e-3 / d)):
         return None

@@ -76,7 +76,7 @@ def read_columns(table: ArrayLike, name: str = "table") -> dict[str, np.ndarray]
     if not (labels := column_labels(table)):
         values = np.asarray(as_floats(table, name))
         values = values[:, None] if values.ndim == 1 else values
-        if values.ndim != 2:
+        if values.ndim != 2 or not values.size:
             raise InvalidValueError(f"`{name}` must have shape (n, d); got {values.shape}.")
         return dict(zip(default_names(values.shape[1]), values.T, strict=True))
     columns = {}
@@ -147,6 +147,7 @@ def _choose(
             doubt=f"has only {distinct} distinct values, but gets a continuous law"
         )
     if p <= marginals.REJECTED and wanted == "auto":
+        low = 0.0 if low == -np.inf and x.min() >= 0 else low  # It has shown no negative value.
         smooth = measured(KernelDensity(x, low=low, high=high))
         note = "fits no family, and is smoothed instead. Its tails end near the data's"
         return choice._replace(law=smooth.law, distance=smooth.distance, note=note)
@@ -172,7 +173,9 @@ def fit(
     checks.require_concrete("`Inputs.fit`", table, key)
     checks.choice(criterion, "criterion", ("aic", "bic"))
     checks.choice(on_invalid, "on_invalid", ("raise", "drop"))
-    kinds = [copula] if isinstance(copula, str) else list(copula or ["independent"])
+    kinds = (
+        list(copula) if isinstance(copula, list | tuple) and copula else [copula or "independent"]
+    )
     for kind in kinds:
         checks.choice(kind, "copula", ("auto", "independent", *copulas.KINDS))
     columns, rng = read_columns(table), host_generator(as_key(key))
@@ -233,7 +236,7 @@ def _joined(
     from scipy.special import ndtri
 
     names = [inputs.names[i] for i in inputs._random]
-    if "independent" in kinds or len(names) < 2:
+    if set(kinds) == {"independent"} or len(names) < 2:
         return inputs, {}
     if len(x) < FEWEST or not np.ptp(x, axis=0).all():
         raise InvalidValueError(

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
-from jaxuq._core.errors import InvalidValueError, listing
+from jaxuq._core.errors import InvalidValueError, listing, warn
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
@@ -126,7 +126,9 @@ class Predictive(Tabulated):
         self, family: Callable[..., Marginal], values: ArrayLike, prior: Mapping[str, Any]
     ) -> None:
         values = read_values(values, "values")
-        if getattr(prior, "copula", None) is not None or not hasattr(prior, "__iter__"):
+        if getattr(prior, "copula", None) is not None or not (
+            isinstance(prior, Mapping) or hasattr(prior, "names")
+        ):
             raise InvalidValueError("`prior` must be a dict of independent laws, by parameter.")
         laws = {name: as_marginal(prior[name], f"The prior of {name!r}") for name in prior}
         checks.require_concrete("`prior`", laws)
@@ -165,20 +167,33 @@ def _posterior(law_at: Any, values: np.ndarray, k: int) -> tuple[Marginal, np.nd
         fit = jax.vmap(lambda law: law.logpdf(values).sum())(members)
         return members, jnp.nan_to_num(fit, nan=-jnp.inf, neginf=-jnp.inf) - (u**2).sum(axis=1) / 2
 
-    side = (513, 65, 25)[k - 1]
+    side = (513, 97, 41)[k - 1]
     unit = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * k), axis=-1).reshape(-1, k)
-    low, high = np.full(k, -12.0), np.full(k, 12.0)
-    for _ in range(12):
-        u, width = low + unit * (high - low), high - low
-        members, logs = jax.device_get(weigh(u))
-        if not np.isfinite(logs.max()) or np.abs(u[logs.argmax()]).max() > 8:
+    centre, widths = np.zeros(k), np.full(k, 4.0)
+    for _ in range(30):
+        # Nodes crowd around the mode and thin out, since the posterior is often a funnel.
+        ends = np.arcsinh((np.array([[-12.0], [12.0]]) - centre) / widths)
+        t = ends[0] + unit * (ends[1] - ends[0])
+        u = centre + widths * np.sinh(t)
+        members, density = jax.device_get(weigh(u))
+        if not np.isfinite(density.max()) or np.abs(mode := u[density.argmax()]).max() > 8:
             raise InvalidValueError(
                 "The measurements are next to impossible under `prior`. Check their units."
             )
-        held = logs > logs.max() - 36
-        low, high = u[held].min(axis=0) - width / side, u[held].max(axis=0) + width / side
-        if (high - low > 0.7 * width).all():
+        logs = density + np.log(np.cosh(t)).sum(axis=1)
+        shares = np.exp(logs - logs.max())
+        spread = np.sqrt(np.average((u - mode) ** 2, axis=0, weights=shares))
+        wanted = np.maximum(spread / 2, widths / 4)
+        if (wanted > 0.7 * widths).all() and (np.abs(mode - centre) < widths).all():
             break
+        centre, widths = mode, np.minimum(wanted, widths)
+    coarse = (np.rint(unit * (side - 1)) % 2 == 0).all(axis=1)
+    if abs(2**k * shares[coarse].sum() / shares.sum() - 1) > 0.1:
+        warn(
+            "The posterior of the parameters is too narrow or too bent for its grid, so the "
+            "predictive law is rough. Use fewer unknown parameters, or `uq.calibrate`."
+        )
+    held = logs > logs.max() - 36
     return jax.tree.map(lambda leaf: leaf[held], members), logs[held]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._core.gradients import refuse_gradient
 from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.family import Family
 from jaxuq._numerics.special import LOG_SQRT_2PI, log_ndtr, log_normal_pdf, normal_score
@@ -119,7 +120,7 @@ class Tabulated(Family):
         """Φ⁻¹(F(x))."""
         outside = (x <= self.low) | (x >= self.high)
         t = self._line.forward(jnp.where(outside, self._interior(), x))[0]
-        return self._with_signs(_forward(self._table, t)[0], x)
+        return self._with_signs(self._fixed(_forward(self._table, t)[0]), x)
 
     def _with_signs(self, z: Array, x: Array) -> Array:
         return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, z))
@@ -132,7 +133,11 @@ class Tabulated(Family):
 
     def _values(self, u: AnyArray) -> AnyArray:
         """`from_normal` of finite scores, in NumPy if all is known."""
-        return self._line.backward(_backward(self._table, u))
+        return self._fixed(self._line.backward(_backward(self._table, u)))
+
+    def _fixed(self, value: AnyArray) -> AnyArray:
+        message = "A tabulated law has no derivative in what it was built from. Use a family."
+        return refuse_gradient(value, self, message)
 
     def _interior(self) -> AnyArray:
         return self._line.backward(self._table[0, self._table.shape[1] // 2])
@@ -140,7 +145,7 @@ class Tabulated(Family):
     def _log_density(self, x: Array) -> Array:
         on_end = (x == self.low) | (x == self.high)
         t, log_slope = self._line.forward(jnp.where(on_end, self._interior(), x))
-        z, slope = _forward(self._table, t)
+        z, slope = _forward(self._table, self._fixed(t))
         return jnp.where(on_end, -jnp.inf, log_normal_pdf(z) + jnp.log(slope) + log_slope)
 
     def _interior_tails(self, x: Array) -> tuple[Array, Array]:

@@ -59,7 +59,9 @@ class _Race:
         """Its residuals on the first few folds."""
         for k, held in enumerate(self.folds[:count]):
             if (key := (id(contender), k)) not in self.residuals:
-                found = fitting.held_out(contender.prepared, self.y, self.copies, contender.search, held)
+                found = fitting.held_out(
+                    contender.prepared, self.y, self.copies, contender.search, held
+                )
                 self.residuals[key] = np.nan_to_num(found, nan=1e9)
         return np.vstack([self.residuals[id(contender), k] for k in range(count)])
 
@@ -81,7 +83,11 @@ class _Race:
                 scores = np.log(sizes).mean(axis=1)
                 scores += [np.log1p(_swing(own)) / 2 for own in field]
                 leader = field[int(scores.argmin())]
-                field = [own for own, s in zip(field, scores, strict=True) if s <= scores.min() + np.log(margin)]
+                field = [
+                    own
+                    for own, s in zip(field, scores, strict=True)
+                    if s <= scores.min() + np.log(margin)
+                ]
         return field[0] if len(field) == 1 else leader
 
     def optimism(self, contender: Contender) -> float:
@@ -89,7 +95,10 @@ class _Race:
         runs, so this takes it half way there on a log scale."""
         if self.trusts(contender) or contender.error < 1e-9:
             return 1.0
-        errors = np.mean(self.held_out(contender, _FOLDS if len(self.y) < 150 else 4) ** 2, axis=0) + 1e-30
+        errors = (
+            np.mean(self.held_out(contender, _FOLDS if len(self.y) < 150 else 4) ** 2, axis=0)
+            + 1e-30
+        )
         ratios = errors / [own.error + 1e-30 for own in contender.selections]
         # Where the folds fail outright, the fit is not to pass for a good one.
         floor = np.minimum(errors / 4, 1.0) * (errors > 0.1) * ratios / errors
@@ -99,7 +108,11 @@ class _Race:
 def _swing(contender: Contender) -> float:
     """Its error beyond the runs, which no fold sees, over that within them. As a rule of thumb, it
     is given a tenth of its weight."""
-    return float(np.mean([0.1 * own.extrapolation_error / (own.error + 1e-30) for own in contender.selections]))
+    return float(
+        np.mean(
+            [0.1 * own.extrapolation_error / (own.error + 1e-30) for own in contender.selections]
+        )
+    )
 
 
 def _alternatives(inputs: Inputs, first: Prepared) -> list[dict[str, str]]:
@@ -133,7 +146,10 @@ def automatic_expansion(
     race = _Race(runs.x, y[:, judges], copies)
     bases = [fitting.prepare(runs, inputs, search, polynomials, copies)]
     for kinds in _alternatives(inputs, bases[0]) if polynomials == "auto" else ():
-        with warnings.catch_warnings(action="ignore", category=JaxUQWarning), contextlib.suppress(InvalidValueError):
+        with (
+            warnings.catch_warnings(action="ignore", category=JaxUQWarning),
+            contextlib.suppress(InvalidValueError),
+        ):
             bases.append(fitting.prepare(runs, inputs, search, kinds, copies))
 
     def growing(solver: Solver, start: str) -> Search:

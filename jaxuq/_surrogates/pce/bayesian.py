@@ -44,7 +44,8 @@ class BCS(OneByOne):
 
 class _Evidence:
     """The terms in use and their prior variances. With C the covariance of the data, `big_s` and
-    `big_q` hold ψᵀC⁻¹ψ and ψᵀC⁻¹y for every candidate, and follow each step by a rank-one change."""
+    `big_q` hold ψᵀC⁻¹ψ and ψᵀC⁻¹y for every candidate, and follow each step by a rank-one
+    change."""
 
     def __init__(self, candidates: Candidates, y: np.ndarray, most: int) -> None:
         self.matrix, self.usable, self.y, self.most = candidates.matrix, candidates.usable, y, most
@@ -88,7 +89,12 @@ class _Evidence:
 
             def evidence(variance: np.ndarray) -> np.ndarray:
                 spread = 1 + variance * s
-                return q**2 * variance / spread - np.log(spread) - price * variance - self.tolls * (variance > 0)
+                return (
+                    q**2 * variance / spread
+                    - np.log(spread)
+                    - price * variance
+                    - self.tolls * (variance > 0)
+                )
 
             new = np.where((new > 0) & (evidence(new) > 0), new, 0.0)
             allowed = self.usable & (s > 0) & ((old > 0) | (count < self.most))
@@ -120,20 +126,30 @@ class CoefficientPosterior(Printable):
     def sample(self, n: int, *, key: Key) -> Array:
         """`n` draws of the coefficients, `(n, *out, n_terms)`."""
         rows, columns = np.arange(checks.count(n, "n"))[:, None], np.arange(self.mean.size)
-        normals = ndtri(jnp.asarray(uniform(as_key(key), rows, columns))).reshape(-1, *self.mean.shape)
+        normals = ndtri(jnp.asarray(uniform(as_key(key), rows, columns))).reshape(
+            -1, *self.mean.shape
+        )
         scale = jnp.where(self.std > 0, self.std, 1.0)
         values, vectors = jnp.linalg.eigh(self.covariance / scale[..., None] / scale[..., None, :])
         root = scale[..., None] * vectors * jnp.sqrt(values.clip(0))[..., None, :]
         return self.mean + jnp.einsum("...ij,n...j->n...i", root, normals)
 
     def _summary(self) -> Summary:
-        return Summary("Posterior of the coefficients", {"mean": self.mean, "std": self.std, "noise": self.noise})
+        return Summary(
+            "Posterior of the coefficients",
+            {"mean": self.mean, "std": self.std, "noise": self.noise},
+        )
 
 
 def posterior(psi: np.ndarray, y: np.ndarray, supports: np.ndarray) -> CoefficientPosterior:
-    """For outputs `(n, *out)`, with the prior variances and the noise from MacKay's (1992) updates."""
+    """For outputs `(n, *out)`, with the prior variances and the noise from MacKay's (1992)
+    updates."""
     (n, size), flat = psi.shape, y.reshape(len(y), -1).T
-    means, covariances, noises = np.zeros((len(flat), size)), np.zeros((len(flat), size, size)), np.zeros(len(flat))
+    means, covariances, noises = (
+        np.zeros((len(flat), size)),
+        np.zeros((len(flat), size, size)),
+        np.zeros(len(flat)),
+    )
     for i, values in enumerate(flat):
         terms = supports[i % len(supports)]
         own, centre, scale = psi[:, terms := terms[terms >= 0]], values.mean(), values.std() or 1.0

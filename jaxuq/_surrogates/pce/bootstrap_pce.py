@@ -1,6 +1,5 @@
 """A polynomial chaos expansion with a predictive standard deviation."""
 
-from jaxuq._surrogates.pce.search import NORMS
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxuq._core.display import Summary
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._polynomials.basis import PolynomialBasis, host_columns, host_table, standardised
 from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.search import NORMS
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 from jaxuq._surrogates.surrogate import Surrogate
 
@@ -77,7 +77,8 @@ class BootstrapPCE(Surrogate):
 
     @classmethod
     def fit(cls, x: ArrayLike, y: ArrayLike, inputs: Inputs | None = None, **options: Any) -> Self:
-        """Fit as `PCE.fit` does, with the same options. As it is refitted often, its default is the quicker search over degrees."""
+        """Fit as `PCE.fit` does, with the same options. As it is refitted often, its default is the
+        quicker search over degrees."""
         options = options if "degree" in options else {"q": NORMS} | options
         pce = PCE.fit(x, y, inputs, **options)
         return cls(_runs=pce._runs, pce=pce, _scatter=_scatter(pce))

@@ -1,10 +1,10 @@
 """What the sparse solvers share."""
 
-from jaxuq._core.arrays import AnyArray
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxuq._core.arrays import AnyArray
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.solvers import Choice, Regression
 
@@ -47,7 +47,6 @@ class Candidates(NamedTuple):
     def correlate(self, vectors: np.ndarray) -> np.ndarray:
         """Their products with each candidate."""
         return vectors.astype(self.matrix.dtype) @ self.matrix.T
-
 
 
 def most_terms(regression: Regression, candidates: Candidates) -> int:

@@ -1,7 +1,5 @@
 """From checked runs to the terms and coefficients of an expansion."""
 
-from jaxuq._surrogates.pce.growth import grow
-from jaxuq._surrogates.pce.lars import LARS
 import warnings
 from typing import NamedTuple
 
@@ -26,6 +24,8 @@ from jaxuq._polynomials.basis import (
 )
 from jaxuq._polynomials.indices import Terms, term_order
 from jaxuq._surrogates.pce import least_squares
+from jaxuq._surrogates.pce.growth import grow
+from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.least_squares import Solution
 from jaxuq._surrogates.pce.search import Prepared, Search, Selection, select
 from jaxuq._surrogates.pce.tails import departures
@@ -70,7 +70,12 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
 
 
 def prepare(
-    runs: Runs, inputs: Inputs, search: Search, polynomials: Polynomials, copies: np.ndarray, per_run: int = 1
+    runs: Runs,
+    inputs: Inputs,
+    search: Search,
+    polynomials: Polynomials,
+    copies: np.ndarray,
+    per_run: int = 1,
 ) -> Prepared:
     """Check the runs, each of `per_run` numbers, against the laws; and tabulate the polynomials."""
     n, distinct = per_run * len(runs.x), per_run * round((1 / copies).sum())
@@ -92,7 +97,9 @@ def prepare(
     for i in inputs._random:
         _check_column(runs, i, table[len(inputs) + i], basis.kinds[i], values[i])
     # Polynomials past the number of distinct values repeat lower ones on the runs.
-    usable = np.where(inputs._dependent(), highest, np.minimum(highest, values * min(per_run, 2) - 1))
+    usable = np.where(
+        inputs._dependent(), highest, np.minimum(highest, values * min(per_run, 2) - 1)
+    )
     return Prepared(basis, table, usable, None if bounded else departures(long, table, highest))
 
 
@@ -125,17 +132,25 @@ def expand(
     return assemble(prepared, choose(prepared, y, copies, search), y, copies)
 
 
-def choose(prepared: Prepared, y: np.ndarray, copies: np.ndarray, search: Search) -> list[Selection]:
+def choose(
+    prepared: Prepared, y: np.ndarray, copies: np.ndarray, search: Search
+) -> list[Selection]:
     """The terms of each of the outputs `(n, m)`."""
     if search.growth is None:
         return list(select(search, prepared, y.T, copies))
     starts = [Terms.from_dense(np.zeros((1, len(prepared.highest)), np.int32))] * y.shape[1]
     if search.growth == "ladder":
-        starts = [own.terms for own in select(replace(search, solver=LARS()), prepared, y.T, copies)]
-    return [grow(search, prepared, own, copies, start) for own, start in zip(y.T, starts, strict=True)]
+        starts = [
+            own.terms for own in select(replace(search, solver=LARS()), prepared, y.T, copies)
+        ]
+    return [
+        grow(search, prepared, own, copies, start) for own, start in zip(y.T, starts, strict=True)
+    ]
 
 
-def assemble(prepared: Prepared, selections: list[Selection], y: np.ndarray, copies: np.ndarray) -> Expansion:
+def assemble(
+    prepared: Prepared, selections: list[Selection], y: np.ndarray, copies: np.ndarray
+) -> Expansion:
     """Fit the chosen terms."""
     basis, table, highest = prepared[:3]
     position: dict[tuple[tuple[int, int], ...], int] = {}
@@ -189,9 +204,7 @@ def other_polynomials(inputs: Inputs, basis: PolynomialBasis) -> dict[str, str]:
     """The alternative to the default that `best_expansion` describes; empty if there is none."""
     own = {
         name: "native"
-        for name, law, kind in zip(
-            inputs.names, inputs.marginals, basis.kinds, strict=True
-        )
+        for name, law, kind in zip(inputs.names, inputs.marginals, basis.kinds, strict=True)
         if kind == "normal" and isinstance(law, LogNormal) and law.log_std < _WIDEST_NATIVE
     }
     own |= {

@@ -77,14 +77,18 @@ def expansion_with_gradients(
     (n, d), free = runs.x.shape, np.array(inputs._random)
     prepared = fitting.prepare(runs, inputs, search, polynomials, np.ones(n), 1 + len(free))
     basis = prepared.basis
-    system = _System(prepared.table, _slopes(basis, standardised(basis, runs.x), prepared.table), free, d)
+    system = _System(
+        prepared.table, _slopes(basis, standardised(basis, runs.x), prepared.table), free, d
+    )
     lean = replace(basis, multi_indices=None, _recurrence=None, _factors=())
     stretch = np.asarray(map_points(_stretch, lean, runs.x, 16))[:, free][:, :, free]
     own = np.linalg.solve(stretch.mT, gradients[..., free].mT)
     data = np.concatenate([runs.y.reshape(n, 1, -1), _WEIGHT * own], axis=1).T
     y = system.levelled(data).T
     if search.degrees is None:
-        search = replace(search, solver=solver or OMP(), growth="ladder" if len(y) * d < 10**5 else "constant")
+        search = replace(
+            search, solver=solver or OMP(), growth="ladder" if len(y) * d < 10**5 else "constant"
+        )
     fit = fitting.expand(prepared._replace(build=system), y, np.ones(len(y)), search)
 
     factors = Terms.from_dense(fit.basis.multi_indices).table_rows(d)

@@ -1,12 +1,9 @@
 """Least-angle regression."""
 
-from jaxuq._surrogates.pce.candidates import Candidates, best_on_path, is_patient, most_terms
-from typing import NamedTuple
-
 import equinox as eqx
 import numpy as np
 
-from jaxuq._surrogates.pce import least_squares
+from jaxuq._surrogates.pce.candidates import Candidates, best_on_path, is_patient, most_terms
 from jaxuq._surrogates.pce.least_squares import GrowingFit
 from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
 
@@ -99,5 +96,3 @@ def _follow_paths(
         running &= is_patient(k, best)
         running &= errors[outputs, best] > regression.floor
     return path, errors
-
-

@@ -60,16 +60,24 @@ def _path(candidates: Candidates, y: np.ndarray, end: float, most: int) -> Itera
         yield terms
         active = matrix[terms]
         gram = active @ active.T
-        direction = np.linalg.solve(gram + np.diag(1e-13 * np.diag(gram)), np.sign(correlations[terms]))
+        direction = np.linalg.solve(
+            gram + np.diag(1e-13 * np.diag(gram)), np.sign(correlations[terms])
+        )
         slopes = matrix @ (direction @ active)
         with np.errstate(all="ignore"):
             meeting = (level - _SIDES * correlations) / (1 - _SIDES * slopes)
             crossing = -values / direction
-        waits = np.where(free & (meeting > 1e-10 * level * (np.arange(len(free)) == left)), meeting, np.inf).min(axis=0)
+        waits = np.where(
+            free & (meeting > 1e-10 * level * (np.arange(len(free)) == left)), meeting, np.inf
+        ).min(axis=0)
         crossing = np.where(crossing > 0, crossing, np.inf)
         if (step := min(waits.min(), crossing.min())) >= level - end:
             return
-        values, correlations, level = values + step * direction, correlations - step * slopes, level - step
+        values, correlations, level = (
+            values + step * direction,
+            correlations - step * slopes,
+            level - step,
+        )
         entering, left = int(waits.argmin()), -1
         if crossing.min() < waits.min():
             entering, left = -1, terms[k := int(crossing.argmin())]

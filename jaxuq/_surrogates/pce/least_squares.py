@@ -51,6 +51,21 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
     return Solution(coefficients, residuals, correction((1 / copies).sum(), n_used, trace))
 
 
+def best_leading(
+    psi: np.ndarray, y: np.ndarray, tiers: np.ndarray, *, corrected: bool = False
+) -> tuple[float, np.ndarray]:
+    """The root-mean-square leave-one-out error and the coefficients of the best fit on the leading
+    columns of `psi`, which ends where their `tiers` change."""
+    q, r = np.linalg.qr(psi)
+    projections, sizes = q.T @ y, np.flatnonzero(np.diff(tiers, append=tiers[-1] + 1))
+    residuals = y[:, None] - np.cumsum(q * projections, axis=1)[:, sizes]
+    errors = np.mean(left_out(residuals, np.cumsum(q * q, axis=1)[:, sizes], 1) ** 2, axis=0)
+    if corrected:
+        errors = (errors + 1e-26 * np.mean(y**2)) * len(y) / (len(y) - sizes)
+    size = sizes[errors.argmin()] + 1
+    return errors.min() ** 0.5, np.linalg.solve(r[:size, :size], projections[:size])
+
+
 def independent(columns: np.ndarray) -> np.ndarray:
     """Which of these terms `(k, n)` are not collinear with those before them. The first is 1."""
     n = columns.shape[1]

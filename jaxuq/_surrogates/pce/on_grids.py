@@ -45,11 +45,14 @@ def _start(
 
 def _run(model: Any, x: np.ndarray) -> np.ndarray:
     y = evaluate(model, x)
-    checks.require_concrete("The model of a grid", y, cure="Use `uq.propagate` with `uq.Quadrature`.")
+    checks.require_concrete(
+        "The model of a grid", y, cure="Use `uq.propagate` with `uq.Quadrature`."
+    )
     if not np.isfinite(y := np.asarray(y)).all():
         raise InvalidValueError(
-            f"The model is NaN or infinite at {x[np.isfinite(y).reshape(len(y), -1).all(1).argmin()]}, "
-            "and a grid needs all its runs. `uq.PCE.fit` can do without some."
+            "The model is NaN or infinite at "
+            f"{x[np.isfinite(y).reshape(len(y), -1).all(1).argmin()]}, and a grid needs all its "
+            "runs. `uq.PCE.fit` can do without some."
         )
     return y
 
@@ -65,7 +68,9 @@ def _expansion(
     psi = host_columns(host_table(basis, runs.x[:n_checks]), basis._factors).T
     residuals = runs.y[:n_checks] - (psi @ coefficients).reshape(n_checks, *shape)
     # A grid's outputs scatter more than the law's do, so the error is set against the expansion's.
-    variance = np.maximum((coefficients[1:] ** 2).sum(axis=0).reshape(shape), runs.y[:n_checks].var(axis=0) / 4)
+    variance = np.maximum(
+        (coefficients[1:] ** 2).sum(axis=0).reshape(shape), runs.y[:n_checks].var(axis=0) / 4
+    )
     return PCE(
         _runs=runs,
         basis=basis,
@@ -119,7 +124,9 @@ def project(
     rules = grids.Grid.of(grid, degree, max(len(random), 1))
     empty, highest = _start(model, inputs, degree + 1, polynomials)
     for i in (i for i in random if highest[i] <= degree):
-        raise InvalidValueError(f"Input {inputs.names[i]!r} has Gauss rules only up to degree {highest[i] - 1}.")
+        raise InvalidValueError(
+            f"Input {inputs.names[i]!r} has Gauss rules only up to degree {highest[i] - 1}."
+        )
     recurrences = np.moveaxis(empty._recurrence, 2, 0)[random]
     gauss = [[gauss_rule(own[: size + 1]) for size in range(degree + 1)] for own in recurrences]
     table = np.array([np.concatenate([nodes for nodes, _ in own]) for own in gauss])
@@ -161,10 +168,18 @@ def _leja(recurrence: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np
         logs += np.log(np.abs(fine - nodes[-1]) + 1e-300)
         # Without this, the first nodes of an unbounded law would lie as far out as the last.
         reach = gauss_rule(recurrence[: k + 2])[0]
-        nodes.append(fine[np.where((reach[0] <= fine) & (fine <= reach[-1]), logs - sizes[k], -np.inf).argmax()])
+        nodes.append(
+            fine[
+                np.where(
+                    (reach[0] <= fine) & (fine <= reach[-1]), logs - sizes[k], -np.inf
+                ).argmax()
+            ]
+        )
     z = np.array(nodes)
     newton = np.cumprod(np.c_[np.ones(size), z[:, None] - z[:-1]], axis=1)
-    coefficients = np.linalg.solve(np.asarray(orthonormal_polynomials(z, recurrence[: size - 1])).T, newton)  # type: ignore[arg-type]
+    coefficients = np.linalg.solve(
+        np.asarray(orthonormal_polynomials(z, recurrence[: size - 1])).T, newton
+    )  # type: ignore[arg-type]
     return z, newton / np.diag(newton), np.triu(coefficients) / np.diag(newton)
 
 
@@ -191,21 +206,32 @@ def collocate(
     empty, highest = _start(model, inputs, _LEJA_DEGREE + 2, polynomials)
     n_checks, d, random = checks.count(n_checks, "n_checks", 2), len(inputs), inputs._random
     if (n := checks.count(n, "n", n_checks + len(random) + 1)) > MAX_COLLOCATION_POINTS:
-        raise TooLargeError(f"Collocation is limited to {MAX_COLLOCATION_POINTS:,} runs; got {n:,}.")
+        raise TooLargeError(
+            f"Collocation is limited to {MAX_COLLOCATION_POINTS:,} runs; got {n:,}."
+        )
     sizes = np.maximum(highest - 1, 1)
     nodes, newton, expand = np.zeros((d, sizes.max())), *np.ones((2, d, sizes.max(), sizes.max()))
     for i in random:
         own = slice(sizes[i])
-        nodes[i, own], newton[i, own, own], expand[i, own, own] = _leja(empty._recurrence[: highest[i], :, i], sizes[i])
+        nodes[i, own], newton[i, own, own], expand[i, own, own] = _leja(
+            empty._recurrence[: highest[i], :, i], sizes[i]
+        )
 
     def products(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
         return math.prod(table[i][np.ix_(rows[:, i], columns[:, i])] for i in random)
 
     x = np.asarray(inputs.sample(n_checks, method="lhs", key=key))
     y = _run(model, x)
-    scale, norms = y.reshape(n_checks, -1).std(axis=0) + 1e-300, np.linalg.norm(np.triu(expand), axis=1)
+    scale, norms = (
+        y.reshape(n_checks, -1).std(axis=0) + 1e-300,
+        np.linalg.norm(np.triu(expand), axis=1),
+    )
     indices, surpluses = np.zeros((0, d), np.int32), np.zeros((0, len(scale)))
-    new, waiting, done = np.zeros((1, d), np.int32), dict[tuple[int, ...], float](), set[tuple[int, ...]]()
+    new, waiting, done = (
+        np.zeros((1, d), np.int32),
+        dict[tuple[int, ...], float](),
+        set[tuple[int, ...]](),
+    )
     with keeping(lambda: (x, y)):
         while len(new):
             points = empty._physical(nodes[np.arange(d), new])
@@ -214,11 +240,17 @@ def collocate(
             indices, surpluses = np.vstack([indices, new]), np.vstack([surpluses, own])
             gains = np.linalg.norm(own / scale, axis=1) * norms[np.arange(d), new].prod(axis=1)
             waiting |= zip(map(tuple, new.tolist()), gains, strict=True)
-            new = _next_indices(waiting, done, sizes, min(max(len(indices) // 8, 1), n - len(x)))[: n - len(x)]
-    return _expansion(empty, indices, products(expand, indices, indices) @ surpluses, (x, y), n_checks)
+            new = _next_indices(waiting, done, sizes, min(max(len(indices) // 8, 1), n - len(x)))[
+                : n - len(x)
+            ]
+    return _expansion(
+        empty, indices, products(expand, indices, indices) @ surpluses, (x, y), n_checks
+    )
 
 
-def _next_indices(waiting: dict[Any, float], done: set[Any], sizes: np.ndarray, count: int) -> np.ndarray:
+def _next_indices(
+    waiting: dict[Any, float], done: set[Any], sizes: np.ndarray, count: int
+) -> np.ndarray:
     """At least `count` more, if there are any. Every fifth step refines the oldest index instead of
     the most surprising, in case its surplus was small by chance."""
     new = []

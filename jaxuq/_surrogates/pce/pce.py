@@ -1,9 +1,5 @@
 """The polynomial chaos expansion."""
 
-from jaxuq._surrogates.pce.automatic import automatic_expansion
-from jaxuq._surrogates.pce.bayesian import CoefficientPosterior, posterior
-from jaxuq._surrogates.pce.gradients import expansion_with_gradients
-from jaxuq._surrogates.kriging.data import check_gradient_order, read_extras
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -28,7 +24,11 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics import statistics
 from jaxuq._polynomials.basis import PolynomialBasis, Polynomials, host_columns, host_table
 from jaxuq._surrogates import runs as training
+from jaxuq._surrogates.kriging.data import check_gradient_order, read_extras
 from jaxuq._surrogates.pce import fitting, resampling, slices, tables
+from jaxuq._surrogates.pce.automatic import automatic_expansion
+from jaxuq._surrogates.pce.bayesian import CoefficientPosterior, posterior
+from jaxuq._surrogates.pce.gradients import expansion_with_gradients
 from jaxuq._surrogates.pce.polynomial import Polynomial, moments
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.search import Search, read_search
@@ -98,12 +98,16 @@ class PCE(Surrogate):
             inputs: The law of the inputs. Without it the fit is data-driven: the columns are
                 smoothed into laws, and expanded on as if independent. If they are not, a copula is
                 fitted too, and the moments and quantiles come from resampling it.
-            degree: One degree, or a range to choose from by corrected leave-one-out error. Without `degree` and `q`, the basis also grows along the inputs that matter, and cross-validation picks among bases and solvers.
+            degree: One degree, or a range to choose from by corrected leave-one-out error. Without
+                `degree` and `q`, the basis also grows along the inputs that matter, and
+                cross-validation picks among bases and solvers.
             q: One hyperbolic norm in (0, 1], or several to choose from. The default is 1, total
                 degree, for a single `degree`, and 0.5, 0.75 and 1 otherwise.
             max_interaction: The most inputs in one term.
-            solver: `LARS()`, `LASSO()`, `OMP()`, `SubspacePursuit()`, `BCS()` or `OLS()`. With a `degree` or `q`, the default is the first.
-            polynomials: See `jaxuq.functional.PolynomialBasis`. With "auto" and no `degree`, other polynomials are tried for lognormal and very skewed inputs.
+            solver: `LARS()`, `LASSO()`, `OMP()`, `SubspacePursuit()`, `BCS()` or `OLS()`. With a
+                `degree` or `q`, the default is the first.
+            polynomials: See `jaxuq.functional.PolynomialBasis`. With "auto" and no `degree`, other
+                polynomials are tried for lognormal and very skewed inputs.
             gradients: dy/dx at the runs, `(n, *out, d)`, to fit as well.
             on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
         """
@@ -126,7 +130,9 @@ class PCE(Surrogate):
             slopes = np.asarray(read_extras(runs, gradients, None).gradients)
             fit = expansion_with_gradients(runs, slopes, inputs, search, solver, polynomials)
         elif degree is None and q is None and search.solver._is_sparse:
-            fit, search, optimism = automatic_expansion(runs, inputs, search, solver, polynomials, copies)
+            fit, search, optimism = automatic_expansion(
+                runs, inputs, search, solver, polynomials, copies
+            )
         else:
             fit = fitting.best_expansion(runs, inputs, search, polynomials, copies)[1]
         shape = runs.y.shape[1:]
@@ -199,7 +205,8 @@ class PCE(Surrogate):
         """The leave-one-out mean squared error over the output's variance; NaN if that is 0.
 
         Where the runs also chose the terms, the plain figure flatters the fit, so it is multiplied
-        by n/(n − P) × (1 + tr((ΨᵀΨ)⁻¹)); and for the default fit, by the square root of what its cross-validation found beyond that. `cross_validation_error` is the stricter test.
+        by n/(n − P) × (1 + tr((ΨᵀΨ)⁻¹)); and for the default fit, by the square root of what its
+        cross-validation found beyond that. `cross_validation_error` is the stricter test.
         """
         correction = self._correction * self._search.optimism if self._search.selects else 1.0
         return relative_error(self._loo_residuals, self._runs.y, correction)
@@ -281,8 +288,8 @@ class PCE(Surrogate):
     def cross_validation_error(self, *, n_folds: int = 10, key: Key = 0) -> Array:
         """The relative error on held-out runs, with the terms chosen anew for each fold.
 
-        Only the degree and q, or the way of growing, are kept from the fit. It usually errs on the high side, as each
-        fold has fewer runs. A driver.
+        Only the degree and q, or the way of growing, are kept from the fit. It usually errs on the
+        high side, as each fold has fewer runs. A driver.
         """
         return relative_error(self._held_out(n_folds, key), self._runs.y)
 
@@ -315,7 +322,9 @@ class PCE(Surrogate):
         self._require_runs("posterior")
         checks.require_concrete("`posterior`", self)
         x, y, supports = map(np.asarray, (self._runs.x, self._runs.y, self._supports))
-        return posterior(host_columns(host_table(self.basis, x), self.basis._factors).T, y, supports)
+        return posterior(
+            host_columns(host_table(self.basis, x), self.basis._factors).T, y, supports
+        )
 
     def _lean(self) -> Polynomial:
         return assemble(Polynomial, basis=self.basis, coefficients=self.coefficients)

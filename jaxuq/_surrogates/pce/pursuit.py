@@ -30,7 +30,9 @@ class OneByOne(Solver):
         candidates = Candidates.of(regression, self.weighted, self._precision)
         most = most_terms(regression, candidates)
         return [
-            self._one(regression, i, candidates, most) if most and y.any() else scored(regression, i, [])
+            self._one(regression, i, candidates, most)
+            if most and y.any()
+            else scored(regression, i, [])
             for i, y in enumerate(regression.y)
         ]
 
@@ -64,8 +66,8 @@ class OMP(OneByOne):
 
 class SubspacePursuit(OneByOne):
     """Subspace pursuit (Dai & Milenkovic 2009): it keeps k terms, adds the k that correlate most
-    with the residual, and drops the k least useful, until nothing is gained. So unlike a path it can
-    undo a choice. k rises while the corrected leave-one-out error falls.
+    with the residual, and drops the k least useful, until nothing is gained. So unlike a path it
+    can undo a choice. k rises while the corrected leave-one-out error falls.
 
     `weighted` is as for `LARS`.
     """
@@ -91,7 +93,9 @@ class SubspacePursuit(OneByOne):
             for attempt in range(8):
                 strengths = np.abs(candidates.correlate(residual / (np.abs(residual).max() or 1)))
                 strengths[~candidates.usable] = strengths[terms] = -1
-                room = max(min(k, int(0.85 * distinct) - len(terms), most - len(terms)), k - len(terms), 1)
+                room = max(
+                    min(k, int(0.85 * distinct) - len(terms), most - len(terms)), k - len(terms), 1
+                )
                 new = np.argpartition(-strengths, min(room, len(strengths) - 1))[:room]
                 merged = np.r_[terms, new[strengths[new] >= 0]]
                 trial = merged[np.argsort(-solved(merged)[1])[:k]]

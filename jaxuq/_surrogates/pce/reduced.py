@@ -130,7 +130,9 @@ class ReducedPCE(Surrogate):
         """Those of the scores, with the correction of `PCE.loo_error`, plus what the components
         leave out, `(n, *out)`."""
         xp, scores = namespace(self), self.scores
-        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(xp.asarray(scores._correction) * scores._search.optimism)
+        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(
+            xp.asarray(scores._correction) * scores._search.optimism
+        )
         kept = xp.tensordot(xp.asarray(scores._runs.y) - missed, self.components, 1)
         return jax.device_put(self._runs.y - self._centre - kept)
 

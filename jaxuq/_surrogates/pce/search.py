@@ -152,7 +152,9 @@ def select(
             if len(todo := np.flatnonzero(searching & np.isnan(errors))):
                 terms = rule.terms(highest)
                 factors = terms.table_rows(len(highest))
-                regression = Regression(table, factors, terms.degrees, y[todo], copies, floor[todo], 1.0, prepared.build)
+                regression = Regression(
+                    table, factors, terms.degrees, y[todo], copies, floor[todo], 1.0, prepared.build
+                )
                 choices = search.solver._select(regression)
                 for k, (i, choice) in enumerate(zip(todo.tolist(), choices, strict=True)):
                     errors[i] = choice.error
@@ -177,4 +179,6 @@ def risk(regression: Regression, i: int, choice: Choice, prepared: Prepared) -> 
     psi, y = regression.columns(choice.terms).T, regression.y[i, :, None]
     coefficients = least_squares.solve(psi, y, regression.copies).coefficients[:, 0]
     factors, d = regression.factors[choice.terms], len(prepared.highest)
-    return tails.extrapolation_error(tails.beyond(prepared.bends, factors, coefficients, d), choice.error)
+    return tails.extrapolation_error(
+        tails.beyond(prepared.bends, factors, coefficients, d), choice.error
+    )

@@ -4,8 +4,8 @@ Solvers run on the host. A search meets dozens of sizes of candidate set, and ta
 NumPy than one of them takes to compile.
 """
 
-from collections.abc import Callable
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from jaxuq._core.module import Module
 from jaxuq._polynomials.basis import host_columns
 from jaxuq._surrogates.pce import least_squares
-from jaxuq._surrogates.pce.least_squares import COLLINEAR, GrowingFit
 
 
 class Regression(NamedTuple):

@@ -1,0 +1,140 @@
+"""Quadratic response surfaces, moved step by step to the design point."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.module import replace
+from jaxuq._core.result import Status
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.outcome import keeping
+from jaxuq._models.traced import PureModel
+from jaxuq._reliability.approximations.estimate import DesignPointEstimate
+from jaxuq._reliability.approximations.form import FORM
+from jaxuq._reliability.approximations.sorm import SORM
+from jaxuq._reliability.limit_state import LimitState
+from jaxuq._reliability.method import ReliabilityMethod
+from jaxuq._surrogates.response_surface import Quadratic
+
+_LONGEST_STEP, _LEAST_SPREAD = 3.0, 0.25
+
+
+class _InNormalSpace(PureModel):
+    """A quadratic in the random normal scores, as a model of the inputs."""
+
+    _savable: ClassVar[bool] = False
+
+    quadratic: Quadratic
+    inputs: Inputs
+
+    @property
+    def _block(self) -> int:
+        return self.quadratic._block
+
+    def _rows(self, x: Array) -> Array:
+        return self.quadratic._rows(
+            self.inputs._columns_to_normal(x.T)[np.array(self.inputs._random)].T
+        )
+
+
+class ResponseSurfaceMethod(ReliabilityMethod):
+    """A quadratic without interactions through 2d + 1 runs in normal space, centred again on its
+    own design point until that stays put (Bucher & Bourgund 1990). A driver, for one limit state.
+
+    Its wide steps ride over a solver's noise. Like one start of FORM, it finds one design point.
+
+    Args:
+        second_order: Whether to end with d(d − 1)/2 more runs for the interactions, and SORM.
+        spread: The distance of the first runs from their centre. It then shrinks with the moves, to
+            a quarter of that.
+        tolerance: The move, in normal space, at which it ends.
+        max_iterations: The most surfaces.
+
+    Example:
+        >>> g, inputs = uq.BlackBox(lambda x: 3 - x[0] + 0.1 * x[1] ** 2), uq.Inputs([uq.Normal(0, 1)] * 2)
+        >>> print(f"{uq.failure_probability(g, inputs, uq.ResponseSurfaceMethod()).beta:.3f}")
+        3.000
+    """
+
+    second_order: bool = eqx.field(static=True)
+    spread: float = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        second_order: bool = False,
+        spread: float = 1.0,
+        tolerance: float = 0.05,
+        max_iterations: int = 15,
+    ) -> None:
+        self.second_order, self.spread = (
+            bool(second_order),
+            float(checks.positive(spread, "spread")),
+        )
+        self.tolerance = float(checks.positive(tolerance, "tolerance"))
+        self.max_iterations = checks.count(max_iterations, "max_iterations")
+
+    def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
+        checks.require_concrete("`ResponseSurfaceMethod`", state, cure="Use `uq.FORM`.")
+        k, centre, h, settled = state.k, np.zeros(state.k), self.spread, False
+        x, y = np.zeros((0, len(state.inputs))), np.zeros(0)
+
+        def run(moves: np.ndarray) -> np.ndarray:
+            nonlocal x, y
+            made = np.asarray(
+                state.outputs(points := np.asarray(state.physical((centre + moves).T)))
+            )
+            if made.size != len(points):
+                raise InvalidValueError("`ResponseSurfaceMethod` takes one limit state at a time.")
+            x, y = np.vstack([x, points]), np.r_[y, made.ravel()]
+            return made.ravel()
+
+        def solved(method: type[FORM | SORM], surface: Quadratic) -> DesignPointEstimate:
+            start = np.asarray(state.physical((centre + 1e-3)[:, None]))
+            return method(starts=start)._estimate(
+                replace(state, model=_InNormalSpace(surface, state.inputs)), key
+            )
+
+        with keeping(lambda: (x, y)):
+            for _ in range(self.max_iterations):
+                value, up, down = np.split(
+                    run(h * np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])), [1, k + 1]
+                )
+                bends = (up + down - 2 * value) / h**2
+                surface = Quadratic(centre, value[0], (up - down) / (2 * h), np.diag(bends))
+                if not (result := solved(FORM, surface)).converged:  # It bends away from 0.
+                    result = solved(FORM, replace(surface, hessian=np.zeros((k, k))))
+                if not result.converged:
+                    break
+                move = np.asarray(state.normal(result.design_point, "the design point"))[0] - centre
+                if settled := (length := np.linalg.norm(move)) < self.tolerance:
+                    break
+                centre = centre + move * min(1.0, _LONGEST_STEP / length)
+                h = float(np.clip(length / 2, _LEAST_SPREAD * self.spread, h))
+            if settled and self.second_order and k > 1:
+                i, j = np.triu_indices(k, 1)
+                both = (run(h * (np.eye(k)[i] + np.eye(k)[j])) - up[i] - up[j] + value) / h**2
+                surface.hessian[i, j] = surface.hessian[j, i] = both
+                result = solved(SORM, surface)
+        if not settled:
+            code = Status.NO_DESIGN_POINT if np.isfinite(y).all() else Status.NOT_FINITE
+            result = replace(
+                result,
+                _code=np.asarray(int(code)),
+                pf=jnp.asarray(np.nan),
+                beta=jnp.asarray(np.nan),
+            )
+        return replace(
+            result,
+            method=f"{result.method} on response surfaces",
+            n_evaluations=len(y),
+            n_gradients=0,
+        )

@@ -1,0 +1,1 @@
+"""A surrogate on a few features of many inputs."""

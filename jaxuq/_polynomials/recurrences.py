@@ -24,7 +24,7 @@ Native = tuple[float, float, np.ndarray]
 
 
 def orthonormal_polynomials(
-    z: Float[Array, "*points"], recurrence: Float[Array, "degree 2 ..."]
+    z: Float[AnyArray, "*points"], recurrence: Float[AnyArray, "degree 2 ..."]
 ) -> Float[Array, "degree+1 *points"]:
     """The polynomials of degree 0 upwards at the standardised values `z`. Pure.
 

@@ -99,7 +99,8 @@ def compare(
 
     Example:
         >>> x = np.linspace(0, 1, 60)
-        >>> print(uq.compare(x, abs(x - 0.3), surrogates=[uq.ResponseSurface, uq.EmbeddedPCE]).names)
+        >>> families = [uq.ResponseSurface, uq.EmbeddedPCE]
+        >>> print(uq.compare(x, abs(x - 0.3), surrogates=families).names)
         ('EmbeddedPCE', 'ResponseSurface')
     """
     runs = read_runs(x, y, inputs, on_invalid)

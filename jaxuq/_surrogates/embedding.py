@@ -197,7 +197,7 @@ class EmbeddedPCE(PlainSurrogate):
             Scaling.of(runs.y),
             checks.count(degree, "degree") * (np.ptp(runs.x, axis=0) > 0),
         )
-        k, d = np.count_nonzero(highest), len(highest)
+        k, d = int(np.count_nonzero(highest)), len(highest)
         top = max(
             p for p in range(1, degree + 1) if p == 1 or Truncation(p - 1).count(k) < _MOST_TERMS
         )

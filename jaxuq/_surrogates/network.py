@@ -36,8 +36,8 @@ class Perceptron(Module):
         """With Equinox's first weights."""
         keys = jax.random.split(key, len(sizes) - 1)
         linear = [
-            eqx.nn.Linear(*pair, key=own)
-            for *pair, own in zip(sizes, sizes[1:], keys, strict=False)
+            eqx.nn.Linear(before, after, key=own)
+            for before, after, own in zip(sizes, sizes[1:], keys, strict=False)
         ]
         return cls(
             tuple((layer.weight.T, layer.bias) for layer in linear),

@@ -82,7 +82,7 @@ def _trained(
             f"Support vectors are limited to {MAX_RUNS:,} runs; got {len(targets):,}."
         )
     of_x, held = Scaling.of(runs.x), folds(runs.x, FOLDS, key)
-    z, d = of_x.forward(runs.x), max(np.count_nonzero(of_x.spread), 1)
+    z, d = of_x.forward(runs.x), max(int(np.count_nonzero(of_x.spread)), 1)
     start = {"penalty": (256.0, 0.2, 1e5), "gamma": (0.25 / d, 1e-3 / d, 300 / d)}
     start |= {} if classifies else {"epsilon": (0.004, 1e-4, 0.5)}
 

@@ -167,7 +167,32 @@ def probe_dependence(saved):
     return laws, table.std, correlation.intervals, bounds.mean
 
 
+def families():
+    x, y, inputs = runs()
+    kinds = uq.LowRank, uq.ResponseSurface, uq.EmbeddedPCE, uq.SVR
+    fits = [kind.fit(x, y, inputs) for kind in kinds]
+    fits += [uq.SVC.fit(x, y[:, 0] - 1.7), uq.NeuralNetwork.fit(x, y, layers=[3], steps=20)]
+    fits += [uq.DRSM.fit(x, y, reduction="kernel-pca", surrogate=uq.ResponseSurface)]
+    solvers = uq.OMP(), uq.SubspacePursuit(), uq.LASSO(), uq.BCS()
+    fits += [uq.PCE.fit(x, y[:, 0], inputs, degree=3, solver=solver) for solver in solvers]
+    results = [
+        fits[-1].posterior(),
+        uq.compare(x, y, surrogates=[uq.ResponseSurface]),
+        uq.refine(jnp.prod, inputs, target_error=0.01, max_evaluations=40),
+        uq.propagate(jnp.prod, inputs, uq.Quadrature()),
+    ]
+    fits += [uq.project(jnp.prod, inputs, degree=3)]
+    return fits, results, [uq.Quadrature(), uq.ResponseSurfaceMethod()]
+
+
+def probe_families(saved):
+    fits, (posterior, ranking, refined, moments), _ = saved
+    values = [(fit([1.0, 0.5]), fit.loo_error) for fit in fits]
+    return values, fits[0].std, posterior.std, ranking.errors, refined.error, moments.std
+
+
 GROUPS = {
+    "families": (families, probe_families),
     "dependence": (dependence, probe_dependence),
     "simulators": (simulators, probe_simulators),
     "calibration": (calibration, probe_calibration),

@@ -57,7 +57,8 @@ class ResponseSurfaceMethod(ReliabilityMethod):
         max_iterations: The most surfaces.
 
     Example:
-        >>> g, inputs = uq.BlackBox(lambda x: 3 - x[0] + 0.1 * x[1] ** 2), uq.Inputs([uq.Normal(0, 1)] * 2)
+        >>> g = uq.BlackBox(lambda x: 3 - x[0] + 0.1 * x[1] ** 2)
+        >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> print(f"{uq.failure_probability(g, inputs, uq.ResponseSurfaceMethod()).beta:.3f}")
         3.000
     """
@@ -115,7 +116,7 @@ class ResponseSurfaceMethod(ReliabilityMethod):
                 if not result.converged:
                     break
                 move = np.asarray(state.normal(result.design_point, "the design point"))[0] - centre
-                if settled := (length := np.linalg.norm(move)) < self.tolerance:
+                if settled := (length := float(np.linalg.norm(move))) < self.tolerance:
                     break
                 centre = centre + move * min(1.0, _LONGEST_STEP / length)
                 h = float(np.clip(length / 2, _LEAST_SPREAD * self.spread, h))

@@ -6,7 +6,7 @@ n)`.
 
 import numpy as np
 
-_SWEEPS, _LAST_SWEEPS, _GAIN = 12, 150, 0.85
+_SWEEPS, _STEPS, _LAST_STEPS, _MOST_AT_ONCE, _GAIN = 6, 8, 30, 500, 0.85
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14)
 
 
@@ -39,6 +39,37 @@ def _sweep(factors: np.ndarray, table: np.ndarray, y: np.ndarray, sweeps: int) -
     return factors
 
 
+def _polish(factors: np.ndarray, table: np.ndarray, y: np.ndarray, steps: int) -> np.ndarray:
+    """Levenberg-Marquardt steps on all the factors at once, under the sweeps' ridge. Sweeps alone
+    crawl where a few runs are far larger than the rest."""
+    if factors.size > _MOST_AT_ONCE:
+        return _sweep(factors, table, y, 5 * steps)
+    rank, k, size = factors.shape
+    table, damping = table[:, :size], 1e-3
+    ridge = np.tile(np.arange(size) ** 2 + 0.01, rank * k)
+    for _ in range(steps):
+        values, ones = factors.swapaxes(0, 1) @ table, np.ones((1, rank, len(y)))
+        before = np.cumprod(np.vstack([ones, values[:-1]]), axis=0)
+        rest = (before * np.cumprod(np.vstack([ones, values[:0:-1]]), axis=0)[::-1]).swapaxes(0, 1)
+        norms = np.sqrt(np.mean(rest**2, axis=2, keepdims=True)) + 1e-150
+        psi = ((rest / norms)[:, :, None] * table).reshape(-1, len(y))
+        residuals, scaled = y - values.prod(axis=0).sum(axis=0), (factors * norms).ravel()
+        price = min(np.mean(residuals**2), 1.0) * ridge
+        gram, slope = psi @ psi.T + np.diag(price), psi @ residuals - price * scaled
+        cost = residuals @ residuals + price @ scaled**2
+        for _ in range(6):
+            step = np.linalg.solve(gram + (damping + 1e-12) * len(y) * np.eye(len(gram)), slope)
+            trial = factors + step.reshape(factors.shape) / norms
+            after = np.sum((y - predict(trial, table)) ** 2) + price @ (scaled + step) ** 2
+            damping *= 0.1 if after < cost else 10
+            if after < cost:
+                factors = trial
+                break
+        if not 1e-27 * len(y) < after < 0.99 * cost:
+            break
+    return factors
+
+
 def _first(table: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
     """One product, from constants, or from an additive fit of log |y|, which is near for a product
     of many factors."""
@@ -52,7 +83,10 @@ def _first(table: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
         starts.append(
             np.array([[np.linalg.lstsq(t[:size].T, v)[0] for t, v in zip(table, own, strict=True)]])
         )
-    fits = [_sweep(start, table, y, _SWEEPS) for start in starts]
+    return _closest([_sweep(start, table, y, _SWEEPS) for start in starts], table, y)
+
+
+def _closest(fits: list[np.ndarray], table: np.ndarray, y: np.ndarray) -> np.ndarray:
     return min(
         fits, key=lambda fit: np.nan_to_num(np.mean((y - predict(fit, table)) ** 2), nan=np.inf)
     )
@@ -68,9 +102,14 @@ def _grown(
     while len(factors) < rank:
         rest = y - predict(factors, table)
         scale, flat = rest.std() or 1.0, np.eye(1, degree + 1) * np.ones((1, len(table), 1))
-        new = _sweep(flat + 0.1, table, rest / scale, 4)
+        # What a product leaves is mostly interactions, which no flat start leans towards.
+        leans = np.random.default_rng(0).normal(size=(3, 1, len(table), 1)) * np.eye(
+            1, degree + 1, 1
+        )
+        starts = flat + 0.1, *(flat + 0.5 * leans)
+        new = _closest([_sweep(own, table, rest / scale, 5) for own in starts], table, rest / scale)
         factors = _sweep(np.vstack([factors, new * scale ** (1 / len(table))]), table, y, 2)
-    return _sweep(factors, table, y, _SWEEPS)
+    return _polish(_sweep(factors, table, y, _SWEEPS), table, y, _STEPS)
 
 
 def search(
@@ -119,11 +158,10 @@ def search(
         whole = _grown(whole, table, y, r, degrees[p])
     assert whole is not None
     fits = [
-        _sweep(fit, table[..., rows], y[rows], _LAST_SWEEPS)
+        _polish(fit, table[..., rows], y[rows], _LAST_STEPS)
         for fit, rows in zip(best[1], parts, strict=True)
     ]
-    sweeps = _LAST_SWEEPS * (np.mean(residuals(fits) ** 2) < best[0])
+    steps = _LAST_STEPS * (np.mean(residuals(fits) ** 2) < best[0])
     # The search may have gone another way on all the runs, so a fold's fit is a start too.
-    ends = [_sweep(start, table, y, max(sweeps, _SWEEPS)) for start in (whole, fits[0])]
-    whole = min(ends, key=lambda fit: np.mean((y - predict(fit, table)) ** 2))
-    return whole, residuals(fits if sweeps else best[1])
+    ends = [_polish(start, table, y, max(steps, _STEPS)) for start in (whole, fits[0])]
+    return _closest(ends, table, y), residuals(fits if steps else best[1])

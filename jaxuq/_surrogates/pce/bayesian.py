@@ -28,6 +28,7 @@ class BCS(OneByOne):
     """
 
     _precision = np.float64  # type: ignore[assignment]
+    __init__ = OneByOne.__init__
 
     def _one(self, regression: Regression, i: int, candidates: Candidates, most: int) -> Choice:
         y, best, misses = regression.y[i], scored(regression, i, []), 0

@@ -50,7 +50,8 @@ def _path(candidates: Candidates, y: np.ndarray, end: float, most: int) -> Itera
     matrix, free = candidates.matrix, candidates.usable.copy()
     correlations = matrix @ y
     level = np.abs(correlations).max()
-    terms, values, entering, left = [], np.zeros(0), int(np.abs(correlations).argmax()), -1
+    terms: list[int] = []
+    values, entering, left = np.zeros(0), int(np.abs(correlations).argmax()), -1
     for _ in range(8 * most if level > end else 0):
         if entering >= 0:
             if len(terms) == most:

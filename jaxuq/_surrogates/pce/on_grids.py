@@ -44,7 +44,7 @@ def _start(
 
 
 def _run(model: Any, x: np.ndarray) -> np.ndarray:
-    y = evaluate(model, x)
+    y: Any = evaluate(model, x)
     checks.require_concrete(
         "The model of a grid", y, cure="Use `uq.propagate` with `uq.Quadrature`."
     )
@@ -64,7 +64,7 @@ def _expansion(
     order = np.lexsort(-indices.T[::-1])
     order = order[term_order(indices[order])]
     basis, coefficients = empty._with_terms(Terms.from_dense(indices[order])), coefficients[order]
-    runs, shape = read_runs(*runs, empty.inputs, "raise"), runs[1].shape[1:]
+    runs, shape = read_runs(runs[0], runs[1], empty.inputs, "raise"), runs[1].shape[1:]
     psi = host_columns(host_table(basis, runs.x[:n_checks]), basis._factors).T
     residuals = runs.y[:n_checks] - (psi @ coefficients).reshape(n_checks, *shape)
     # A grid's outputs scatter more than the law's do, so the error is set against the expansion's.
@@ -139,7 +139,7 @@ def project(
     parts = np.split(values, np.cumsum(list(map(len, places)))[:-1])
     for r, (levels, factor) in enumerate(zip(rules.levels, rules.factors, strict=True)):
         part = parts[r].reshape(*levels[levels > 0] + 1, -1)
-        for axis, i in enumerate(np.flatnonzero(levels)):
+        for axis, i in enumerate(np.flatnonzero(levels).tolist()):
             nodes, weights = gauss[i][levels[i]]
             matrix = orthonormal_polynomials(nodes, recurrences[i][: levels[i]]) * weights
             part = np.moveaxis(np.tensordot(matrix, part, (1, axis)), 0, axis)
@@ -179,7 +179,7 @@ def _leja(recurrence: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np
     newton = np.cumprod(np.c_[np.ones(size), z[:, None] - z[:-1]], axis=1)
     coefficients = np.linalg.solve(
         np.asarray(orthonormal_polynomials(z, recurrence[: size - 1])).T, newton
-    )  # type: ignore[arg-type]
+    )
     return z, newton / np.diag(newton), np.triu(coefficients) / np.diag(newton)
 
 
@@ -253,7 +253,7 @@ def _next_indices(
 ) -> np.ndarray:
     """At least `count` more, if there are any. Every fifth step refines the oldest index instead of
     the most surprising, in case its surplus was small by chance."""
-    new = []
+    new: list[Any] = []
     while waiting and len(new) < count:
         index = next(iter(waiting)) if len(done) % 5 == 4 else max(waiting, key=waiting.__getitem__)
         del waiting[index]

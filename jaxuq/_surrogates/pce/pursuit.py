@@ -21,19 +21,29 @@ class OneByOne(Solver):
 
     weighted: bool = eqx.field(static=True)
 
-    _precision = np.float32
+    _precision, _can_undo = np.float32, True
 
     def __init__(self, *, weighted: bool = True) -> None:
         self.weighted = bool(weighted)
 
     def _select(self, regression: Regression) -> list[Choice]:
-        candidates = Candidates.of(regression, self.weighted, self._precision)
-        most = most_terms(regression, candidates)
+        def each(weighted: bool) -> list[Choice]:
+            candidates = Candidates.of(regression, weighted, self._precision)
+            most = most_terms(regression, candidates)
+            return [
+                self._one(regression, i, candidates, most)
+                if most and y.any()
+                else scored(regression, i, [])
+                for i, y in enumerate(regression.y)
+            ]
+
+        found = each(self.weighted)
+        if not self.weighted or regression.handicaps is not None or self._can_undo:
+            return found
+        # The weights can lead a greedy path past a few large terms of high degree.
         return [
-            self._one(regression, i, candidates, most)
-            if most and y.any()
-            else scored(regression, i, [])
-            for i, y in enumerate(regression.y)
+            plain if plain.error < 1e-6 * own.error else own
+            for own, plain in zip(found, each(False), strict=True)
         ]
 
     @abc.abstractmethod
@@ -46,6 +56,9 @@ class OMP(OneByOne):
 
     It is quick, and suits many runs; on few it overfits. `weighted` is as for `LARS`.
     """
+
+    _can_undo = False
+    __init__ = OneByOne.__init__
 
     def _one(self, regression: Regression, i: int, candidates: Candidates, most: int) -> Choice:
         residual, free, path = regression.y[i], candidates.usable.copy(), [0]
@@ -71,6 +84,8 @@ class SubspacePursuit(OneByOne):
 
     `weighted` is as for `LARS`.
     """
+
+    __init__ = OneByOne.__init__
 
     def _one(self, regression: Regression, i: int, candidates: Candidates, most: int) -> Choice:
         y, best = regression.y[i], scored(regression, i, [])

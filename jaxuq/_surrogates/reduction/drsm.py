@@ -104,7 +104,7 @@ class DRSM(PlainSurrogate):
 
         found = []
         kinds = features.KINDS if reduction == "auto" else (reduction,)
-        for setting in features.settings(kinds, np.count_nonzero(scaling.spread)):
+        for setting in features.settings(kinds, int(np.count_nonzero(scaling.spread))):
             most, errors = wanted or _MOST_FEATURES, list[float]()
             each = [features.reductions(setting, z[~rows], targets[~rows], most) for rows in held]
             for r, maps in enumerate(zip(*each, strict=False), 1):

@@ -32,6 +32,10 @@ from jaxuq._design.rbdo.optimum import OptimalDesign
 from jaxuq._design.rbdo.rbdo import rbdo
 from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
+from jaxuq._dynamics.fragility import Fragility, fragility
+from jaxuq._dynamics.ground_motion import GroundMotion, spectral_acceleration
+from jaxuq._dynamics.narx.narx import PCNARX, FreeRuns
+from jaxuq._dynamics.warping.surrogates import FrequencyWarpedPCE, TimeWarpedPCE
 from jaxuq._imprecise.boxes import FreePBox, ImpreciseInputs, PBox
 from jaxuq._imprecise.failure import bound_failure_probability
 from jaxuq._imprecise.result import Bounds
@@ -43,6 +47,7 @@ from jaxuq._inputs.copulas.gaussian import GaussianCopula
 from jaxuq._inputs.copulas.student import StudentCopula
 from jaxuq._inputs.copulas.vine import VineCopula
 from jaxuq._inputs.fat_lhs import FatDesign, fat_lhs
+from jaxuq._inputs.fields.field import RandomField
 from jaxuq._inputs.inference.fitted import FittedInputs
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
@@ -141,6 +146,7 @@ __all__ = [
     "OLS",
     "OMP",
     "PCE",
+    "PCNARX",
     "PMA",
     "RIA",
     "SORA",
@@ -177,12 +183,16 @@ __all__ = [
     "FailureProbability",
     "FatDesign",
     "FittedInputs",
+    "Fragility",
     "FrankCopula",
     "FreePBox",
+    "FreeRuns",
+    "FrequencyWarpedPCE",
     "Gamma",
     "GaussianCopula",
     "GivenData",
     "GradientFront",
+    "GroundMotion",
     "Gumbel",
     "GumbelCopula",
     "HierarchicalPCE",
@@ -225,6 +235,7 @@ __all__ = [
     "Predictive",
     "Quadrature",
     "QuantileSampling",
+    "RandomField",
     "Rayleigh",
     "ReadJSON",
     "ReadPattern",
@@ -251,6 +262,7 @@ __all__ = [
     "SubsetSimulation",
     "SubspacePursuit",
     "Taylor",
+    "TimeWarpedPCE",
     "Triangular",
     "Truncated",
     "UMBridge",
@@ -269,6 +281,7 @@ __all__ = [
     "evaluate",
     "failure_probability",
     "fat_lhs",
+    "fragility",
     "functional",
     "inverse_form",
     "load",
@@ -283,4 +296,5 @@ __all__ = [
     "resolution",
     "save",
     "sensitivity",
+    "spectral_acceleration",
 ]

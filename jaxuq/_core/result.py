@@ -52,6 +52,10 @@ class Status(enum.IntEnum):
     NO_EXTREME = 30
     NOT_CONTINUOUS = 31
     COARSE_GRID = 32
+    UNSTABLE = 33
+    STRONGER_THAN_RUNS = 34
+    NOT_LOGNORMAL = 35
+    FEW_EXCEEDANCES = 36
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -189,6 +193,18 @@ _ADVICE = {
     Status.COARSE_GRID: (
         "The next coarser grid gives a clearly different answer, so this one may not have settled. "
         "Raise `degree`; for a model with kinks or jumps, sample instead."
+    ),
+    Status.UNSTABLE: (
+        "A free run diverged. It is NaN, and left out of the statistics, which may so miss the "
+        "worst cases. Fit to runs as strong as these."
+    ),
+    Status.STRONGER_THAN_RUNS: (
+        "Some responses are far larger than any that the model was fitted to. Add such runs."
+    ),
+    Status.NOT_LOGNORMAL: ("The runs depart from the lognormal model. Use `form='local'`."),
+    Status.FEW_EXCEEDANCES: (
+        "Too few runs lie on one side of a limit, or none in the rise of its curve. Add runs at "
+        "the intensities where it rises."
     ),
 }
 

@@ -116,6 +116,10 @@ class Inputs(Printable):
     def __len__(self) -> int:
         return len(self.names)
 
+    def keys(self) -> tuple[str, ...]:
+        """The names, so that `{**inputs}` holds the marginals. It leaves out the copula."""
+        return self.names
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
 

@@ -153,7 +153,13 @@ class Batch:
     def _record(self, group: list[int], outcome: Outcome, store: OpenStore | None) -> None:
         each = _split(outcome, len(group)) if self.vectorized else [outcome]
         for row, own in zip(group, each, strict=True):
-            if own.y is not None and self.shape not in (None, list(own.y.shape)):
+            # A gradient's last axis follows the point, which may come with a design or without.
+            axes = slice(-1 if self.kind == "gradient" else None)
+            if (
+                own.y is not None
+                and self.shape is not None
+                and self.shape[axes] != [*own.y.shape[axes]]
+            ):
                 problem = f"the output has shape {own.y.shape}, unlike the stored runs"
                 own = own._replace(error=ValueError(problem))
             self.made[row] = own.checked()

@@ -21,7 +21,7 @@ def series(multi_indices: np.ndarray, coefficients: np.ndarray) -> Series:
 def linearisation(recurrence: np.ndarray, degree: int) -> np.ndarray:
     """E[pₐ p_b p_c] for degrees up to `degree`. Those that the recurrence can reach are exact."""
     nodes, weights = gauss_rule(recurrence)
-    values = np.asarray(orthonormal_polynomials(nodes, recurrence[:degree]))  # type: ignore[arg-type]
+    values = np.asarray(orthonormal_polynomials(nodes, recurrence[:degree]))
     return np.einsum("an,bn,cn,n->abc", values, values, values, weights, optimize=True)
 
 

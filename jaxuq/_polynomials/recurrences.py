@@ -55,7 +55,7 @@ def gauss_rule(recurrence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     a, b = recurrence.T
     nodes = np.linalg.eigvalsh(np.diag(a) + np.diag(b[:-1], -1))
-    values = np.asarray(orthonormal_polynomials(nodes, recurrence[:-1]))  # type: ignore[arg-type]
+    values = np.asarray(orthonormal_polynomials(nodes, recurrence[:-1]))
     return nodes, 1 / (values**2).sum(axis=0)
 
 

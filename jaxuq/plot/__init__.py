@@ -5,6 +5,7 @@ For a vector output, `output` picks one by its name or its flat index.
 """
 
 from jaxuq.plot._design import front, history
+from jaxuq.plot._dynamics import fragility, trajectories
 from jaxuq.plot._inputs import inputs, p_box
 from jaxuq.plot._kriging import band, residuals
 from jaxuq.plot._outputs import density, indices
@@ -18,6 +19,7 @@ __all__ = [
     "convergence",
     "corner",
     "density",
+    "fragility",
     "front",
     "history",
     "importance_factors",
@@ -30,6 +32,7 @@ __all__ = [
     "residuals",
     "spectrum",
     "trace",
+    "trajectories",
     "univariate_effects",
     "validation",
 ]

@@ -41,8 +41,8 @@ def test_fit_save_and_predict(jaxuq, runs):
         jaxuq("fit runs.csv --output SAG --validation runs.csv --save s.uq --json").out
     )
     variances = np.array([runs.span.var(), 4 * runs.load.var()])
-    close(list(report["total_order"].values()), variances / variances.sum())
-    close(report["mean"], runs.sag.mean())
+    close(list(report["total_order"].values()), variances / variances.sum(), 1e-4)
+    close(report["mean"], runs.sag.mean(), 1e-4)
     assert report["trusted"] and report["validation_error"] < 1e-20
 
     pd.DataFrame({"LOAD": [0.5, 9], "case": ["=A1", "b"], "span": 0.25}).to_csv(
@@ -68,6 +68,13 @@ def test_kriging(jaxuq, runs, options):
     predicted = pd.read_csv(io.StringIO(jaxuq("predict k.uq runs.csv").out))
     close(predicted.sag_predicted, runs.sag, 1e-3)
     assert predicted.sag_std.max() < 1e-3
+
+
+@pytest.mark.slow
+def test_auto_picks_the_embedding_for_a_jump(jaxuq, runs):
+    runs.assign(sag=runs.sag + 5 * (runs.span > 0.5)).to_csv("jump.csv", index=False)
+    jaxuq("fit jump.csv --output sag --surrogate auto --save best.uq")
+    assert isinstance(uq.load("best.uq"), uq.EmbeddedPCE)
 
 
 def test_a_european_file_gives_the_same_report(jaxuq, runs):

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from jaxuq._core.module import CLASSES
+from jaxuq._core.module import CLASSES, Module
 from jaxuq._io.archive import FORMAT_VERSION
 from tests.helpers import ROOT, close
 
@@ -191,7 +191,33 @@ def probe_families(saved):
     return values, fits[0].std, posterior.std, ranking.errors, refined.error, moments.std
 
 
+def dynamics():
+    x, _, inputs = runs()
+    t, u = np.linspace(0, 6, 60), np.random.default_rng(0).normal(size=(20, 60))
+    warped = uq.TimeWarpedPCE.fit(x, np.sin(3 * x[:, :1] * t), inputs, times=t, degree=2)
+    response = 1 / (9 * x[:, :1] - t**2 + 1j * t)
+    spectral = uq.FrequencyWarpedPCE.fit(x, response, inputs, frequencies=t, degree=2)
+    narx = uq.PCNARX.fit(x, x[:, :1] * u.cumsum(1), inputs, excitations=u, times=t, terms=["u[0]"])
+    free = narx.simulate(x[0], u[:3], initial=[0.0])
+    quake = uq.GroundMotion(t, arias_intensity=1, duration=2, mid_time=2, frequency=1)
+    curve = uq.fragility(np.exp(u[0]), np.exp(u[0] + u[1]), [1.0])
+    return warped, spectral, narx, free, quake, curve, uq.RandomField(t, length_scales=3)
+
+
+def probe_dynamics(saved):
+    warped, spectral, narx, free, quake, curve, field = saved
+    curves = warped([1.0, 0.5]), spectral([1.0, 0.5]), narx([1.0, 0.5], np.ones(9), initial=[0.0])
+    return (
+        curves,
+        free.std,
+        quake.sample(1, key=0),
+        curve(1.0),
+        field(np.ones(field.n_terms), [1.0]),
+    )
+
+
 GROUPS = {
+    "dynamics": (dynamics, probe_dynamics),
     "families": (families, probe_families),
     "dependence": (dependence, probe_dependence),
     "simulators": (simulators, probe_simulators),
@@ -210,6 +236,14 @@ def test_opens_whole(path):
     found = GROUPS[path.stem.split("-")[2]][1](saved)
     for actual, desired in zip(jax.tree.leaves(found), expected, strict=True):
         close(actual, desired, 1e-7, 1e-12)
+
+
+def test_no_two_classes_share_the_name_that_archives_know_them_by():
+    def family(cls):
+        return {cls}.union(*map(family, cls.__subclasses__()))
+
+    ours = [cls for cls in family(Module) - {Module} if cls.__module__.startswith("jaxuq.")]
+    assert [cls for cls in ours if CLASSES[cls.__name__] is not cls] == []
 
 
 def test_every_version_and_every_savable_class_has_a_file():

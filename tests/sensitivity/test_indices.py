@@ -214,7 +214,7 @@ def test_partial_correlations_by_regression():
     with pytest.warns(uq.ConvergenceWarning, match="under 70%"):
         uq.Correlation().analyze(x, x[:, 0] ** 2)
     for column, words in (
-        (["x"] * 200, "'d' does not hold"),
+        (["x"] * 200, "'d'.* must hold real numbers"),
         ([np.nan] * 200, "'d' has only 0"),
         (x[:, 0] - x[:, 1], "'a', 'b', 'd' are linear"),
     ):

@@ -69,7 +69,7 @@ def test_loo_equals_refitting_without_each_point(repeats):
 
 def test_a_selected_fit_reports_the_corrected_loo():
     x = design(SQUARE, 40)
-    pce = uq.PCE.fit(x, wavy(x), SQUARE)
+    pce = uq.PCE.fit(x, wavy(x), SQUARE, degree=range(1, 9))
     psi = np.asarray(pce.basis(x))
     factor = 40 / (40 - pce.n_terms) * (1 + np.trace(np.linalg.inv(psi.T @ psi)))
     close(pce.loo_error, factor * np.mean(pce.loo_residuals**2) / wavy(x).var(), 1e-6)
@@ -209,10 +209,10 @@ def test_a_forced_swing_beyond_the_runs_warns():
 def test_each_output_gets_its_own_terms():
     x = design(SQUARE, 50)
     y = np.column_stack([x[:, 0], wavy(x), np.ones(50), x[:, 1] ** 4]).reshape(50, 2, 2)
-    pce = uq.PCE.fit(x, y, SQUARE)
+    pce = uq.PCE.fit(x, y, SQUARE, solver=uq.LARS(), q=(0.5, 1))
     assert pce(x[0]).shape == pce.mean.shape == pce.loo_error.shape == (2, 2)
     for index in np.ndindex(2, 2):
-        alone = uq.PCE.fit(x, y[:, *index], SQUARE)
+        alone = uq.PCE.fit(x, y[:, *index], SQUARE, solver=uq.LARS(), q=(0.5, 1))
         assert np.count_nonzero(pce.coefficients[index]) == alone.n_terms
         close(pce.variance[index], alone.variance)
     close(pce.refit(y).coefficients, pce.coefficients, atol=1e-10)
@@ -229,12 +229,12 @@ def test_a_thousand_outputs_compile_once():
     close(pce.mean[1:], np.sinh(t[1:]) / t[1:], 1e-4)
 
 
-def test_without_inputs_the_sample_is_the_law():
+def test_without_inputs_the_laws_have_the_columns_means_and_variances():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"a": rng.gamma(2, size=80), "b": rng.integers(0, 2, 80), "c": 7.0})
-    pce = uq.PCE.fit(table, (table.a**2 + 3 * table.a * table.b).rename("stress"))
+    pce = uq.PCE.fit(table, (table.a + 3 * table.a * table.b).rename("stress"))
     a, b = np.meshgrid(table.a, table.b)
-    close([pce.mean, pce.variance], [np.mean(a**2 + 3 * a * b), np.var(a**2 + 3 * a * b)])
+    close([pce.mean, pce.variance], [np.mean(a + 3 * a * b), np.var(a + 3 * a * b)], 1e-4)
     assert pce.names == ("a", "b", "c") and pce.output_names == ("stress",)
     close(pce(table[["c", "b", "a"]]), pce.y)
 

@@ -50,7 +50,7 @@ class ResponseSurfaceMethod(ReliabilityMethod):
     Its wide steps ride over a solver's noise. Like one start of FORM, it finds one design point.
 
     Args:
-        second_order: Whether to end with d(d − 1)/2 more runs for the interactions, and SORM.
+        second_order: Whether to end with d(d + 3)/2 more runs for all the curvatures, and SORM.
         spread: The distance of the first runs from their centre. It then shrinks with the moves, to
             a quarter of that.
         tolerance: The move, in normal space, at which it ends.
@@ -121,9 +121,13 @@ class ResponseSurfaceMethod(ReliabilityMethod):
                 centre = centre + move * min(1.0, _LONGEST_STEP / length)
                 h = float(np.clip(length / 2, _LEAST_SPREAD * self.spread, h))
             if settled and self.second_order and k > 1:
-                i, j = np.triu_indices(k, 1)
-                both = (run(h * (np.eye(k)[i] + np.eye(k)[j])) - up[i] - up[j] + value) / h**2
-                surface.hessian[i, j] = surface.hessian[j, i] = both
+                # Curvatures amplify the noise more than slopes do, so they take the wide step.
+                (i, j), steps = np.triu_indices(k, 1), self.spread * np.eye(k)
+                moves = np.vstack([steps, -steps, steps[i] + steps[j]])
+                up, down, both = np.split((run(moves) - value) / self.spread**2, [k, 2 * k])
+                hessian = np.diag(up + down)
+                hessian[i, j] = hessian[j, i] = both - up[i] - up[j]
+                surface = replace(surface, hessian=hessian)
                 result = solved(SORM, surface)
         if not settled:
             code = Status.NO_DESIGN_POINT if np.isfinite(y).all() else Status.NOT_FINITE

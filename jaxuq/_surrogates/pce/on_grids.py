@@ -162,7 +162,7 @@ def _leja(recurrence: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np
     rule = gauss_rule(recurrence)[0]
     fine = np.interp(np.linspace(0, len(rule) - 1, 2000), np.arange(len(rule)), rule)
     nodes = [fine[np.abs(fine - 0.2).argmin()]]
-    values = np.asarray(orthonormal_polynomials(fine, recurrence[: size - 1]))  # type: ignore[arg-type]
+    values = np.asarray(orthonormal_polynomials(fine, recurrence[: size - 1]))
     logs, sizes = np.zeros(len(fine)), np.log(np.cumsum(values**2, axis=0)) / 2
     for k in range(1, size):
         logs += np.log(np.abs(fine - nodes[-1]) + 1e-300)

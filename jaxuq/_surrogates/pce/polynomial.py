@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxuq._core.arrays import light
+from jaxuq._core.arrays import AnyArray, light
 from jaxuq._core.blocks import map_points
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.symmetric import Normal
@@ -26,7 +26,7 @@ class Polynomial(PureModel):
     """Coefficients `(*out, n_terms)` on a basis."""
 
     basis: PolynomialBasis
-    coefficients: Array
+    coefficients: AnyArray
 
     def _rows(self, x: Array) -> Array:
         return self.basis._combine(self.coefficients, x)

@@ -38,7 +38,7 @@ class OneByOne(Solver):
             ]
 
         found = each(self.weighted)
-        if not self.weighted or regression.handicaps is not None or self._can_undo:
+        if not self.weighted or np.ndim(regression.handicaps) or self._can_undo:
             return found
         # The weights can lead a greedy path past a few large terms of high degree.
         return [

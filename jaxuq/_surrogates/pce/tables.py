@@ -37,11 +37,15 @@ def _column_law(values: np.ndarray) -> Marginal:
         silverman(values),
         values,
     )
-    for _ in range(3):
+    for turn in range(60):
         law = KernelDensity(centres.clip(low, high), low=low, high=high, bandwidth=width)
         points, weights = law._discrete()
         own = weights @ points
-        centres = mean + (centres - own) * std / np.sqrt(weights @ (points - own) ** 2)
+        spread = np.sqrt(weights @ (points - own) ** 2)
+        if abs(spread - std) + abs(own - mean) < 1e-5 * std:
+            break
+        centres = mean + (centres - own) * std / spread
+        width *= 0.9 if turn > 8 else 1.0  # Values crowded at the ends need a narrower kernel.
     return law
 
 

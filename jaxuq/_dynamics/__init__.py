@@ -1,0 +1,1 @@
+"""Time histories and frequency responses, and the excitations and fragility of structures."""

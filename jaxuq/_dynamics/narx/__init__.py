@@ -1,0 +1,1 @@
+"""Autoregressive models whose coefficients are expansions in the inputs."""

@@ -1,0 +1,1 @@
+"""Curves that are aligned before they are expanded."""

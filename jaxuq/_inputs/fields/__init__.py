@@ -1,0 +1,1 @@
+"""Random fields, as functions of a few standard normal inputs."""

@@ -10,6 +10,7 @@ nav:
       - inputs.md
       - models.md
       - simulators.md
+      - surrogates.md
       - pce.md
       - kriging.md
       - propagation.md
@@ -18,6 +19,7 @@ nav:
       - design.md
       - calibration.md
       - p-boxes.md
+      - dynamics.md
       - studies.md
       - command-line.md
       - files.md

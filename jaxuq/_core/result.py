@@ -56,6 +56,7 @@ class Status(enum.IntEnum):
     STRONGER_THAN_RUNS = 34
     NOT_LOGNORMAL = 35
     FEW_EXCEEDANCES = 36
+    SUDDEN_START = 37
 
     def __str__(self) -> str:
         return _ADVICE[self]
@@ -205,6 +206,10 @@ _ADVICE = {
     Status.FEW_EXCEEDANCES: (
         "Too few runs lie on one side of a limit, or none in the rise of its curve. Add runs at "
         "the intensities where it rises."
+    ),
+    Status.SUDDEN_START: (
+        "An excitation begins with a jump, unlike those of the fit, so the first impulse may be "
+        "wrong. Begin it at 0, give `initial`, or fit to such runs."
     ),
 }
 

@@ -95,7 +95,8 @@ def read_curves(y: Any, axis: ArrayLike, name: str, axis_name: str, *, real: boo
 
 
 def common_axis(curves: list[Curve], name: str) -> np.ndarray:
-    """The axis that all share; or else an even one, as fine as they are, on the span of all."""
+    """The axis that all share; or else one as fine as theirs, on the span of all. Times become
+    even."""
     if all(np.array_equal(own.axis, curves[0].axis) for own in curves):
         return curves[0].axis
     low, high = max(own.axis[0] for own in curves), min(own.axis[-1] for own in curves)
@@ -105,8 +106,14 @@ def common_axis(curves: list[Curve], name: str) -> np.ndarray:
             f"The runs share under half of their usual span of `{name}`. Run {np.argmin(spans)} is "
             "the shortest: leave it out, or complete it."
         )
+    inside = sorted((t[(t > low) & (t < high)] for t, _ in curves), key=len)[len(curves) // 2]
+    if name == "frequencies" and len(inside) >= SHORTEST:  # They are often on a log scale.
+        margin = 0.01 * np.diff(inside).min()
+        return np.r_[low, inside[(inside > low + margin) & (inside < high - margin)], high]
     step = np.median([np.median(np.diff(own.axis)) for own in curves])
-    return np.linspace(low, high, max(round((high - low) / step) + 1, SHORTEST))
+    return np.linspace(
+        low, high, max(min(round((high - low) / step), 10 * len(inside)) + 1, SHORTEST)
+    )
 
 
 def curve_errors(residuals: AnyArray, y: AnyArray) -> AnyArray:

@@ -1,6 +1,7 @@
 """The probability that a response reaches a limit, given the intensity of the excitation."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,7 +45,14 @@ class Fragility(Result):
     @property
     def interval(self) -> Array:
         """Their 95% intervals, each on its own, `(2, 101, *limit.shape)`."""
-        return ndtr(jnp.stack([self._scores + s * Z95 * self._errors for s in (-1, 1)]))
+        low, high = (self._scores + s * Z95 * self._errors for s in (-1, 1))
+        # Wald's intervals open up where a curve flattens. A rising one is bounded by its
+        # neighbours.
+        flat = jnp.abs(self._scores) > 2.5 * (self.form == "local")
+        rising = flat & (self._scores[-1] > self._scores[0])
+        bounds = jax.lax.cummax(low), jax.lax.cummin(high, reverse=True)
+        bounds = jnp.minimum(bounds[0], self._scores), jnp.maximum(bounds[1], self._scores)
+        return ndtr(jnp.where(rising, jnp.stack(bounds), jnp.stack([low, high])))
 
     def __call__(self, intensity: ArrayLike) -> Array:
         given, grid = as_floats(intensity, "intensity"), jnp.log(self.intensities)
@@ -146,6 +154,20 @@ def _departs(s: np.ndarray, hit: np.ndarray, line: np.ndarray) -> bool:
     return bool(((tails < 5e-4) & (np.abs(hits - expected) > _MISFIT * counts)).any())
 
 
+def _is_curved(s: np.ndarray, logs: np.ndarray) -> bool:
+    """Whether a cubic fits a cloud clearly better than a line, and gives another curve."""
+    from scipy.special import fdtrc, ndtr
+
+    line, cubic = (
+        own @ np.linalg.lstsq(own, logs)[0] for own in (np.vander(s, 2), np.vander(s, 4))
+    )
+    first, second = (np.sum((logs - own) ** 2) / (len(s) - 4) + 1e-24 for own in (line, cubic))
+    gap = np.abs(ndtr(line / first**0.5) - ndtr(cubic / second**0.5)).max()
+    return bool(
+        fdtrc(2, len(s) - 4, max(first / second - 1, 0) * (len(s) - 4) / 2) < 1e-3 and gap > _MISFIT
+    )
+
+
 def fragility(
     intensity: ArrayLike, response: ArrayLike, limit: ArrayLike, *, form: str = "lognormal"
 ) -> Fragility:
@@ -160,7 +182,7 @@ def fragility(
             and assumes more. Both are tested against the runs. "local" assumes only smoothness.
 
     Example:
-        >>> shaking, scatter = np.exp(np.random.default_rng(0).normal(size=(2, 9999)) * [[1], [0.4]])
+        >>> shaking, scatter = np.random.default_rng(0).lognormal(0, [1, 0.4], (9999, 2)).T
         >>> curve = uq.fragility(shaking, shaking * scatter, 2.0)
         >>> print(f"{curve.median:.1f} {curve.dispersion:.1f} {curve(2.0):.1f}")
         2.0 0.4 0.5
@@ -215,9 +237,10 @@ def fragility(
             scores, errors = columns @ line, np.sqrt(((columns @ covariance) * columns).sum(axis=1))
             slope = line[1] if line[1] > 1e-2 else np.nan
             half, departs = -line[0] / slope, departs or np.isnan(slope) or _departs(s, hit, line)
-        if form != "cloud":  # Where the outcomes separate, the data leave the slope open.
-            overlap = hit.any() and not hit.all() and s[hit].min() <= s[~hit].max()
-            fewest = min(fewest, hit.sum(), (~hit).sum()) * overlap
+        # Where the outcomes separate, they leave the slope open; a cloud has it from the responses.
+        overlap = hit.any() and not hit.all() and s[hit].min() <= s[~hit].max()
+        fewest = min(fewest, hit.sum(), (~hit).sum()) * (overlap or form == "cloud")
+        departs = departs or (form == "cloud" and _is_curved(s, np.log(peaks / own)))
         found.append((scores, errors, np.exp(min(centre + spread * half, 700)), spread / slope))
     scores, errors, median, dispersion = (
         np.stack(own, -1).reshape(np.shape(own[0]) + limits.shape)

@@ -21,7 +21,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._numerics.elementary import ndtri
 
-_GRAVITY, _BLOCK = 9.80665, 64
+_GRAVITY, _BLOCK, _LONGEST = 9.80665, 64, 25
 
 
 @functools.cache
@@ -30,7 +30,7 @@ def _gamma_shapes() -> tuple[np.ndarray, ...]:
     shape and the 45% point that give it."""
     from scipy.special import gammaincinv
 
-    shapes = np.geomspace(1e4, 1, 2000)
+    shapes = np.geomspace(1e4, 0.3, 2000)
     early, middle, late = gammaincinv(shapes, np.array([[0.05], [0.45], [0.95]]))
     return np.log((late - early) / middle), np.log(shapes), np.log(middle)
 
@@ -65,6 +65,7 @@ def _motions(settings: tuple[Array, Array, Array], rows: Array) -> Array:
     valid = (jnp.stack([arias, duration, mid_time, frequency, damping, 1 - damping]) > 0).all(
         axis=0
     )
+    valid &= duration <= _LONGEST * mid_time
     return jnp.where(valid, motions, jnp.nan).T
 
 
@@ -86,7 +87,8 @@ class GroundMotion(Printable):
     Args:
         times: Evenly spaced, in seconds.
         arias_intensity: The expected π/(2g) ∫a² dt before the high-pass, in m/s.
-        duration: The time from 5% to 95% of it, up to 4.9 times `mid_time`.
+        duration: The time from 5% to 95% of it, up to 25 times `mid_time`, beyond which the
+            motion is NaN.
         mid_time: When 45% of it has arrived, from the start.
         frequency: The filter's at that time, in Hz. It never drifts below a tenth of this.
         frequency_slope: Its drift, in Hz/s.
@@ -144,8 +146,8 @@ class GroundMotion(Printable):
             raise InvalidValueError(
                 f"A step of {step:g} s cannot resolve a `frequency` of {frequency:g} Hz."
             )
-        if duration > 4.95 * mid_time:
-            raise InvalidValueError("`duration` cannot exceed 4.9 times `mid_time`.")
+        if duration > _LONGEST * mid_time:
+            raise InvalidValueError(f"`duration` cannot exceed {_LONGEST} times `mid_time`.")
         if mid_time + 0.6 * duration > np.ptp(self.times):
             warn("`times` ends during the strong phase, so the motions lack part of their energy.")
 
@@ -179,8 +181,12 @@ class GroundMotion(Printable):
         return Summary("Ground motion", facts, table.header, table.rows)
 
 
-def _peaks(settings: tuple[Array, Array, Array], motions: Array) -> Array:
-    step, omega, damping = settings
+def _peaks(settings: tuple[Array, ...], motions: Array) -> Array:
+    step, omega, damping, shares = settings
+    step, between = step / len(shares), jnp.diff(motions)[..., None] * shares
+    motions = jnp.hstack(
+        [(motions[:, :-1, None] + between).reshape(len(motions), -1), motions[:, -1:]]
+    )
     root = omega * (1j * jnp.sqrt(1 - damping**2) - damping)
     # Exact for a motion that is linear between its samples.
     growth = jnp.expm1(root * step) / root
@@ -221,4 +227,8 @@ def spectral_acceleration(
     damping = checks.require(
         damping, (damping >= 0) & (damping < 1), "`damping` must be in [0, 1); got {}."
     )
-    return map_points(_peaks, (step, 2 * np.pi / period, damping), motions, _BLOCK)
+    # Forty looks a period find the peak to 0.3%.
+    cuts = 8 if is_traced(period) else min(int(np.ceil(40 * step / period.min() - 1e-6)), 20)
+    return map_points(
+        _peaks, (step, 2 * np.pi / period, damping, np.arange(cuts) / cuts), motions, _BLOCK
+    )

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
+from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
 from jaxuq._core.module import Module
 from jaxuq._models.blackbox import NOT_A_MARGIN, BlackBox
 from jaxuq._models.external.solver import Solver
@@ -30,6 +31,10 @@ _UNTRACEABLE = (
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min"}
 _MOST_LIFTED = 256
+_JUMPS = (
+    "This surrogate jumps between its cells, so a statistic's derivative would miss what moves "
+    "across them. Take finite differences with one key, or use a smooth surrogate."
+)
 
 
 class PureModel(Module):
@@ -48,6 +53,11 @@ class PureModel(Module):
     def _thread_safe(self) -> bool:
         """Whether several threads may run it at once."""
         return True
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether it is known to be discontinuous."""
+        return False
 
     @property
     def _modes(self) -> tuple[bool, bool]:
@@ -291,3 +301,11 @@ def _check_indices(jaxpr: Jaxpr, x: Any, label: str) -> None:
                     f"The model reads `{label}[{index}]`, but there are {d} {what}: {label}[0] to "
                     f"{label}[{d - 1}]."
                 )
+
+
+def sampled(y: Array, model: PureModel, x: AnyArray, message: str) -> Array:
+    """The outputs `y` at `x`, for a statistic: its derivative is refused if the model is known to
+    jump, or if none can reach it."""
+    if model._jumps:
+        return refuse_gradient(y, (model, x), _JUMPS)
+    return refuse_zero_gradient(y, (model, x), message)

@@ -14,13 +14,12 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.keys import subkey
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model, output_shape
+from jaxuq._models.traced import PureModel, map_model, output_shape, sampled
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
 from jaxuq._propagation.statistics import OutputStatistics
@@ -140,7 +139,7 @@ def _sample_model(
         valid = (block < n_blocks - 1) | (np.arange(points) < method.n - (n_blocks - 1) * points)
         x = jnp.where(valid[:, None], x, x[0]) if method.n % points else x
         y = map_model(model, x)
-        return refuse_zero_gradient(y, (model, x), STEP_FUNCTION), valid
+        return sampled(y, model, x, STEP_FUNCTION), valid
 
     n_kept = min(max(_KEPT_NUMBERS // (points * math.prod(shape)), 1), n_blocks)
     kept, valid = jax.lax.map(outputs, jnp.arange(n_kept))

@@ -12,7 +12,6 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals import bounded, extremes, positive, symmetric
@@ -20,7 +19,7 @@ from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.marginals.truncated import Truncated
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model
+from jaxuq._models.traced import PureModel, map_model, sampled
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials import grids
 from jaxuq._polynomials.recurrences import gauss_rule, hermite, jacobi, orthonormal_polynomials
@@ -47,7 +46,9 @@ class Quadrature(PropagationMethod):
     The mean is exact for polynomials up to `degree`, and so the std up to half of it. That is in
     the inputs themselves; but in the normal score for dependent inputs, and for any law but those
     of the light-tailed families. The errors are the differences from the next coarser grid, which
-    is run too. There are no quantiles.
+    is run too. The skewness and the kurtosis are NaN where those grids disagree, and there are no
+    quantiles. A Smolyak grid moves at most `degree // 2` inputs at once, and so is blind to
+    products of more.
 
     Args:
         degree: A rule of j nodes is exact to the degree 2j − 1.
@@ -90,7 +91,7 @@ class Quadrature(PropagationMethod):
         x, weights = _rule(inputs, own, level, points, np.vstack(indices), which, split)
         if isinstance(model, BlackBox):
             return _statistics(self, model(x), weights)
-        y = refuse_zero_gradient(map_model(model, x, ours=False), (model, x), STEP_FUNCTION)
+        y = sampled(map_model(model, x, ours=False), model, x, STEP_FUNCTION)
         return _statistics(self, y, weights)
 
 
@@ -158,6 +159,14 @@ def _statistics(method: Quadrature, y: Array, weights: Array) -> OutputStatistic
     std, coarser = safe_sqrt(m2), safe_sqrt(jnp.tensordot(weights[1], (y - means[1]) ** 2, 1))
     errors, defined = (jnp.abs(means[0] - means[1]), jnp.abs(std - coarser)), varies(std, means[0])
     scatters = varies(jnp.abs(gaps).max(axis=0) / 100, means[0])
+    moments = (jnp.tensordot(weights[1], (y - means[1]) ** power, 1) for power in (3, 4))
+    unit = jnp.where(defined, m2, 1)
+    skewness, kurtosis = (
+        jnp.where(
+            defined & (abs(own - other) <= _TOLERANCE * (abs(own) + scale)), own / scale, jnp.nan
+        )
+        for own, other, scale in zip((m3, m4), moments, (unit**1.5, unit**2), strict=True)
+    )
     return OutputStatistics(
         n_evaluations=len(y),
         n_gradients=0,
@@ -171,8 +180,8 @@ def _statistics(method: Quadrature, y: Array, weights: Array) -> OutputStatistic
         method=f"quadrature of degree {method.degree}",
         mean=means[0],
         std=std,
-        skewness=jnp.where(defined, m3 / jnp.where(defined, m2, 1) ** 1.5, jnp.nan),
-        kurtosis=jnp.where(defined, m4 / jnp.where(defined, m2, 1) ** 2, jnp.nan),
+        skewness=skewness,
+        kurtosis=kurtosis,
         mean_error=errors[0],
         std_error=errors[1],
         interval=jnp.stack([means[0] - errors[0], means[0] + errors[0]]),

@@ -19,7 +19,6 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows, is_traced
 from jaxuq._core.errors import InvalidValueError, listing
-from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.keys import Key, as_key, subkey, uniform
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
@@ -27,7 +26,7 @@ from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.sequences import Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model, output_shape, trace_model
+from jaxuq._models.traced import PureModel, map_model, output_shape, sampled, trace_model
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._sensitivity.method import Players, SensitivityMethod, StoredGroups
@@ -111,7 +110,7 @@ class RowMethod(SensitivityMethod):
 
     def _outputs(self, model: PureModel, setting: Setting, x: Array) -> Array:
         y = map_model(model, x.reshape(-1, x.shape[-1]))
-        return refuse_zero_gradient(y, (model, x), STEP_FUNCTION).reshape(*x.shape[:2], -1)
+        return sampled(y, model, x, STEP_FUNCTION).reshape(*x.shape[:2], -1)
 
     def _source(self, d: int) -> Stream:
         return stream("sobol", 2 * d, self.n)

@@ -25,7 +25,8 @@ from jaxuq._surrogates.network import NeuralNetwork
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.plain import Scaling, flat, held_out
 from jaxuq._surrogates.runs import folds, read_runs
-from jaxuq._surrogates.surrogate import POOR_FIT, check_family
+from jaxuq._surrogates.support_vectors import SVC
+from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate, check_family
 
 _MOST_FOR_KRIGING = 2000
 
@@ -114,6 +115,10 @@ def compare(
             for i, name in enumerate(labels)
         ]
         given = dict(zip(unique, given, strict=True))
+    if any(family is SVC for family in given.values()):
+        raise InvalidValueError(
+            "`SVC` predicts only a sign, so it cannot be ranked by squared error."
+        )
     fits = {name: check_family(family, "surrogates") for name, family in given.items()}
     held, scaling = folds(runs.x, n_folds, key), Scaling.of(runs.y)
     squares, failures = {}, {}
@@ -129,7 +134,7 @@ def compare(
             try:
                 with warnings.catch_warnings(action="ignore", category=JaxUQWarning):
                     residuals = held_out(predict, runs.y, held)
-            except JaxUQError as error:
+            except (JaxUQError, np.linalg.LinAlgError) as error:
                 if isinstance(error, MissingExtraError):
                     raise
                 failures[name] = str(error)
@@ -155,6 +160,6 @@ def compare(
         names=tuple(names),
         errors=table.mean(axis=1),
         margins=margins,
-        best=replace(best, _runs=runs),
+        best=replace(best, _runs=runs) if isinstance(best, Surrogate) else best,
         failures=tuple(failures.items()),
     )._warned()

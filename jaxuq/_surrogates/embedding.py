@@ -10,6 +10,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._core.blocks import block_size
 from jaxuq._core.display import Summary
+from jaxuq._core.errors import warn
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
@@ -18,24 +19,30 @@ from jaxuq._polynomials.indices import Terms, Truncation
 from jaxuq._polynomials.recurrences import jacobi, orthonormal_polynomials
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, held_out, known_runs
-from jaxuq._surrogates.runs import folds
+from jaxuq._surrogates.runs import equal_rows, folds
+from jaxuq._surrogates.surrogate import POOR_FIT
 
 _MOST_TERMS, _SCOUTING_TERMS, _GAIN, _DEEPEST = 170, 28, 0.7, 12
 
 
-def _terms(z: AnyArray, factors: AnyArray, recurrence: AnyArray) -> AnyArray:
-    """Legendre's, `(n, terms)`, at the standardised points `(n, d)`."""
-    table = orthonormal_polynomials(z.T, recurrence).reshape(-1, len(z))
-    return table[factors].prod(axis=1).T
+def _terms(z: AnyArray, factors: AnyArray, recurrence: AnyArray, edge: AnyArray = None) -> AnyArray:
+    """Legendre's, `(n, terms)`, at the standardised points `(n, d)`; continued straight from the
+    `edge` of the runs."""
+    table = orthonormal_polynomials((z if edge is None else edge).T, recurrence)
+    if edge is not None:
+        table += 1e3 * (orthonormal_polynomials((edge + 1e-3 * (z - edge)).T, recurrence) - table)
+    return table.reshape(-1, len(z))[factors].prod(axis=1).T
 
 
 class Cells(Module):
-    """One output's boxes, from `low` up to `high`; and each one's scaling and coefficients."""
+    """One output's boxes, from `low` up to `high`; and each one's scaling, coefficients, and
+    `reach`, the standardised range of its runs."""
 
     low: AnyArray
     high: AnyArray
     scaling: Scaling
     coefficients: AnyArray
+    reach: AnyArray
 
     def values(self, x: AnyArray, factors: AnyArray, recurrence: AnyArray) -> AnyArray:
         """At the points `(n, d)`."""
@@ -44,9 +51,9 @@ class Cells(Module):
         scaling = Scaling(
             xp.asarray(self.scaling.centre)[own], xp.asarray(self.scaling.spread)[own]
         )
-        return (
-            _terms(scaling.forward(x), factors, recurrence) * xp.asarray(self.coefficients)[own]
-        ).sum(axis=1)
+        z, reach = scaling.forward(x), xp.asarray(self.reach)[own]
+        terms = _terms(z, factors, recurrence, xp.clip(z, reach[:, 0], reach[:, 1]))
+        return (terms * xp.asarray(self.coefficients)[own]).sum(axis=1)
 
 
 class Piecewise(PureModel):
@@ -63,6 +70,10 @@ class Piecewise(PureModel):
             self.factors.size + max(cells.low.size for cells in self.outputs), smallest=32
         )
 
+    @property
+    def _jumps(self) -> bool:
+        return any(len(cells.low) > 1 for cells in self.outputs)
+
     def _rows(self, x: Array) -> Array:
         values = [cells.values(x, self.factors, self.recurrence) for cells in self.outputs]
         return self.of_y.backward(jnp.stack(values, axis=1))
@@ -73,6 +84,7 @@ class _Leaf(NamedTuple):
     high: np.ndarray
     scaling: Scaling
     coefficients: np.ndarray
+    reach: np.ndarray
     squares: float
 
 
@@ -95,7 +107,8 @@ class _Builder(NamedTuple):
         error, found = least_squares.best_leading(psi, y, self.tiers[own], corrected=True)
         coefficients = np.zeros(len(self.factors))
         coefficients[own[: len(found)]] = found
-        return _Leaf(low, high, scaling, coefficients, error**2 * len(y))
+        reach = scaling.forward(np.array([x.min(axis=0), x.max(axis=0)]))
+        return _Leaf(low, high, scaling, coefficients, (1 + 1 / len(x)) * reach, error**2 * len(y))
 
     def cut(self, x: np.ndarray, y: np.ndarray) -> tuple[int, float] | None:
         """The axis and the value at which low-degree fits on both sides leave the least."""
@@ -138,14 +151,17 @@ class _Builder(NamedTuple):
         return parts if sum(part.squares for part in parts) < _GAIN * whole.squares else [whole]
 
     def cells(self, x: np.ndarray, y: np.ndarray) -> Cells:
-        far = np.full(x.shape[1], np.inf)
-        low, high, scalings, coefficients, _ = zip(
+        _, once, which = np.unique(equal_rows(x), return_index=True, return_inverse=True)
+        x, y, far = x[once], np.bincount(which, y) / np.bincount(which), np.full(x.shape[1], np.inf)
+        low, high, scalings, coefficients, reach, _ = zip(
             *self.leaves(x, y, self.leaf(x, y, -far, far), 0), strict=True
         )
         scaling = Scaling(
             np.array([s.centre for s in scalings]), np.array([s.spread for s in scalings])
         )
-        return Cells(np.array(low), np.array(high), scaling, np.array(coefficients))
+        return Cells(
+            np.array(low), np.array(high), scaling, np.array(coefficients), np.array(reach)
+        )
 
 
 def _left_over(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -168,7 +184,8 @@ class EmbeddedPCE(PlainSurrogate):
     less.
 
     It jumps between boxes. `jax.grad` gives the slope within one, so the derivative of a statistic
-    misses what moves across them. `fit` is a driver, and all else is pure.
+    misses what moves across them: `propagate` and `sensitivity` refuse it, unless a function of
+    yours hides the surrogate. `fit` is a driver, and all else is pure.
 
     Example:
         >>> x = np.linspace(0, 1, 60)
@@ -191,7 +208,8 @@ class EmbeddedPCE(PlainSurrogate):
         key: Key = 0,
     ) -> Self:
         """`degree` is the highest in a box, within 170 terms. `key` draws the five folds of the
-        error, each of which builds its own tree. `inputs` only names and checks the columns."""
+        error, each of which builds its own tree. `inputs` checks the columns, and the fit in its
+        tails."""
         runs = known_runs(cls, x, y, inputs, on_invalid)
         of_y, highest = (
             Scaling.of(runs.y),
@@ -219,6 +237,15 @@ class EmbeddedPCE(PlainSurrogate):
         model = Piecewise(
             of_y, tuple(builder.cells(runs.x, own) for own in targets.T), factors, recurrence
         )
+        if inputs is not None:
+            sample = np.asarray(inputs.sample(4096, method="sobol", key=0))
+            for cells, own in zip(model.outputs, targets.T, strict=True):
+                values = cells.values(sample, factors, recurrence)
+                if np.mean((values - values.clip(own.min() - 1, own.max() + 1)) ** 2) > POOR_FIT:
+                    warn(
+                        "The embedding swings beyond its runs, unseen by `loo_error`. Lower "
+                        "`degree`, or add runs in the tails."
+                    )
         return cls(runs, model, held_out(predict, runs.y, folds(runs.x, FOLDS, key)))
 
     @property

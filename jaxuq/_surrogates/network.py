@@ -189,7 +189,12 @@ class NeuralNetwork(PlainSurrogate):
         )
         default = 600 if optimizer is None and len(z) <= _MOST_FOR_LBFGS else 10_000
         train = functools.partial(
-            _train, sizes, optimizer, checks.count(steps or default, "steps"), z, targets
+            _train,
+            sizes,
+            optimizer,
+            checks.count(default if steps is None else steps, "steps"),
+            z,
+            targets,
         )
         best: Any = (np.inf,)
         for decay in (

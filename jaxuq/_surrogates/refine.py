@@ -44,6 +44,11 @@ class Refinement(Result):
         return Summary(title, {"error": self.error} | self._evidence(), ("runs", "error"), rows)
 
 
+def _worst(errors: AnyArray) -> float:
+    """Over the outputs that have varied. While none has, nothing is known."""
+    return np.inf if np.isnan(errors).all() else float(np.nanmax(errors))
+
+
 def refine(
     model: Callable[..., Any],
     inputs: Inputs,
@@ -103,14 +108,16 @@ def refine(
                 record=True, action="always", category=JaxUQWarning
             ) as doubts:
                 found = fit(x[good], y[good], inputs)
-            history.append((len(x), error := max(fresh, np.nan_to_num(found.loo_error).max())))
+            history.append((len(x), error := max(fresh, _worst(found.loo_error))))
             if error <= target or len(x) >= budget:
                 break
             count = min(max(math.ceil(_GROWTH * len(x)), _FEWEST_NEW), budget - len(x))
+            if budget - len(x) - count < _FEWEST_NEW:  # Too few would be left to validate on.
+                count = budget - len(x)
             made = np.asarray(evaluate(model, new := np.asarray(inputs.enrich(x, count, key=key))))
             x, y = np.vstack([x, new]), np.concatenate([y, made])
             gaps = np.delete(made - np.asarray(found(new)), bad_rows(made), axis=0)
-            fresh = np.nan_to_num(relative_error(gaps, y[good])).max() if len(gaps) else np.inf
+            fresh = _worst(relative_error(gaps, y[good])) if len(gaps) else np.inf
             bar.update(count)
     for doubt in doubts:
         warnings.warn(doubt.message, stacklevel=2)

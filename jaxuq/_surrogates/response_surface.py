@@ -9,7 +9,7 @@ from jax import Array
 from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.blocks import block_size
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, TooLargeError
+from jaxuq._core.errors import InvalidValueError, TooLargeError, warn
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.traced import PureModel
 from jaxuq._surrogates.pce import least_squares
@@ -82,6 +82,11 @@ class ResponseSurface(PlainSurrogate):
         z, d = scaling.forward(runs.x), len(runs.names)
         psi = np.column_stack([np.ones(len(z)), z[:, free], z[:, i] * z[:, j]])
         own = least_squares.independent(psi.T)
+        if not own.all():
+            warn(
+                f"The runs cannot tell {(~own).sum()} of the {size} terms from the others, so "
+                "those are left out. Add levels."
+            )
         fit = least_squares.solve(psi[:, own], flat(runs.y), copies)
         coefficients = np.zeros((*shape, size))
         coefficients[..., own] = fit.coefficients.T.reshape(*shape, -1)

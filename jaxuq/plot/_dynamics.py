@@ -65,7 +65,7 @@ def trajectories(
     ax.set_title(
         f"{len(y):,} curves" + f"; {n - len(y):,} that diverged are left out" * (n > len(y))
     )
-    ax.legend(frameon=False, loc="upper right")
+    ax.legend(loc="upper right", fontsize="small")
     return ax
 
 

@@ -33,7 +33,10 @@ def test_motions_and_spectra_differentiate():
     check_gradient(spectrum, x, 1e-4, 1e-6)
     check_export(spectrum, x)
     w = 2 * np.pi
-    response = signal.lsim(([1], [1, 0.1 * w, w * w]), quake(x, noise), T[:1500])[1]
+    fine = np.arange(2999) / 200
+    response = signal.lsim(
+        ([1], [1, 0.1 * w, w * w]), np.interp(fine, T[:1500], quake(x, noise)), fine
+    )[1]
     close(spectrum(x)[1], w * w * np.abs(response).max(), 1e-8)
     with pytest.raises(ValueError, match="evenly spaced"):
         uq.GroundMotion(T**2, **SETTINGS)
@@ -86,7 +89,9 @@ def test_a_curve_that_is_not_lognormal_is_flagged_and_fitted_locally():
     close(curve(at), 2 / 3 * stats.lognorm.cdf(at[:, None], 0.5, 0, [1, 2]), 0, 0.04)
     assert np.isnan(curve(1e6)).all() and len(uq.plot.fragility(curve).lines) == 2
     with pytest.warns(uq.ConvergenceWarning, match="Too few"):
-        uq.fragility(shaking, peaks, 1e6)
+        uq.fragility(shaking, peaks, 1e6, form="cloud")
+    with pytest.warns(uq.ConvergenceWarning, match="local"):
+        uq.fragility(shaking, cloud(0, 10_000)[1] * np.maximum(shaking / 4, 1), 9.0, form="cloud")
 
 
 @pytest.mark.slow

@@ -110,3 +110,25 @@ def test_bouc_wen_and_its_fragility():
     gap = np.abs(ours.probabilities - true.probabilities).max()
     print("median free-run error, and the gap between the curves:", error, gap)
     assert error <= 0.05 and gap <= 0.05
+
+
+def test_resonance_is_large_but_does_not_diverge(model):
+    u = 30 * np.sin(6 * 0.05 * np.arange(2000))
+    with pytest.warns(uq.ConvergenceWarning, match="far larger"):
+        close(model.simulate([6.0, 0.04], u).trajectories, linear([[6.0, 0.04]], [u]), 0, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seen", [True, False])
+def test_a_sudden_load_is_learnt_or_flagged(seen):
+    def solve(loads):
+        systems = (([1], [1, 2 * w * z, w * w]) for w, z in X)
+        return np.array([signal.lsim(s, u, T)[1] for s, u in zip(systems, loads, strict=True)])
+
+    loads, step = U * (seen | (T > 0)), np.ones_like(U)
+    found = uq.PCNARX.fit(X, solve(loads), INPUTS, excitations=loads, times=T)
+    if seen:
+        assert found.validation_error(X, solve(step), excitations=step) < 1e-3
+    else:
+        with pytest.warns(uq.ConvergenceWarning, match="begins with a jump"):
+            found(X, step)

@@ -154,3 +154,14 @@ def test_the_oregonator():
     plain = np.median(errors(uq.PCE.fit(x, y[:, ::5], problem.inputs)(fresh), truth[:, ::5]))
     print("median and 95% warped, and median per instant:", found, plain)
     assert found[0] <= 0.01 and found[1] < 0.03 and plain > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "curves",
+    [lambda x: 3 * x[:, 2:] * T + np.sin(x[:, :1] * T), lambda x: ringing(x) * (x[:, 2:] - 1)],
+    ids=["on a trend", "of either sign"],
+)
+def test_awkward_oscillations(curves):
+    found, y = uq.TimeWarpedPCE.fit(X, curves(X), INPUTS, times=T), curves(FRESH)
+    assert np.median(found.validation_error(FRESH, y)[1:]) < 0.01

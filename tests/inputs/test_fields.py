@@ -46,6 +46,8 @@ def test_a_surface_in_space_has_its_area():
         [10],
         1e-6,
     )
+    beam = np.outer(np.linspace(0, 2, 30), [3, 4]).astype(np.float32)
+    close(uq.RandomField(beam, length_scales=1e6).eigenvalues, [10], 1e-6)
     with pytest.raises(ValueError, match="flat"):
         uq.RandomField(corners, length_scales=1, cells=[[0, 1, 2, 3]])
 

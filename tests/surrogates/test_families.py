@@ -1,10 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn import svm
 
 import jaxuq as uq
-from tests.helpers import close
+from tests.helpers import check_export, close
 
 
 def runs(model, inputs, n, key=0):
@@ -74,6 +75,7 @@ def test_support_vectors_are_scikit_learns_and_serve_reliability():
     classifier = uq.SVC.fit(x, np.sign(y))
     assert classifier.validation_error(x, y) <= classifier.loo_error < 0.02
     close(uq.failure_probability(classifier, inputs, uq.FORM()).beta, 2.5, 0.04)
+    check_export(classifier, x)
     with pytest.raises(TypeError, match="at most 0"):
         uq.SVC.fit(x, y > 0)
 
@@ -141,3 +143,17 @@ def test_refine_meets_its_target_or_says_so():
             model, inputs, target_error=1e-6, max_evaluations=40, surrogate=uq.ResponseSurface
         )
     assert short.n_evaluations == len(short.surrogate.x) == 40
+
+
+def test_a_run_that_alone_fixes_a_term_is_not_counted_as_predicted():
+    x = np.r_[np.array(np.meshgrid(*[[-1.0, 1.0]] * 4)).reshape(4, -1).T, np.zeros((1, 4))]
+    with pytest.warns(uq.JaxUQWarning, match="cannot tell 3"):
+        assert uq.ResponseSurface.fit(x, x.sum(axis=1) + 3 * x[:, 3] ** 2).loo_error > 0.05
+
+
+def test_the_embedding_takes_repeated_runs_and_refuses_a_wrong_derivative():
+    x, y = runs(lambda x: 0.1 * x[:, 0] + (x[:, 0] > 0), uq.Inputs([uq.Normal(0, 1)]), 40)
+    model = uq.EmbeddedPCE.fit(np.r_[x, x], np.r_[y, y])
+    close(model([[-5.0], [5.0]]), [-0.5, 1.5], 1e-6)
+    with pytest.raises(uq.JaxUQError, match="jumps"):
+        jax.grad(lambda m: uq.propagate(model, uq.Inputs([uq.Normal(m, 1)])).mean)(0.0)

@@ -35,6 +35,8 @@ def test_quadrature_is_differentiable_and_knows_when_it_is_coarse():
     close(std([0.3, 5.0]), 10 * (1.09 * 1.04 - 1) ** 0.5, 1e-6)
     check_gradient(std, [0.3, 5.0])
     check_export(std, np.array([0.3, 5.0]))
+    squares = uq.propagate(lambda x: x @ x, uq.Inputs([uq.Normal(0, 1)] * 6), uq.Quadrature())
+    assert np.isnan(squares.kurtosis) and abs(squares.std**2 - 12) < 1e-9
     with pytest.warns(uq.ConvergenceWarning, match="coarser grid"):
         uq.propagate(
             uq.BlackBox(lambda x: x[0] > 0.2), uq.Inputs([uq.Normal(0, 1)]), uq.Quadrature()

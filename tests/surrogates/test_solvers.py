@@ -107,3 +107,22 @@ def test_gradients_of_dependent_inputs_give_an_exact_fit_from_fewer_runs_than_te
         x, a * a * b, inputs, degree=3, solver=uq.OLS(), gradients=np.c_[2 * a * b, 0 * a, a * a]
     )
     close(pce([4.0, 1.0, 500.0]), 8000, 1e-8)
+
+
+def test_bayesian_compressive_sensing_does_not_fit_the_noise():
+    for key in range(4):
+        x = np.asarray(INPUTS.sample(60, method="lhs", key=key))
+        y = x[:, 0] + x[:, 1] * x[:, 2] + np.random.default_rng(key).normal(0, 0.3, 60)
+        close(uq.PCE.fit(x, y, INPUTS, degree=5, solver=uq.BCS()).posterior().noise, 0.3, 0.5)
+
+
+def test_the_lasso_on_a_factorial_design_with_ties():
+    x = np.array(np.meshgrid(*[np.linspace(-1, 1, 5)] * 3)).reshape(3, -1).T
+    assert uq.PCE.fit(x, x.sum(axis=1), degree=3, solver=uq.LASSO()).loo_error < 1e-20
+
+
+@pytest.mark.slow
+def test_easy_outputs_do_not_flatter_a_hard_one():
+    y = np.exp(X[:, :3].sum(axis=1)) / (2.5 + X[:, 3] + X[:, 4]) + np.abs(X[:, 5])
+    together = uq.PCE.fit(X, np.c_[X[:, 0], 2 * X[:, 1], y], INPUTS)
+    close(together.loo_error[2], uq.PCE.fit(X, y, INPUTS).loo_error, 1e-6)

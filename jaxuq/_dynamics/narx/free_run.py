@@ -12,16 +12,16 @@ from jaxuq._dynamics.narx.terms import Dictionary
 
 
 @jax.jit
-def free_run(terms: Dictionary, theta: Array, u: Array, initial: Array) -> Array:
+def free_run(terms: Dictionary, theta: Array, u: Array, initial: Array, kick: Any = 0.0) -> Array:
     """The outputs `(n, T)` for coefficients `(n, p)`. Before the `initial` ones, `(n, k)`, all was
-    at rest."""
+    at rest. The first free step is moved by `kick`."""
     n, m, k = len(u), terms.lags, initial.shape[1]
     given = jnp.pad(initial, ((0, 0), (0, u.shape[1] - k))).T if k else None
 
     def advance(window: Array, now: Any) -> tuple[Array, Array]:
         t, load, known = now
         window = jnp.vstack([window[:m], load[None], window[m:-1]])
-        y = window[0] + (theta.T * terms(window)).sum(axis=0)
+        y = window[0] + (theta.T * terms(window)).sum(axis=0) + kick * (t == k)
         y = jnp.where(t < k, known, y) if k else y
         return jnp.vstack([y[None], window[: m - 1], window[m:]]), y
 
@@ -41,6 +41,13 @@ class Records(NamedTuple):
     def take(self, rows: AnyArray) -> "Records":
         """Some of them."""
         return Records(self.y[rows], self.u[rows], self.lengths[rows], self.at_rest)
+
+    def started(self, first: float | None) -> "Records":
+        """From rest, with the first excitation times `first`; or for None from their own
+        outputs."""
+        return self._replace(
+            u=np.c_[self.u[:, 0] * (first or 1.0), self.u[:, 1:]], at_rest=bool(first)
+        )
 
     def weights(self) -> np.ndarray:
         """`(n, T)`, such that a run's weighted residuals have its relative error as their sum of

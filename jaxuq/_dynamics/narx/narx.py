@@ -19,7 +19,7 @@ from jaxuq._core.result import Result, Status, first_status
 from jaxuq._dynamics.curves import Curve, curve_errors, even_step, is_even, read_curves
 from jaxuq._dynamics.expander import Expander
 from jaxuq._dynamics.narx.free_run import Records, free_run
-from jaxuq._dynamics.narx.structure import structures
+from jaxuq._dynamics.narx.structure import start, structures
 from jaxuq._dynamics.narx.terms import Dictionary, candidates
 from jaxuq._dynamics.narx.training import train
 from jaxuq._inputs.inputs import Inputs
@@ -29,27 +29,44 @@ from jaxuq._surrogates.plain import known_runs
 from jaxuq._surrogates.runs import check_finite, read_outputs
 from jaxuq._surrogates.surrogate import POOR_FIT
 
-_DIVERGED, _BEYOND, _MOST_ORDER, _BLOCK, _ENOUGH = 10.0, 1.5, 10, 128, 1e-3
+_BEYOND, _HUGE, _GROWTH = 1.5, 1e3, 2.5
+_SUDDEN = 0.05
+_MOST_ORDER, _BLOCK, _ENOUGH = 10, 128, 1e-3
 
 
 class Recursion(Module):
-    """The model on signals in `units` of their largest in the runs, where the highest ratio of
-    their peaks was `gain`."""
+    """The model on signals in `units` of their largest in the runs.
+
+    Attributes:
+        reach: The middle and the half width of the runs' outputs.
+        first: The factor on the first excitation from rest; 0 if the runs did not start so.
+        sudden: The largest share of its peak that a run's first excitation had.
+    """
 
     dictionary: Dictionary
     theta: Polynomial
     units: AnyArray
-    gain: AnyArray
+    reach: AnyArray
+    first: AnyArray
+    sudden: AnyArray
     d: int = eqx.field(static=True)
+
+    def size(self, y: Array) -> Array:
+        """Each trajectory's, where the largest of the runs' was 1."""
+        return abs(y - self.reach[0]).max(axis=1) / self.reach[1]
 
     def __call__(self, rows: Array, n_initial: int) -> Array:
         """From rows of the point, the initial outputs and the excitation; NaN where it diverges."""
         x, initial, u = jnp.split(rows, [self.d, self.d + n_initial], axis=1)
-        initial, u = initial / self.units[0], u / self.units[1]
-        y = free_run(self.dictionary, self.theta._rows(x), u, initial)
-        expected = self.gain * abs(u).max(axis=1) + abs(initial).max(axis=1, initial=0.0)
-        bounded = abs(y).max(axis=1) < _DIVERGED * jnp.maximum(expected, 1.0)
-        return y * jnp.where(bounded, self.units[0], jnp.nan)[:, None]
+        u = u if n_initial else u.at[:, 0].multiply(self.first)
+        given = self.dictionary, self.theta._rows(x), u / self.units[1], initial / self.units[0]
+        y, moves = jax.jvp(lambda kick: self.units[0] * free_run(*given, kick), (0.0,), (1.0,))
+        # Resonance is large too; but only in an unstable run does a disturbance keep growing.
+        early, late = (
+            abs(half).max(axis=1) for half in jnp.split(moves, [y.shape[1] // 2], axis=1)
+        )
+        bounded = self.size(y) < jnp.where(late <= _GROWTH * early, _HUGE, _BEYOND)
+        return y * jnp.where(bounded, 1.0, jnp.nan)[:, None]
 
 
 def _run(given: tuple[Recursion, AnyArray], rows: Array) -> Array:
@@ -63,8 +80,8 @@ class FreeRuns(Result):
     Attributes:
         times: From 0, `(T,)`.
         trajectories: `(n, T)`; NaN throughout for a run that diverged.
-        diverged: Whether it grew to ten times what the training runs suggest, `(n,)`.
-        extrapolated: Whether its peak is over 1.5 times their largest, `(n,)`.
+        extrapolated: Whether it spans over 1.5 times the range of the training runs, `(n,)`.
+        diverged: Whether it is that large and unstable too, or a thousand times as large, `(n,)`.
     """
 
     times: AnyArray
@@ -93,7 +110,10 @@ class FreeRuns(Result):
 
     def _detail(self) -> str:
         rows = np.flatnonzero(self.diverged if np.any(self.diverged) else self.extrapolated)
-        return f"It concerns {len(rows)} of {len(self.diverged)} runs: {listing(rows)}."
+        return (
+            bool(len(rows))
+            * f"It concerns {len(rows)} of {len(self.diverged)} runs: {listing(rows)}."
+        )
 
     def _summary(self) -> Summary:
         facts = {"free runs": len(self.diverged), "diverged": self.diverged.sum()}
@@ -127,7 +147,7 @@ def _records(signals: list[list[np.ndarray]], lags: int) -> tuple[Records, np.nd
     if not any(np.ptp(own[0]) for own in signals):
         raise InvalidValueError("`y` is constant in every run, so there is nothing to fit.")
     units = np.array([np.abs(y).max(), np.abs(u).max() or 1.0])
-    # Rest is told from the first two values, which may hold noise or a first small response.
+    # A first guess, from two values that may hold noise or a first small response.
     at_rest = np.quantile(np.abs(y[:, :2]).max(axis=1) / (y.std(axis=1) + 1e-300), 0.9) < 0.1
     return Records(y / units[0], u / units[1], lengths, bool(at_rest)), units
 
@@ -143,7 +163,8 @@ class PCNARX(Printable):
         step: The time step, which excitations must have too.
         inputs: The law of x.
         loo_curve_errors: Each run's free-run mean squared error over its variance in time, with
-            coefficients fitted without it, to first order; infinite if it diverged.
+            coefficients fitted without it, to first order; infinite if it diverged. All the runs
+            chose the terms, so with many inputs it can be several times too low.
         n_evaluations: The number of runs given to `fit`.
 
     Example:
@@ -217,17 +238,29 @@ class PCNARX(Printable):
         step, signals = _evenly([pairs[i] for i in runs.rows])
         records, units = _records(signals, Dictionary.of(pools[-1]).lags)
         expander, tried = Expander.of(runs, inputs, options), []
-        for names in structures(records, pools):
+        finalists = structures(records, pools)
+        first = start(records, finalists[0])
+        if (first or 0.0) != 1.0 * records.at_rest:
+            finalists = structures(records := records.started(first), pools)
+        for names in finalists:
             trained = train(records, dictionary := Dictionary.of(names), expander)
             score = np.log(trained.errors.clip(1e-12, 1e3)).mean() + 0.02 * len(names)
             tried.append((score, names, dictionary, trained))
             if np.quantile(trained.errors.clip(max=1), 0.95) < _ENOUGH:
                 break
         _, names, dictionary, trained = min(tried, key=lambda own: own[0])
-        sizes = runs.y / units
-        gain = (sizes[:, 0] / np.where(sizes[:, 1] > 0, sizes[:, 1], np.inf)).max()
+        low, high = min(y.min() for y, _ in signals), max(y.max() for y, _ in signals)
+        reach = np.array([high + low, high - low]) / 2
+        sudden = max(abs(u[0]) / (np.abs(u).max() or 1.0) for _, u in signals)
+        theta = expander.polynomial(trained.table)
         recursion = Recursion(
-            dictionary, expander.polynomial(trained.table), units, gain, len(runs.names)
+            dictionary,
+            theta,
+            units,
+            reach,
+            np.asarray(first or 0.0),
+            np.asarray(sudden),
+            len(runs.names),
         )
         scales = units[0] / dictionary.units(*units)
         model = cls(
@@ -270,8 +303,9 @@ class PCNARX(Printable):
         """The free runs `(..., T)` of points `(..., d)` and excitations `(..., T)`, which
         broadcast. One that diverges is NaN, with a warning. `initial` is as for `simulate`."""
         y = self._free(x, excitation, initial)
-        if not is_traced(y) and np.isnan(y).any():
-            self._judged(y)._warned()
+        sudden = self._starts_suddenly(excitation, initial)
+        if not is_traced(y, sudden) and (np.isnan(y).any() or sudden):
+            self._judged(y, sudden)._warned()
         return y
 
     def simulate(
@@ -296,7 +330,8 @@ class PCNARX(Printable):
                 f"The model holds for steps of {self.step:g}, but `times` has {step:g}. Resample "
                 "the excitations."
             )
-        return self._judged(self._free(x, excitations, initial))._warned()
+        y = self._free(x, excitations, initial)
+        return self._judged(y, self._starts_suddenly(excitations, initial))._warned()
 
     def curve_errors(self, x: ArrayLike, y: ArrayLike, *, excitations: ArrayLike) -> Array:
         """Each free run's mean squared error over the variance of its `y` in time, `(n,)`; infinite
@@ -340,16 +375,20 @@ class PCNARX(Printable):
         rows = jnp.concatenate([jnp.broadcast_to(v, batch + v.shape[-1:]) for v in parts], axis=-1)
         return map_points(_run, (self._recursion, np.zeros(first.shape[-1])), rows, _BLOCK)
 
-    def _judged(self, y: Array) -> FreeRuns:
+    def _starts_suddenly(self, excitation: ArrayLike, initial: ArrayLike) -> Any:
+        """Whether a run from rest begins with a jump, which no training run showed how to take."""
+        u, known = abs(as_floats(excitation, "excitation")), self._recursion.sudden > _SUDDEN
+        return (initial is None) & ~known & (u[..., 0] > 2 * _SUDDEN * u.max(axis=-1)).any()
+
+    def _judged(self, y: Array, sudden: Any) -> FreeRuns:
         y = y.reshape(-1, y.shape[-1])
-        diverged, beyond = (
-            jnp.isnan(y[:, 0]),
-            jnp.abs(y).max(axis=1) > _BEYOND * self._recursion.units[0],
-        )
+        size = self._recursion.size(y)
+        diverged, beyond = jnp.isnan(y[:, 0]), size > _BEYOND
         code = first_status(
             (diverged, Status.UNSTABLE),
             (self.loo_error > POOR_FIT, Status.POOR_FIT),
-            (beyond.mean() > 0.01, Status.STRONGER_THAN_RUNS),
+            ((beyond.mean() > 0.01) | (size > 10).any(), Status.STRONGER_THAN_RUNS),
+            (sudden, Status.SUDDEN_START),
         )
         times = self.step * np.arange(y.shape[1])
         return FreeRuns(code, self.n_evaluations, 0, times, y, diverged, beyond & ~diverged)

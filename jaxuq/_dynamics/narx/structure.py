@@ -72,3 +72,22 @@ def structures(records: Records, pools: Sequence[list[str]]) -> list[list[str]]:
     ranked = sorted({columns: score for score, columns in found}.items(), key=lambda own: own[1])
     kept = [columns for columns, score in ranked[:_FINALISTS] if score < ranked[0][1] + 2]
     return [[names[k] for k in columns] for columns in kept]
+
+
+def start(records: Records, names: list[str]) -> float | None:
+    """The argument of `Records.started` that suits these terms.
+
+    A continuous system that is loaded suddenly gets half of the first sample's impulse, and a
+    discrete one all of it.
+    """
+    terms, few = Dictionary.of(names), records.take(slice(_JUDGES))
+    theta = one_step_fits(few.triangles(terms), np.arange(len(names)))
+    whole, half, given = (
+        np.log(few.started(first).errors(terms, theta).clip(1e-12, 10)).mean()
+        for first in (1.0, 0.5, None)
+    )
+    if min(whole, half) > max(given + 1, np.log(1e-3)) or (
+        not records.at_rest and min(whole, half) > -3
+    ):
+        return None
+    return 0.5 if half < whole - 0.5 else 1.0

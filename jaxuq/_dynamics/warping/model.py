@@ -44,10 +44,16 @@ class Warp(Module):
     origin: AnyArray
     unit: AnyArray
     targets: AnyArray = None
+    lead: AnyArray = None  # If given, the origin stays put, and the line is joined after this time.
 
     def knots(self, values: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Those of one run, and their images."""
         xp, span = namespace(self, values), self.unit * np.array([0.0, 1.0])
+        if self.lead is not None:
+            first = xp.maximum(values[0] * (self.origin + self.lead - values[1]), 0.05 * self.lead)
+            ends = self.lead + span, first + values[0] * span
+            knots, images = (self.origin + xp.concatenate([0 * own[:1], own]) for own in ends)
+            return knots, images
         if self.targets is None:
             return values[1] + span, self.origin + values[0] * span
         own = xp.sort(values) + 1e-9 * self.unit * np.arange(len(values))

@@ -1,7 +1,7 @@
 """The surrogates of oscillating time histories and of frequency responses."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -30,7 +30,7 @@ from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, known_runs
 from jaxuq._surrogates.runs import check_finite, folds
 from jaxuq._surrogates.surrogate import POOR_FIT, relative_error
 
-_SAMPLE = 4096
+_SAMPLE, _GOOD_ENOUGH, _POOR_TAIL = 4096, 0.01, 0.5
 
 
 def _per_point(residuals: AnyArray, y: AnyArray) -> Array:
@@ -60,7 +60,7 @@ class WarpedPCE(PlainSurrogate):
         x: ArrayLike,
         curves: list[Curve],
         inputs: Inputs | None,
-        align: Callable[[list[Curve], np.ndarray, Expander], Aligned],
+        align: Callable[[list[Curve], np.ndarray, Expander], Iterator[Aligned]],
         on_invalid: str,
         key: Key,
         options: dict[str, Any],
@@ -71,22 +71,33 @@ class WarpedPCE(PlainSurrogate):
         axis, expander = common_axis(curves, cls._label[1]), Expander.of(runs, inputs, options)
         y = np.array([own.at(axis) for own in curves])
         n, shape = len(y), y.shape[2:]
-        channels, residuals = [], y.reshape(n, len(axis), -1).copy()
+        flat = y.reshape(n, len(axis), -1)
+        channels, residuals = [], np.zeros_like(flat)
         for k in range(math.prod(shape)):
             own = [Curve(c.axis, c.values.reshape(len(c.axis), -1)[:, k]) for c in curves]
-            aligned = align(own, axis, expander)
-            channels.append(aligned.fit(expander, np.ones(n, bool))[0])
-            for held in folds(runs.x, FOLDS, key):
-                residuals[held, :, k] -= aligned.fit(expander, ~held)[1]
+            found, lowest = None, np.inf
+            for aligned in align(own, axis, expander):
+                gaps = flat[..., k].copy()
+                for held in folds(runs.x, FOLDS, key):
+                    gaps[held] -= aligned.fit(expander, ~held)[1]
+                error = np.nan_to_num(curve_errors(gaps, flat[..., k])).clip(max=1).mean()
+                if error < 0.7 * lowest:
+                    found, lowest, residuals[..., k] = aligned, error, gaps
+                if lowest < _GOOD_ENOUGH:
+                    break
+            assert found is not None
+            channels.append(found.fit(expander, np.ones(n, bool))[0])
         model = WarpedCurves(axis, tuple(channels), shape)
-        found = cls(replace(runs, y=y), model, residuals.reshape(y.shape), expander.inputs)
-        if (error := found._typical_errors()[0]) > POOR_FIT:
+        whole = cls(replace(runs, y=y), model, residuals.reshape(y.shape), expander.inputs)
+        error, high = whole._typical_errors()
+        if error > POOR_FIT or high > _POOR_TAIL:
             warn(
                 f"The warped expansion fits poorly: on held-out runs a curve's median error is "
-                f"{error:.2g}. Add runs or sample them more finely; curves that differ in more "
+                f"{error:.2g}, and one in 20 has {high:.2g}. Add runs or sample them more finely; "
+                "curves that differ in more "
                 "than pace may be beyond it."
             )
-        return found
+        return whole
 
     def __call__(self, x: ArrayLike) -> Array:
         """The curve `(T, ...)` at one point, or `(n, T, ...)` at a batch."""
@@ -237,10 +248,11 @@ class TimeWarpedPCE(WarpedPCE):
         if max_shift is not None and not float(checks.scalar(max_shift, "max_shift")) >= 0:
             raise InvalidValueError(f"`max_shift` cannot be negative; got {max_shift}.")
 
-        def align(curves: list[Curve], axis: np.ndarray, _: Expander) -> Aligned:
-            values, pivot = stretches(curves, axis[0], max_shift)
-            warp = Warp(np.asarray(pivot), np.ptp(axis))
-            return Aligned(curves, axis, warp, values, np.ones(values.shape, bool), "real")
+        def align(curves: list[Curve], axis: np.ndarray, _: Expander) -> Iterator[Aligned]:
+            """If the first way fits poorly, amplitudes may change sign, or the shifts be noise."""
+            for shift, signed in ((max_shift, True), (0.0, False), (max_shift, False)):
+                warp, values = stretches(curves, axis, shift, signed)
+                yield Aligned(curves, axis, warp, values, np.ones(values.shape, bool), "real")
 
         curves = read_curves(y, times, "y", "times", real=True)
         return cls._fit(x, curves, inputs, align, on_invalid, key, options)
@@ -293,7 +305,7 @@ class FrequencyWarpedPCE(WarpedPCE):
         return jax.device_put(self._model.axis)
 
 
-def _by_landmarks(curves: list[Curve], axis: np.ndarray, expander: Expander) -> Aligned:
+def _by_landmarks(curves: list[Curve], axis: np.ndarray, expander: Expander) -> Iterator[Aligned]:
     every = np.concatenate([own.values for own in curves])
     coding = "complex" if np.iscomplexobj(every) else "log" if every.min() > 0 else "real"
     tiny, is_size = 1e-12 * np.abs(every).max() + 1e-300, coding == "complex" or every.min() >= 0
@@ -302,4 +314,4 @@ def _by_landmarks(curves: list[Curve], axis: np.ndarray, expander: Expander) -> 
     if not values.size:
         values, measured = np.full((len(curves), 1), axis[-1]), np.ones((len(curves), 1), bool)
     warp = Warp(axis[0], np.ptp(axis), np.median(np.sort(values), axis=0))
-    return Aligned(levels if coding == "log" else curves, axis, warp, values, measured, coding)
+    yield Aligned(levels if coding == "log" else curves, axis, warp, values, measured, coding)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuq._dynamics.curves import Curve
+from jaxuq._dynamics.warping.model import Warp
 
 _WIDEST, _TRIALS, _MOST_POINTS = 6.0, 120, 4096
 
@@ -43,15 +44,27 @@ def _sliding(a: np.ndarray, b: np.ndarray, most: int) -> np.ndarray:
     return sums[..., np.arange(-most, most + 1)]
 
 
-def _period(values: np.ndarray) -> int:
+def _period(values: np.ndarray, height: float = 0.1) -> int:
     """In steps; 0 if it has none."""
     from scipy.signal import find_peaks
 
     own = _sliding(values - values.mean(), values - values.mean(), len(values) - 1)[
         len(values) - 1 :
     ]
-    peaks = find_peaks(own, height=0.1 * own[0], prominence=0.1 * own[0])[0]
+    peaks = find_peaks(own, height=height * own[0], prominence=0.1 * own[0])[0]
     return peaks[own[peaks].argmax()] if len(peaks) else 0
+
+
+def _without_trends(curves: list[Curve]) -> list[Curve]:
+    """Less their cubic trends, if that shows an oscillation that the trends hide."""
+    flat = [Curve(t, y - np.polynomial.Legendre.fit(t, y, 3)(t)) for t, y in curves]
+
+    def period(curve: Curve, height: float) -> int:
+        return _period(curve.at(np.linspace(curve.axis[0], curve.axis[-1], 2048)), height)
+
+    pairs = zip(curves[:9], flat, strict=False)
+    hidden = [not period(raw, 0.1) and 0 < period(own, 0.3) < 2048 / 4 for raw, own in pairs]
+    return flat if np.mean(hidden) > 0.5 else curves
 
 
 class _Reference:
@@ -70,8 +83,11 @@ class _Reference:
         usual = 0.4 * self.period or np.inf
         self.limit = min(usual if max_shift is None else max_shift, 1.5 * self.span)
 
-    def _scan(self, spline: Any, end: float, guess: float) -> np.ndarray:
-        """(log a, b) of the highest correlation, on a grid."""
+    def _scan(
+        self, spline: Any, end: float, guess: float, signed: bool
+    ) -> tuple[np.ndarray, float]:
+        """(log a, b) of the highest correlation on a grid, or if not `signed` the strongest; and
+        its sign."""
         gap, most = min(0.7 / (self.high * self.span), 0.03), int(self.limit / self.step)
         logs = np.log(guess) + gap * np.arange(-_TRIALS, _TRIALS + 1)
         logs = logs[np.abs(logs - np.log(guess)) <= np.log(_WIDEST) / 2]
@@ -96,10 +112,10 @@ class _Reference:
         # A flat overlap correlates with anything, so a little of the whole variance is added.
         spreads = spreads.clip(0) + 1e-3 * np.sum(own**2) * m * values.var(axis=1)[:, None]
         scores = (_sliding(values, own, most) - a * b / count) / np.sqrt(spreads + 1e-300)
-        i, k = np.unravel_index(scores.argmax(), scores.shape)
-        return np.array([logs[i], self.step * shifts[k]])
+        i, k = np.unravel_index((scores if signed else np.abs(scores)).argmax(), scores.shape)
+        return np.array([logs[i], self.step * shifts[k]]), -1.0 if scores[i, k] < 0 else 1.0
 
-    def match(self, curve: Curve, guess: float) -> tuple[float, float]:
+    def match(self, curve: Curve, guess: float, signed: bool) -> tuple[float, float]:
         """a and b, from the best of a grid and then least squares up to gain and offset."""
         from scipy.interpolate import CubicSpline
         from scipy.optimize import least_squares
@@ -108,9 +124,9 @@ class _Reference:
             CubicSpline(curve.axis - self.origin, curve.values),
             curve.axis[-1] - self.origin,
         )
-        start = self._scan(spline, end, guess)
+        start, sign = self._scan(spline, end, guess, signed)
         t = np.linspace(0, end, 2 * len(self.values))
-        values, units = spline(t), np.array([1 / self.span, 1.0]) / self.high
+        values, units = sign * spline(t), np.array([1 / self.span, 1.0]) / self.high
         values, free = (values - values.mean()) / (values.std() or 1.0), 1 + (self.limit > 0)
 
         def moved(z: np.ndarray) -> np.ndarray:
@@ -136,24 +152,27 @@ class _Reference:
 
 
 def stretches(
-    curves: list[Curve], origin: float, max_shift: float | None
-) -> tuple[np.ndarray, float]:
-    """Each run's a and b, `(n, 2)`, for τ − pivot = a (t − b); and the pivot.
+    curves: list[Curve], axis: np.ndarray, max_shift: float | None, signed: bool
+) -> tuple[Warp, np.ndarray]:
+    """The warp τ − pivot = a (t − b), and each run's a and b, `(n, 2)`.
 
-    That is the origin for an oscillation. For a single event it is its middle, so that b is when it
-    arrives.
+    The pivot is the start of an oscillation, which stays put if all the runs share it. For a single
+    event it is its middle, so that b is when it arrives. Unless `signed`, a run may match upside
+    down.
     """
-    found, pivot = np.tile([1.0, 0.0], (len(curves), 1)), 0.0
-    moving = [i for i, own in enumerate(curves) if np.ptp(own.values)]
-    if moving:
+    found, origin, pivot, period = np.tile([1.0, 0.0], (len(curves), 1)), axis[0], 0.0, 0.0
+    same = np.ptp([own.values[0] for own in curves]) <= 1e-6 * np.ptp(curves[0].values)
+    if moving := [i for i, own in enumerate(curves) if np.ptp(own.values)]:
+        curves = _without_trends(curves)
         typical, high, centres = np.array([_Spectrum.of(curves[i]) for i in moving]).T
         ranks = np.argsort(np.argsort([typical, centres])) - len(moving) / 2
         k = ([2, 1] @ np.abs(ranks)).argmin()
         reference = _Reference(curves[moving[k]], high[k], origin, max_shift)
-        guesses = typical / typical[k]
+        guesses, period = typical / typical[k], reference.period
         found[moving] = [
-            reference.match(curves[i], a) for i, a in zip(moving, guesses, strict=True)
+            reference.match(curves[i], a, signed) for i, a in zip(moving, guesses, strict=True)
         ]
-        pivot = 0.0 if reference.period else centres[k] - origin
-    a, shift = found.T
-    return np.column_stack([a, origin + (pivot - shift) / a]), origin + pivot
+        pivot = 0.0 if period else centres[k] - origin
+    a, b = found[:, 0], (pivot - found[:, 1]) / found[:, 0]
+    lead = np.asarray(max(period / 2, 2 * np.abs(b).max())) if period and same else None
+    return Warp(origin + pivot, np.ptp(axis), None, lead), np.column_stack([a, origin + b])

@@ -80,7 +80,8 @@ class RandomField(Printable):
         mean: One number or `(m,)`; 0 by default.
         std: Likewise; 1 by default.
         marginal: Instead of both, the law at each point. The field is then a translation of a
-            standard Gaussian one, to which the kernel and the eigenvalues refer.
+            standard Gaussian one, to which the kernel and the eigenvalues refer. Truncation
+            narrows it too.
         n_terms: How many to keep.
         tolerance: Or the share of the variance that may be left out; 0.01 by default.
         cells: The corners of the mesh's lines, triangles or tetrahedra. By default it fills its
@@ -176,10 +177,11 @@ class RandomField(Printable):
         self.truncation_error = np.maximum(
             1 - (self.weights @ self._shapes**2).sum() / masses.sum(), 0
         )
-        if n_terms is None and self.truncation_error > 1.5 * (tolerance or _TOLERANCE) + 1e-9:
+        worst = (1 - (shapes**2).sum(axis=1))[profile > 0].max()
+        if n_terms is None and worst > max(0.25, 10 * (tolerance or _TOLERANCE)):
             warn(
-                f"The mesh is too fine for so short a correlation: {self.truncation_error:.1%} of "
-                "the variance is left out."
+                f"At some points {worst:.0%} of the variance is left out. Their weights are too "
+                "small, or a large mesh spans too many length scales."
             )
 
     @classmethod

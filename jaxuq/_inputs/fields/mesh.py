@@ -24,12 +24,14 @@ def _simplices(points: np.ndarray) -> np.ndarray | None:
     """Those that fill the convex hull, if the points span one in up to three dimensions."""
     from scipy.spatial import Delaunay, QhullError
 
-    varying = points[:, np.ptp(points, axis=0) > 0]
-    if varying.shape[1] == 1:
-        return np.lib.stride_tricks.sliding_window_view(np.argsort(varying[:, 0]), 2)
+    varying = points[:, np.ptp(points, axis=0) > 1e-7 * np.abs(points).max(axis=0)]
+    scaled = (varying - varying.mean(axis=0)) / np.ptp(varying, axis=0)
+    _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
+    own = scaled @ axes[sizes > 1e-3 * sizes.max(initial=0)].T
+    if own.shape[1] == 1:
+        return np.lib.stride_tricks.sliding_window_view(np.argsort(own[:, 0]), 2)
     try:
-        scaled = (varying - varying[0]) / np.ptp(varying, axis=0)
-        return Delaunay(scaled).simplices if varying.shape[1] in (2, 3) else None
+        return Delaunay(own).simplices if own.shape[1] in (2, 3) else None
     except QhullError:
         return None
 
@@ -59,8 +61,16 @@ def read_weights(points: np.ndarray, weights: ArrayLike, cells: ArrayLike) -> np
             "Split other cells, or give each point's `weights`."
         )
     edges = points[corners[:, 1:]] - points[corners[:, :1]]
-    sizes = np.sqrt(np.linalg.det(edges @ edges.mT).clip(0)) / math.factorial(corners.shape[1])
-    if sizes.sum() <= 1e-7 * (np.linalg.norm(edges, axis=2).prod(axis=1)).sum():
+    volumes = np.abs(
+        np.diagonal(np.asarray(np.linalg.qr(edges.mT, mode="r")), 0, 1, 2).prod(axis=1)
+    )
+    sizes, boxes = (
+        volumes / math.factorial(corners.shape[1]),
+        np.linalg.norm(edges, axis=2).prod(axis=1),
+    )
+    if cells is not None and (
+        not sizes.any() or (corners.shape[1] == 4 and np.mean(volumes < 0.05 * boxes) > 0.5)
+    ):
         raise InvalidValueError("The `cells` are flat. Split quadrilaterals into triangles.")
     return np.bincount(corners.ravel(), np.repeat(sizes, corners.shape[1]), m)
 

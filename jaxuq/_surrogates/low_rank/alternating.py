@@ -6,6 +6,8 @@ n)`.
 
 import numpy as np
 
+from jaxuq._surrogates.pce.tails import extrapolation_error
+
 _SWEEPS, _STEPS, _LAST_STEPS, _MOST_AT_ONCE, _GAIN = 6, 8, 30, 500, 0.85
 _DEGREES = (1, 2, 3, 4, 6, 8, 11, 14)
 
@@ -112,8 +114,23 @@ def _grown(
     return _polish(_sweep(factors, table, y, _SWEEPS), table, y, _STEPS)
 
 
+def departure(factors: np.ndarray, bends: np.ndarray | None) -> float:
+    """As `tails.beyond`, from the `bends` of each input's polynomials, `(k, degree + 1, nodes)`."""
+    if bends is None:
+        return 0.0
+    grams = np.einsum("rip,sip->irs", factors, factors)
+    own = np.einsum("rip,ipn->irn", factors, bends[:, : factors.shape[2]])
+    others = np.array([np.delete(grams, i, axis=0).prod(axis=0) for i in range(len(grams))])
+    return abs(float((own @ own.mT * others).sum()))
+
+
 def search(
-    table: np.ndarray, y: np.ndarray, folds: list[np.ndarray], rank: int | None, degree: int | None
+    table: np.ndarray,
+    y: np.ndarray,
+    folds: list[np.ndarray],
+    rank: int | None,
+    degree: int | None,
+    bends: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factors and their held-out residuals. The degree and the rank rise, one at a time, while
     that lowers those."""
@@ -131,7 +148,11 @@ def search(
             _grown(own, table[..., rows], y[rows], r, degrees[p])
             for own, rows in zip(starts, parts, strict=True)
         ]
-        return float(np.mean(residuals(fits) ** 2)), fits, r, p
+        error = float(np.mean(residuals(fits) ** 2))
+        beyond = extrapolation_error(
+            float(np.median([departure(own, bends) for own in fits])), error
+        )
+        return float(np.nan_to_num(error + beyond, nan=1e300)), fits, r, p
 
     fresh: list = [None] * len(folds)
     tried = [attempt(fresh, rank or 1, p) for p in range(min(3, len(degrees)))]

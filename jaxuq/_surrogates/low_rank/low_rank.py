@@ -24,6 +24,7 @@ from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
 from jaxuq._surrogates.low_rank import alternating
 from jaxuq._surrogates.pce import fitting, tables
 from jaxuq._surrogates.pce.search import read_search
+from jaxuq._surrogates.pce.tails import extrapolation_error
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, flat, known_runs
 from jaxuq._surrogates.runs import count_copies, folds
 from jaxuq._surrogates.surrogate import POOR_FIT
@@ -55,7 +56,7 @@ class LowRank(PlainSurrogate):
     `fit` is a driver, and all else is pure.
 
     Attributes:
-        rank: The products of each output, `(*out,)`.
+        rank: The products of each output, `(*out,)`, of which a very large mean takes one more.
         degree: That of their factors, `(*out,)`.
 
     Example:
@@ -88,7 +89,8 @@ class LowRank(PlainSurrogate):
         five folds, which `key` draws. The other arguments are those of `PCE.fit`."""
         runs = known_runs(cls, x, y, inputs, on_invalid)
         rank, degree = (
-            v and checks.count(v, name) for name, v in (("rank", rank), ("degree", degree))
+            None if v is None else checks.count(v, name)
+            for name, v in (("rank", rank), ("degree", degree))
         )
         dependence, (n, d) = fitting.check_dependence(runs, inputs), runs.x.shape
         inputs = tables.sample_inputs(runs) if inputs is None else inputs
@@ -97,6 +99,8 @@ class LowRank(PlainSurrogate):
         usable = np.arange(len(prepared.table) // d) <= prepared.highest[:, None]
         free, held = np.flatnonzero(prepared.highest), folds(runs.x, FOLDS, key)
         table = (prepared.table.reshape(-1, d, n).swapaxes(0, 1) * usable[..., None])[free]
+        bends = prepared.bends
+        bends = None if bends is None else bends.reshape(-1, d, bends.shape[1]).swapaxes(0, 1)[free]
         fits, residuals = [], np.zeros_like(flat(runs.y))
         for i, values in enumerate(flat(runs.y).T):
             if not np.ptp(values):
@@ -106,7 +110,12 @@ class LowRank(PlainSurrogate):
             offset = values.mean() * (abs(values.mean()) > 100 * values.std())
             with np.errstate(all="ignore"):
                 own, rest = alternating.search(
-                    table, (values - offset) / values.std(), held, rank, degree
+                    table, (values - offset) / values.std(), held, rank, degree, bends
+                )
+            if extrapolation_error(alternating.departure(own, bends), np.mean(rest**2)) > POOR_FIT:
+                warn(
+                    "The fit swings widely beyond its runs, unseen by `loo_error`. Add runs in the "
+                    "tails, or lower `degree`."
                 )
             constant = np.eye(1, own.shape[2]) * np.ones((int(offset != 0), len(free), 1))
             constant[:, 0] *= offset / values.std()

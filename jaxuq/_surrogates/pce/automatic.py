@@ -142,9 +142,14 @@ def automatic_expansion(
     varying = np.flatnonzero(np.ptp(y, axis=0))
     if y.shape[1] > MOST_OUTPUTS or (1 / copies).sum() < _FEWEST_RUNS or not len(varying):
         return fitting.best_expansion(runs, inputs, search, polynomials, copies)[1], search, 1.0
-    judges = varying[:_JUDGES]
+    bases, judges = [fitting.prepare(runs, inputs, search, polynomials, copies)], varying
+    if len(varying) > 1:  # The hardest outputs judge, as any way of fitting suits an easy one.
+        errors = np.array(
+            [own.error for own in fitting.choose(bases[0], y[:, varying], copies, search)]
+        )
+        hardest = np.argsort(-errors)[:_JUDGES]
+        judges = varying[hardest[errors[hardest] >= errors.max() / _FAR_BEHIND]]
     race = _Race(runs.x, y[:, judges], copies)
-    bases = [fitting.prepare(runs, inputs, search, polynomials, copies)]
     for kinds in _alternatives(inputs, bases[0]) if polynomials == "auto" else ():
         with (
             warnings.catch_warnings(action="ignore", category=JaxUQWarning),

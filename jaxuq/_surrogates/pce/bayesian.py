@@ -32,13 +32,24 @@ class BCS(OneByOne):
 
     def _one(self, regression: Regression, i: int, candidates: Candidates, most: int) -> Choice:
         y, best, misses = regression.y[i], scored(regression, i, []), 0
-        state = _Evidence(candidates, y, most)
+        state, distinct, lowest = (
+            _Evidence(candidates, y, most),
+            (1 / regression.copies).sum(),
+            best.error,
+        )
+
+        def charged(choice: Choice) -> float:
+            """Among so many candidates some fit the noise, so each term pays for the search."""
+            toll = np.log(len(candidates.usable)) / distinct * len(choice.terms)
+            return np.log(choice.error + 1e-300) + toll * (1 + 2 * len(choice.terms) / distinct)
+
         for noise in 0.3 * 0.25 ** np.arange(22.0):
             state.maximise(noise)
             choice = scored(regression, i, state.terms)
-            gained = choice.error < best.error or len(state.terms) < min(4, len(y) // 8)
-            best, misses = min(best, choice, key=lambda own: own.error), (misses + 1) * (not gained)
-            if misses == 2 or best.error <= regression.floor[i] or len(state.terms) > 0.8 * len(y):
+            gained = choice.error < lowest or len(state.terms) < min(4, len(y) // 8)
+            best, lowest = min(best, choice, key=charged), min(lowest, choice.error)
+            misses = (misses + 1) * (not gained)
+            if misses == 2 or lowest <= regression.floor[i] or len(state.terms) > 0.8 * distinct:
                 break
         return best
 

@@ -9,13 +9,13 @@ from jax import Array
 from jaxuq._core.blocks import map_points
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._polynomials.basis import PolynomialBasis, Polynomials, standardised
+from jaxuq._polynomials.basis import PolynomialBasis, Polynomials, host_columns, standardised
 from jaxuq._polynomials.indices import Terms
 from jaxuq._surrogates.pce import fitting
 from jaxuq._surrogates.pce.pursuit import OMP
 from jaxuq._surrogates.pce.search import Search
 from jaxuq._surrogates.pce.solvers import Solver
-from jaxuq._surrogates.runs import Runs
+from jaxuq._surrogates.runs import Runs, equal_rows, folds
 
 _WEIGHT = 0.4
 """Of a derivative in a standardised input, beside a value. It makes their rows of like size."""
@@ -72,9 +72,12 @@ def expansion_with_gradients(
     search: Search,
     solver: Solver | None,
     polynomials: Polynomials,
-) -> fitting.Expansion:
-    """From `gradients`, `(n, m, d)`. The residuals leave out a run with all its derivatives."""
-    (n, d), free = runs.x.shape, np.array(inputs._random)
+) -> tuple[fitting.Expansion, float]:
+    """From `gradients`, `(n, m, d)`; with the optimism of its residuals, which leave out a run with
+    all its derivatives. A repeated point counts once."""
+    _, once, which = np.unique(equal_rows(runs.x), return_index=True, return_inverse=True)
+    runs = replace(runs, x=runs.x[once], y=runs.y[once], rows=runs.rows[once])
+    (n, d), free, gradients = runs.x.shape, np.array(inputs._random), gradients[once]
     prepared = fitting.prepare(runs, inputs, search, polynomials, np.ones(n), 1 + len(free))
     basis = prepared.basis
     system = _System(
@@ -82,15 +85,18 @@ def expansion_with_gradients(
     )
     lean = replace(basis, multi_indices=None, _recurrence=None, _factors=())
     stretch = np.asarray(map_points(_stretch, lean, runs.x, 16))[:, free][:, :, free]
-    own = np.linalg.solve(stretch.mT, gradients[..., free].mT)
-    data = np.concatenate([runs.y.reshape(n, 1, -1), _WEIGHT * own], axis=1).T
-    y = system.levelled(data).T
+    slopes = np.linalg.solve(stretch.mT, gradients[..., free].mT)
+    data = np.concatenate([runs.y.reshape(n, 1, -1), _WEIGHT * slopes], axis=1).T
     if search.degrees is None:
-        search = replace(
-            search, solver=solver or OMP(), growth="ladder" if len(y) * d < 10**5 else "constant"
-        )
-    fit = fitting.expand(prepared._replace(build=system), y, np.ones(len(y)), search)
+        growth = "ladder" if data[0].size * d < 10**5 else "constant"
+        search = replace(search, solver=solver or OMP(), growth=growth)
 
+    def expanded(rows: np.ndarray) -> fitting.Expansion:
+        part = system._replace(table=system.table[:, rows], slopes=system.slopes[:, rows])
+        y = part.levelled(data[..., rows]).T
+        return fitting.expand(prepared._replace(build=part), y, np.ones(len(y)), search)
+
+    fit = expanded(np.ones(n, bool))
     factors = Terms.from_dense(fit.basis.multi_indices).table_rows(d)
     residuals = np.empty((n, len(data)))
     for i, (terms, values) in enumerate(zip(fit.rankings, data, strict=True)):
@@ -99,4 +105,16 @@ def expansion_with_gradients(
         q = np.linalg.qr(psi.T.reshape(-1, len(terms)))[0].reshape(n, -1, len(terms))
         kept = (1 + 1e-12) * np.eye(q.shape[1]) - q @ q.mT
         residuals[:, i] = np.linalg.solve(kept, rest.T[..., None])[:, 0, 0]
-    return fit._replace(solution=fit.solution._replace(loo_residuals=residuals))
+    optimism, own = 1.0, np.mean(residuals**2, axis=0) * fit.solution.correction
+    if search.selects and n >= 5 and (hard := own > 1e-16 * data[:, 0].var(axis=1)).any():
+        # As for the default fit, half way on a log scale to the error of folds that choose anew.
+        gaps = data[:, 0].T.copy()
+        for held in folds(runs.x, 5, 0):
+            part = expanded(~held)
+            gaps[held] -= (
+                host_columns(system.table[:, held], part.basis._factors).T @ part.solution[0]
+            )
+        optimism = max(
+            float(np.exp(np.log(np.mean(gaps**2, axis=0)[hard] / own[hard]).mean() / 2)), 1.0
+        )
+    return fit._replace(solution=fit.solution._replace(loo_residuals=residuals[which])), optimism

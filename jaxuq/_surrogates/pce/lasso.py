@@ -20,7 +20,7 @@ class LASSO(OneByOne):
     Args:
         penalty: λ in ‖y − Ψc‖²/(2n) + λ‖c‖₁, with the output and the terms standardised. By default
             the point of the path with the lowest corrected leave-one-out error is kept.
-        weighted: As for `LARS`.
+        weighted: As for `LARS`. The weights then multiply each term's penalty.
     """
 
     penalty: float | None = eqx.field(static=True)
@@ -66,7 +66,9 @@ def _path(candidates: Candidates, y: np.ndarray, end: float, most: int) -> Itera
         )
         slopes = matrix @ (direction @ active)
         with np.errstate(all="ignore"):
-            meeting = (level - _SIDES * correlations) / (1 - _SIDES * slopes)
+            # A candidate that is tied with the leaders, as on a factorial design, enters at once.
+            gaps, closing = (level - _SIDES * correlations).clip(1e-14 * level), 1 - _SIDES * slopes
+            meeting = np.where(closing > 1e-12, gaps / closing, np.inf)
             crossing = -values / direction
         waits = np.where(
             free & (meeting > 1e-10 * level * (np.arange(len(free)) == left)), meeting, np.inf

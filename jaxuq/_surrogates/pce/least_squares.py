@@ -45,7 +45,10 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
     offset = y[0] + (y - y[0]).mean(axis=0)
     projection = q.T @ (y - offset)
     coefficients = inverse @ projection + (np.arange(k) == 0)[:, None] * offset
-    residuals = left_out(y - offset - q @ projection, (q**2).sum(axis=1)[:, None], copies[:, None])
+    leverages = (q**2).sum(axis=1)[:, None]
+    residuals = left_out(y - offset - q @ projection, leverages, copies[:, None])
+    # The others say nothing of a run that alone fixes a term, so the mean has to stand in.
+    residuals = xp.where(1 - copies[:, None] * leverages > _SATURATED, residuals, y - offset)
     n_used = k if used is None else used.sum()
     trace = (inverse**2).sum() - (k - n_used)
     return Solution(coefficients, residuals, correction((1 / copies).sum(), n_used, trace))

@@ -223,7 +223,7 @@ def collocate(
     x = np.asarray(inputs.sample(n_checks, method="lhs", key=key))
     y = _run(model, x)
     scale, norms = (
-        y.reshape(n_checks, -1).std(axis=0) + 1e-300,
+        y.reshape(n_checks, -1).std(axis=0) + 1e-9 * np.abs(y).max(axis=0).ravel() + 1e-100,
         np.linalg.norm(np.triu(expand), axis=1),
     )
     indices, surpluses = np.zeros((0, d), np.int32), np.zeros((0, len(scale)))

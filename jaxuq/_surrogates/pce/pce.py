@@ -100,7 +100,7 @@ class PCE(Surrogate):
                 fitted too, and the moments and quantiles come from resampling it.
             degree: One degree, or a range to choose from by corrected leave-one-out error. Without
                 `degree` and `q`, the basis also grows along the inputs that matter, and
-                cross-validation picks among bases and solvers.
+                for up to 16 outputs cross-validation picks among bases and solvers.
             q: One hyperbolic norm in (0, 1], or several to choose from. The default is 1, total
                 degree, for a single `degree`, and 0.5, 0.75 and 1 otherwise.
             max_interaction: The most inputs in one term.
@@ -128,7 +128,9 @@ class PCE(Surrogate):
         if gradients is not None:
             check_gradient_order(x, runs, gradients)
             slopes = np.asarray(read_extras(runs, gradients, None).gradients)
-            fit = expansion_with_gradients(runs, slopes, inputs, search, solver, polynomials)
+            fit, optimism = expansion_with_gradients(
+                runs, slopes, inputs, search, solver, polynomials
+            )
         elif degree is None and q is None and search.solver._is_sparse:
             fit, search, optimism = automatic_expansion(
                 runs, inputs, search, solver, polynomials, copies
@@ -318,13 +320,13 @@ class PCE(Surrogate):
         )._warned()
 
     def posterior(self) -> CoefficientPosterior:
-        """The law of the coefficients, under the prior of `BCS` on the fitted terms. A driver."""
+        """The law of the coefficients, with a normal prior on each fitted term. A driver."""
         self._require_runs("posterior")
         checks.require_concrete("`posterior`", self)
         x, y, supports = map(np.asarray, (self._runs.x, self._runs.y, self._supports))
-        return posterior(
-            host_columns(host_table(self.basis, x), self.basis._factors).T, y, supports
-        )
+        once = np.unique(np.c_[x, y.reshape(len(y), -1)], axis=0, return_index=True)[1]
+        psi = host_columns(host_table(self.basis, x[once]), self.basis._factors).T
+        return posterior(psi, y[once], supports)
 
     def _lean(self) -> Polynomial:
         return assemble(Polynomial, basis=self.basis, coefficients=self.coefficients)
@@ -332,7 +334,8 @@ class PCE(Surrogate):
     def _require_runs(self, what: str) -> None:
         if self._supports is None:
             raise InvalidValueError(
-                f"`{what}` needs a plain regression on runs, as from `PCE.fit` before any `fix`."
+                f"`{what}` needs a plain regression on runs: from `PCE.fit` without gradients, "
+                "and before any `fix`."
             )
 
     def _held_out(self, n_folds: int, key: Key) -> np.ndarray:
@@ -410,7 +413,9 @@ class PCE(Surrogate):
             mean, _, std = self._moments()
         error = self.loo_error
         facts = self._run_facts() | {
-            "solver": type(self._search.solver).__name__,
+            "solver": type(self._search.solver).__name__
+            if len(self._loo_residuals) == len(self._copies)
+            else "a grid",
             "degree": self.degree,
             "q": self.q,
             "terms": self.n_terms,

@@ -97,6 +97,8 @@ class DRSM(PlainSurrogate):
             if surrogate
             else lambda t, v: Kriging.fit(t, v, noise="estimate")
         )
+        if not np.ptp(runs.y, axis=0).any():
+            raise InvalidValueError("`y` is constant, so there are no features to find.")
         scaling, held = Scaling.of(runs.x), folds(runs.x, FOLDS, key)
         z, targets = scaling.forward(runs.x), flat(Scaling.of(runs.y).forward(runs.y))
         vectors, sizes, _ = np.linalg.svd(targets, full_matrices=False)

@@ -34,7 +34,8 @@ from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
 from jaxuq._dynamics.fragility import Fragility, fragility
 from jaxuq._dynamics.ground_motion import GroundMotion, spectral_acceleration
-from jaxuq._dynamics.narx.narx import PCNARX, FreeRuns
+from jaxuq._dynamics.narx.narx import PCNARX
+from jaxuq._dynamics.narx.results import FreeRuns
 from jaxuq._dynamics.warping.surrogates import FrequencyWarpedPCE, TimeWarpedPCE
 from jaxuq._imprecise.boxes import FreePBox, ImpreciseInputs, PBox
 from jaxuq._imprecise.failure import bound_failure_probability

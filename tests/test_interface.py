@@ -32,6 +32,11 @@ def describe(name, value):
         for member in sorted(m for m in fields | set(dir(value)) if not m.startswith("_")):
             attribute = getattr(value, member, None)
             yield f"{name}.{member}{signature(attribute) if callable(attribute) else ''}"
+    elif value is uq.RunStore:
+        yield name + signature(value)
+        for member, attribute in sorted(vars(value).items()):
+            if not member.startswith("_"):
+                yield f"{name}.{member}{signature(attribute) if callable(attribute) else ''}"
     elif value is uq.Status:
         yield from (f"{name}.{status.name} = {status.value}" for status in uq.Status)
     else:

@@ -25,7 +25,7 @@ from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.outcome import RunError, keeping
-from jaxuq._models.traced import PureModel, map_model
+from jaxuq._models.pure import PureModel, map_model
 from jaxuq._surrogates.pce.reduced import ReducedPCE
 
 _WIDENING = 1.4

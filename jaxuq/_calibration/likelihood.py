@@ -17,7 +17,8 @@ from jaxuq._core.module import Module, replace
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
-from jaxuq._models.traced import PureModel, output_shape, trace_model
+from jaxuq._models.pure import PureModel
+from jaxuq._models.traced import output_shape, trace_model
 
 MOST_PATTERNS = 64
 _MOST_DENSE = 300

@@ -83,7 +83,7 @@ class Posterior(Result):
         return jax.device_put(np.where(np.eye(len(std), dtype=bool), 1.0, matrix))
 
     @property
-    def n_divergent(self) -> int:
+    def n_divergences(self) -> int:
         """The draws of NUTS whose trajectories diverged."""
         return int(np.sum(self._divergent))
 
@@ -175,7 +175,7 @@ class Posterior(Result):
             r_hat, ess = np.c_[np.stack([self.r_hat, self.ess]), self._noise_statistics]
             header, columns = (*header, "R-hat", "ESS"), [*columns, r_hat.round(3), ess.round()]
         facts = {"log evidence": f"{self.log_evidence:.6g} ± {self.log_evidence_error:.2g}"}
-        facts |= {"divergences": str(self.n_divergent)} if self.n_divergent else {}
+        facts |= {"divergences": str(self.n_divergences)} if self.n_divergences else {}
         facts |= (
             {"surrogate's error over the noise": f"{self.surrogate_error:.2g}"}
             if self.surrogate_error

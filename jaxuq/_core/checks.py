@@ -112,3 +112,10 @@ def require_concrete(what: str, *trees: Any, cure: str = "") -> None:
     """Refuse traced values in a driver."""
     if is_traced(*trees):
         raise InvalidTypeError(f"{what} cannot be traced by jit, vmap or grad. {cure}".strip())
+
+
+def earlier_runs(runs: Any) -> tuple[Any, Any]:
+    """The pair `(x, y)`, or two Nones."""
+    if runs is not None and not (isinstance(runs, tuple | list) and len(runs) == 2):
+        raise InvalidValueError("`runs` must be a pair `(x, y)` of points and their outputs.")
+    return (None, None) if runs is None else (runs[0], runs[1])

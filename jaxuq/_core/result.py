@@ -86,7 +86,7 @@ _ADVICE = {
         "Use `uq.sensitivity(pce, pce.inputs)` for Shapley effects, or drop a redundant column."
     ),
     Status.SEARCH_UNFINISHED: (
-        "The search for hyperparameters stopped short of an optimum. Allow more `steps`, or use "
+        "The search for hyperparameters stopped short of an optimum. Allow more `n_steps`, or use "
         "the default optimizer."
     ),
     Status.NOT_MIXED: (
@@ -131,7 +131,7 @@ _ADVICE = {
     ),
     Status.STILL_LEARNING: (
         "The surrogate is still unsure where failure lies. Add runs: raise `max_evaluations`, and "
-        "pass the runs so far as `x` and `y`."
+        "pass the runs so far as `runs`."
     ),
     Status.INFEASIBLE: (
         "No design was found that meets every constraint. Widen `bounds`, or lower the targets."

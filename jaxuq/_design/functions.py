@@ -12,7 +12,8 @@ from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidTypeError, JaxUQError
 from jaxuq._design.box import Box
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, model_point, model_rows, output_shape, trace_model
+from jaxuq._models.pure import PureModel, model_point, model_rows
+from jaxuq._models.traced import output_shape, trace_model
 
 _STEP = 1e-5
 

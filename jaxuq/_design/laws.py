@@ -16,7 +16,8 @@ from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, check_columns, model_point, trace_model
+from jaxuq._models.pure import PureModel, model_point
+from jaxuq._models.traced import check_columns, trace_model
 from jaxuq._reliability.limit_state import check_random
 
 DesignInputs = Inputs | Callable[[Any], Inputs]

@@ -9,7 +9,8 @@ from jax import Array
 from jaxuq._core.blocks import block_size
 from jaxuq._imprecise.boxes import ImpreciseInputs
 from jaxuq._imprecise.search import Descent, candidates
-from jaxuq._models.traced import PureModel, output_shape
+from jaxuq._models.pure import PureModel
+from jaxuq._models.traced import output_shape
 
 _STEPS, _CORNERS = 16, 8
 

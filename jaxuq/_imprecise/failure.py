@@ -20,7 +20,8 @@ from jaxuq._imprecise.search import minima
 from jaxuq._imprecise.surrogates import check_imprecise
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.outcome import keeping
-from jaxuq._models.traced import PureModel, check_columns, trace_model
+from jaxuq._models.pure import Derived, PureModel
+from jaxuq._models.traced import check_columns, trace_model
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.limit_state import SYSTEMS, LimitState
@@ -39,26 +40,13 @@ _DOUBT = 0.1
 """The share of the points that may fail whose sign may stay in doubt."""
 
 
-class _System(PureModel):
+class _System(Derived):
     """One value for all the components, `shift` standard deviations from a surrogate's mean."""
 
     _savable: ClassVar[bool] = False
 
-    model: Any
     parallel: bool = eqx.field(static=True)
     shift: Any = None
-
-    @property
-    def _block(self) -> int:
-        return self.model._block
-
-    @property
-    def _modes(self) -> tuple[bool, bool]:
-        return self.model._modes
-
-    @property
-    def _thread_safe(self) -> bool:
-        return self.model._thread_safe
 
     def _rows(self, x: Array) -> Array:
         if self.shift is None:
@@ -118,7 +106,7 @@ def bound_failure_probability(
     method: ReliabilityMethod | MonteCarlo | None = None,
     *,
     system: str = "series",
-    n_runs: int | None = None,
+    n_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
     """The ranges of `pf` and `beta`, each `(2,)` and increasing (Schöbi & Sudret 2017). A driver.
@@ -131,8 +119,8 @@ def bound_failure_probability(
         inputs: Their p-boxes.
         method: Any pure method of `failure_probability`. The default is `AutoSampling()`.
         system: As for `failure_probability`.
-        n_runs: For a `BlackBox`, the most runs. One Kriging learns it, from a design over all the
-            laws, and then where its sign is in doubt under the two extreme ones.
+        n_evaluations: For a `BlackBox`, the most runs. One Kriging learns it, from a design over
+            all the laws, and then where its sign is in doubt under the two extreme ones.
         key: An int or a JAX key.
 
     Example:
@@ -147,14 +135,16 @@ def bound_failure_probability(
     method = AutoSampling() if method is None else method
     method = Counting(method) if isinstance(method, MonteCarlo) else method
     checks.instance(method, "method", ReliabilityMethod, "a reliability method such as `uq.FORM()`")
-    if isinstance(g, BlackBox) == (n_runs is None):
+    if isinstance(g, BlackBox) == (n_evaluations is None):
         raise InvalidValueError(
-            "Give `n_runs` for a BlackBox, and only for one: the runs it may take."
+            "Give `n_evaluations` for a BlackBox, and only for one: the runs it may take."
         )
     problem = _Problem(inputs, checks.choice(system, "system", SYSTEMS) == "parallel", as_key(key))
     surrogate, learnt = None, True
     if isinstance(g, BlackBox):
-        surrogate, places, settled, learnt = _learn(problem, g, checks.count(n_runs, "n_runs", 4))
+        surrogate, places, settled, learnt = _learn(
+            problem, g, checks.count(n_evaluations, "n_evaluations", 4)
+        )
         model: PureModel = surrogate._lean()
     else:
         model = trace_model(g, inputs.names, logical=False)

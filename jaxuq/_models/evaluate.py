@@ -16,7 +16,8 @@ from jaxuq._core.arrays import (
 )
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import Compilable, input_names, map_model, trace_model
+from jaxuq._models.pure import Compilable, map_model
+from jaxuq._models.traced import input_names, trace_model
 
 
 def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = None) -> Array:

@@ -6,7 +6,7 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._propagation.statistics import OutputStatistics
 
 STEP_FUNCTION = (

@@ -19,7 +19,8 @@ from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model, output_shape, sampled
+from jaxuq._models.pure import PureModel, map_model, sampled
+from jaxuq._models.traced import output_shape
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
 from jaxuq._propagation.statistics import OutputStatistics

@@ -19,7 +19,7 @@ from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.marginals.truncated import Truncated
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model, sampled
+from jaxuq._models.pure import PureModel, map_model, sampled
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials import grids
 from jaxuq._polynomials.recurrences import gauss_rule, hermite, jacobi, orthonormal_polynomials

@@ -20,7 +20,7 @@ from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.differences import Derivatives, differentiate
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._numerics.quadrature import expectation
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod

@@ -22,7 +22,8 @@ from jaxuq._core.flow import frozen
 from jaxuq._core.module import Module, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, check_columns, map_model, output_shape, trace_model
+from jaxuq._models.pure import PureModel, map_model
+from jaxuq._models.traced import check_columns, output_shape, trace_model
 
 SYSTEMS = ("series", "parallel")
 

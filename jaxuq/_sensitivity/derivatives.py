@@ -22,7 +22,8 @@ from jaxuq._inputs.marginals.discrete import Empirical
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.sequences import Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, output_shape
+from jaxuq._models.pure import PureModel
+from jaxuq._models.traced import output_shape
 from jaxuq._numerics.special import log_normal_pdf
 from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._propagation.taylor import check_variances

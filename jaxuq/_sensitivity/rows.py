@@ -26,7 +26,8 @@ from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.sequences import Stream, stream
 from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import PureModel, map_model, output_shape, sampled, trace_model
+from jaxuq._models.pure import PureModel, map_model, sampled
+from jaxuq._models.traced import output_shape, trace_model
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._sensitivity.method import Players, SensitivityMethod, StoredGroups
@@ -119,10 +120,6 @@ class RowMethod(SensitivityMethod):
         check_inputs(inputs)
         return Setting(inputs, self._players(inputs), self._source(len(inputs)), key)
 
-    def sample(self, inputs: Inputs, *, key: Key) -> Array:
-        """The points to run elsewhere, `(runs, d)`, for `analyze`."""
-        return design(self, self._setting(inputs, as_key(key)))[0]
-
     def _measure(self, model: Any, inputs: Inputs, key: AnyArray) -> Sensitivity:
         setting = self._setting(inputs, key)
         if not isinstance(model, BlackBox):
@@ -158,6 +155,10 @@ class CheckedDesign(RowMethod):
 
     def _check_points(self, inputs: Inputs, x: np.ndarray) -> None:
         """Any further check of such points."""
+
+    def sample(self, inputs: Inputs, *, key: Key) -> Array:
+        """The points to run elsewhere, `(runs, d)`, for `analyze`."""
+        return design(self, self._setting(inputs, as_key(key)))[0]
 
     def analyze(self, x: ArrayLike, y: ArrayLike, inputs: Inputs) -> Sensitivity:
         """The result from runs made elsewhere, at the points of `sample`, in their order. The

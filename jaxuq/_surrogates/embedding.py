@@ -14,7 +14,7 @@ from jaxuq._core.errors import warn
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._polynomials.indices import Terms, Truncation
 from jaxuq._polynomials.recurrences import jacobi, orthonormal_polynomials
 from jaxuq._surrogates.pce import least_squares

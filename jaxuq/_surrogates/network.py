@@ -17,7 +17,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key, as_key, subkey
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, known_runs
 from jaxuq._surrogates.runs import folds
 
@@ -153,7 +153,7 @@ class NeuralNetwork(PlainSurrogate):
         layers: Sequence[int] = (24, 24),
         weight_decay: float | None = None,
         optimizer: Any = None,
-        steps: int | None = None,
+        n_steps: int | None = None,
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
@@ -167,7 +167,7 @@ class NeuralNetwork(PlainSurrogate):
             weight_decay: On the squared weights, beside the sum of squared errors. By default the
                 best of three.
             optimizer: One of optax's. The default is L-BFGS, or beyond 2,000 runs Adam on batches.
-            steps: The default is 600 for L-BFGS, and otherwise 10,000.
+            n_steps: The default is 600 for L-BFGS, and otherwise 10,000.
             on_invalid: As for `PCE.fit`.
             key: For the folds and the first weights.
         """
@@ -192,7 +192,7 @@ class NeuralNetwork(PlainSurrogate):
             _train,
             sizes,
             optimizer,
-            checks.count(default if steps is None else steps, "steps"),
+            checks.count(default if n_steps is None else n_steps, "n_steps"),
             z,
             targets,
         )

@@ -12,7 +12,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import varies
 from jaxuq._surrogates.runs import Runs, equal_rows, read_runs
 from jaxuq._surrogates.surrogate import Surrogate

@@ -10,7 +10,7 @@ from jaxuq._core.arrays import ArrayLike, as_points
 from jaxuq._core.blocks import map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.module import Printable
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import safe_sqrt
 
 Z95 = NormalDist().inv_cdf(0.975)

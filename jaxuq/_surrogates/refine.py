@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, bad_rows
+from jaxuq._core.arrays import AnyArray, bad_rows
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning
+from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.keys import Key
 from jaxuq._core.progress import progress_bar
 from jaxuq._core.result import Result, Status, first_status
@@ -29,7 +29,7 @@ class Refinement(Result):
     """The result of `refine`.
 
     Attributes:
-        surrogate: Fitted to all the runs, which are its `x` and `y`.
+        surrogate: Fitted to all the runs.
         error: The worst output's relative error, as the stopping rule judged it.
         history: "n_evaluations" and "error" of each round.
     """
@@ -37,6 +37,11 @@ class Refinement(Result):
     surrogate: Any
     error: float
     history: dict[str, AnyArray]
+
+    @property
+    def runs(self) -> tuple[AnyArray, AnyArray]:
+        """`(x, y)`, to go on from."""
+        return self.surrogate.x, self.surrogate.y
 
     def _summary(self) -> Summary:
         rows = list(zip(self.history["n_evaluations"], self.history["error"], strict=True))
@@ -56,8 +61,7 @@ def refine(
     target_error: float,
     max_evaluations: int,
     surrogate: Any = PCE,
-    x: ArrayLike = None,
-    y: ArrayLike = None,
+    runs: Any = None,
     progress: bool | None = None,
     key: Key = 0,
 ) -> Refinement:
@@ -73,8 +77,7 @@ def refine(
         target_error: The mean squared error over the variance, for every output.
         max_evaluations: The most runs, given ones included.
         surrogate: A family, or a function that takes what its `fit` does.
-        x: Runs to start from.
-        y: Their outputs.
+        runs: Existing runs `(x, y)` to start from, such as `result.runs`.
         progress: Whether to show a bar.
         key: An int or a JAX key.
 
@@ -91,8 +94,7 @@ def refine(
         checks.fraction(target_error, "target_error"),
     )
     budget = checks.count(max_evaluations, "max_evaluations", 2 * _FEWEST_NEW)
-    if (x is None) != (y is None):
-        raise InvalidValueError("Give both `x` and `y`, or neither.")
+    x, y = checks.earlier_runs(runs)
     if x is None:
         x = np.asarray(
             inputs.sample(min(2 * len(inputs._random) + 10, budget // 2), method="lhs", key=key)

@@ -11,7 +11,7 @@ from jaxuq._core.blocks import block_size
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, TooLargeError, warn
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.search import MAX_ENTRIES
 from jaxuq._surrogates.plain import PlainSurrogate, Scaling, flat, known_runs

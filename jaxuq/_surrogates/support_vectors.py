@@ -16,7 +16,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, TooLargeError, import_extra
 from jaxuq._core.keys import Key
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, held_out, known_runs
 from jaxuq._surrogates.runs import Runs, folds
 

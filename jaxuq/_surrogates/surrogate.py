@@ -13,7 +13,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, li
 from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Printable, replace
-from jaxuq._models.traced import Compilable, model_rows
+from jaxuq._models.pure import Compilable, model_rows
 from jaxuq._numerics.statistics import varies
 from jaxuq._surrogates.runs import Runs, check_finite, read_outputs
 

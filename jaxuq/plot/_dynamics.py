@@ -9,7 +9,7 @@ from jaxuq._core.arrays import ArrayLike, default_names
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._dynamics.curves import read_axis
 from jaxuq._dynamics.fragility import Fragility
-from jaxuq._dynamics.narx.narx import FreeRuns
+from jaxuq._dynamics.narx.results import FreeRuns
 from jaxuq._dynamics.warping.surrogates import FrequencyWarpedPCE, WarpedPCE
 from jaxuq.plot._axes import Axes, Output, axes, pick
 

@@ -116,7 +116,7 @@ def predictive(
     coordinates: ArrayLike = None,
     *,
     experiment: int = 0,
-    column: int | None = None,
+    output: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The data, with the central 95% of the model's output and of new measurements.
@@ -125,7 +125,7 @@ def predictive(
         posterior: From `calibrate`.
         coordinates: The time or place of each output. By default, its index.
         experiment: Which, if there were several.
-        column: For an output of shape `(n, columns)`, which to draw.
+        output: For an output of shape `(n, columns)`, which to draw.
         ax: Where to draw.
     """
     checks.instance(posterior, "posterior", Posterior, "the result of `calibrate`")
@@ -140,7 +140,7 @@ def predictive(
         (
             None
             if a is None
-            else np.reshape(a, (-1, *shape))[..., slice(None) if column is None else column]
+            else np.reshape(a, (-1, *shape))[..., slice(None) if output is None else output]
             for a in parts
         )
         if shape
@@ -154,7 +154,7 @@ def predictive(
     )
     if t.shape != (size,):
         raise InvalidValueError(
-            f"`coordinates` must have shape ({size},), or give a `column`; got {t.shape}."
+            f"`coordinates` must have shape ({size},), or give an `output`; got {t.shape}."
         )
     ax, order = axes(ax), np.argsort(t)
     for values, alpha, label in ((noisy, 0.2, "new measurements"), (plain, 0.6, "model")):

@@ -46,7 +46,7 @@ def post():
 def test_nuts_and_its_summaries(post):
     mean, covariance, evidence = exact(A, Y, 0.25 * np.eye(3))
     agrees(post, mean, covariance, evidence)
-    assert post.samples.shape == (4000, 2) and post.r_hat.max() < 1.01 and post.n_divergent == 0
+    assert post.samples.shape == (4000, 2) and post.r_hat.max() < 1.01 and post.n_divergences == 0
     close(post.correlation[0, 1], covariance[0, 1] / np.sqrt(np.diag(covariance).prod()), 0.1)
     close(post.pdf("x1", mean[0]), (2 * np.pi * covariance[0, 0]) ** -0.5, 0.1)
     close(post.predictive.std(axis=0), np.sqrt(np.diag(A @ covariance @ A.T) + 0.25), 0.15)

@@ -77,7 +77,7 @@ def reliability():
     inputs, box = runs()[2], uq.BlackBox(lambda x: 2.2 - x[0] - x[1])
     methods = [uq.SORM(), uq.MonteCarlo(500), uq.ActiveLearning(tolerance=0.3)]
     results = [uq.failure_probability(box, inputs, method) for method in methods]
-    learner = uq.ActiveLearning(x=results[2].x, y=results[2].y).start(inputs)
+    learner = uq.ActiveLearning(runs=(results[2].x, results[2].y)).start(inputs)
     x, y, _ = runs()
     methods += [uq.FOSM(), uq.FORM(), uq.AutoSampling(), uq.ImportanceSampling(), uq.LineSampling()]
     methods += [uq.SubsetSimulation(), uq.DirectionalSimulation(), uq.MetaImportanceSampling()]
@@ -171,7 +171,7 @@ def families():
     x, y, inputs = runs()
     kinds = uq.LowRank, uq.ResponseSurface, uq.EmbeddedPCE, uq.SVR
     fits = [kind.fit(x, y, inputs) for kind in kinds]
-    fits += [uq.SVC.fit(x, y[:, 0] - 1.7), uq.NeuralNetwork.fit(x, y, layers=[3], steps=20)]
+    fits += [uq.SVC.fit(x, y[:, 0] - 1.7), uq.NeuralNetwork.fit(x, y, layers=[3], n_steps=20)]
     fits += [uq.DRSM.fit(x, y, reduction="kernel-pca", surrogate=uq.ResponseSurface)]
     solvers = uq.OMP(), uq.SubspacePursuit(), uq.LASSO(), uq.BCS()
     fits += [uq.PCE.fit(x, y[:, 0], inputs, degree=3, solver=solver) for solver in solvers]

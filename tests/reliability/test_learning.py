@@ -55,10 +55,10 @@ def test_a_black_box_is_learnt_by_default(learnt):
 
 
 def test_existing_runs_are_not_made_again(learnt):
-    result = learn(four_branch, uq.ActiveLearning(x=learnt.x, y=learnt.y))
+    result = learn(four_branch, uq.ActiveLearning(runs=learnt.runs))
     assert result.converged and result.n_evaluations < learnt.n_evaluations + 20
     bulk = np.asarray(PLANE.sample(20, method="lhs", key=0))
-    first = uq.ActiveLearning(x=bulk, y=four_branch(bulk)).start(PLANE).ask()
+    first = uq.ActiveLearning(runs=(bulk, four_branch(bulk))).start(PLANE).ask()
     assert 5 < len(first) < 12 and np.linalg.norm(first, axis=1).min() > 1
 
 
@@ -98,7 +98,7 @@ def test_a_failed_run_loses_nothing_and_is_never_safe():
     assert len(error.x) > 12 and list(error.failures) == [len(error.x) - 1]
     close(error.y[:-1], curved(error.x[:-1]))
     with pytest.warns(uq.ConvergenceWarning, match="NaN"):
-        result = learn(curved, uq.ActiveLearning(x=error.x, y=error.y, max_evaluations=3))
+        result = learn(curved, uq.ActiveLearning(runs=(error.x, error.y), max_evaluations=3))
     assert result.surrogate(error.x[-1]) < 0
 
 
@@ -226,7 +226,7 @@ def test_a_bootstrap_pce_covers_fresh_runs():
     [
         (lambda: uq.ActiveLearning(surrogate=uq.PCE), "BootstrapPCE"),
         (lambda: uq.ActiveLearning(estimator=uq.FORM()), "sampling method"),
-        (lambda: uq.ActiveLearning(x=[[0, 0]]), "both"),
+        (lambda: uq.ActiveLearning(runs=[[0, 0]]), "pair"),
         (lambda: uq.ActiveLearning(max_evaluations=2).start(PLANE), "at least 4"),
         (lambda: uq.ActiveLearning().start(PLANE).tell(np.zeros((3, 2)), [1, 2]), r"shape \(3,\)"),
         (

@@ -41,7 +41,7 @@ FAMILIES = {
         family.__name__: on_runs(family)
         for family in (uq.MovingLeastSquares, uq.ResponseSurface, uq.EmbeddedPCE, uq.SVR, uq.DRSM)
     },
-    "NeuralNetwork": on_runs(uq.NeuralNetwork, steps=200),
+    "NeuralNetwork": on_runs(uq.NeuralNetwork, n_steps=200),
     "MultiFidelityPCE": on_runs(uq.MultiFidelityPCE, low=None, degree=1),
     "MultiFidelityKriging": on_runs(uq.MultiFidelityKriging, low=None),
 }

@@ -220,7 +220,7 @@ def test_an_optax_fit_is_differentiated_implicitly():
 
     def outcome(power, steps=40):
         y = (1 + jnp.asarray(rough(X))) ** power
-        gp = uq.Kriging.fit(X, y, optimizer=optimizer, steps=steps)
+        gp = uq.Kriging.fit(X, y, optimizer=optimizer, n_steps=steps)
         return jnp.append(gp.length_scales, gp.predict([0.5, 0.5]).std)
 
     close(jax.jit(jax.jacrev(outcome))(1.5), finite_differences(jax.jit(outcome), 1.5, 1e-3), 1e-3)
@@ -229,7 +229,7 @@ def test_an_optax_fit_is_differentiated_implicitly():
 
 def test_an_unfinished_search_is_flagged():
     with pytest.warns(uq.ConvergenceWarning, match="stopped short"):
-        assert not uq.Kriging.fit(X, rough(X), steps=1).converged
+        assert not uq.Kriging.fit(X, rough(X), n_steps=1).converged
 
 
 @pytest.mark.slow

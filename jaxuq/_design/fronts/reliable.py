@@ -217,7 +217,7 @@ def reliable_pareto(
     n_points: int = 20,
     constraints: Callable[..., Any] | None = None,
     surrogate: Mapping[str, Any] | None = None,
-    max_rounds: int = 6,
+    max_iterations: int = 6,
     key: Key = 0,
 ) -> ParetoFront:
     """The front of the bounds that uncertain objectives keep, all at once, with the probability
@@ -241,7 +241,7 @@ def reliable_pareto(
         n_points: The designs to return.
         constraints: A function of the design, whose values must all be at least 0.
         surrogate: Options for `HierarchicalPCE.build`. With them, JAX models get one too.
-        max_rounds: The most rounds of checking.
+        max_iterations: The most rounds of checking.
         key: An int or a JAX key.
 
     Example:
@@ -260,7 +260,10 @@ def reliable_pareto(
             "`confidence` must lie between 0.0001 and 0.9999, and `safety` between 0.5 and 0.9999; "
             f"got {confidence} and {safety}. For rarer failures, use `uq.rbdo`."
         )
-    n_points, rounds = checks.count(n_points, "n_points", 2), checks.count(max_rounds, "max_rounds")
+    n_points, rounds = (
+        checks.count(n_points, "n_points", 2),
+        checks.count(max_iterations, "max_iterations"),
+    )
     laws, fixed = Laws.read(inputs, box), DesignFunction(constraints, box, "constraints")
     models = [
         None if m is None else design_model(m, laws, box, logical=False) for m in (objectives, g)

@@ -20,7 +20,7 @@ from jaxuq._design.hierarchical import coefficients, training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.laws import Laws
 from jaxuq._design.rbdo.problem import DesignState
-from jaxuq._models.traced import PureModel, model_point
+from jaxuq._models.pure import PureModel, model_point
 from jaxuq._polynomials.basis import PolynomialBasis
 
 _MOST_TERMS = 120

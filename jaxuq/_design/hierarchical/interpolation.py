@@ -12,7 +12,7 @@ from jaxuq._design.hierarchical.coefficients import Expansions
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.bounded import Uniform
 from jaxuq._inputs.marginals.symmetric import Normal
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._polynomials.basis import PolynomialBasis, standardised, univariate_basis
 from jaxuq._polynomials.indices import Terms, term_order
 from jaxuq._surrogates.kriging.kriging import Kriging

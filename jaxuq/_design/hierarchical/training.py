@@ -17,7 +17,7 @@ from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import coefficients, interpolation
 from jaxuq._design.laws import Laws
 from jaxuq._inputs.sequences import stream
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._surrogates.mls import mls
 

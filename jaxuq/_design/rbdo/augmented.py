@@ -21,7 +21,7 @@ from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solut
 from jaxuq._design.rbdo.verification import directions, read_targets
 from jaxuq._inputs import latin
 from jaxuq._models.outcome import keeping
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._reliability.approximations.options import spread_starts
 from jaxuq._surrogates.kriging.kriging import Kriging

@@ -126,21 +126,21 @@ class SORA(DesignMethod):
     saves runs when there are many design variables, but may cycle if the limit states are curved.
 
     Args:
-        max_cycles: The most cycles.
+        max_iterations: The most cycles.
     """
 
-    max_cycles: int = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
 
     _name = "SORA"
 
-    def __init__(self, *, max_cycles: int = 30) -> None:
-        self.max_cycles = checks.count(max_cycles, "max_cycles")
+    def __init__(self, *, max_iterations: int = 30) -> None:
+        self.max_iterations = checks.count(max_iterations, "max_iterations")
 
     def _solve(self, problem: Problem, start: np.ndarray, key: AnyArray, known: Any) -> Solution:
         follower, z = Follower(problem, known), start
         cost_scale = Stack(problem, follower).scales(z)[0]
         history: list[np.ndarray] = []
-        for _ in range(self.max_cycles):
+        for _ in range(self.max_iterations):
             held = optimise(problem, functools.partial(follower, steps=0), z)
             found = Stack(problem, follower).judge(held.z, cost_scale, history + held.history[:-1])
             settled, history, z = np.abs(held.z - z).max() < 1e-6, found.history, held.z

@@ -13,7 +13,7 @@ from jaxuq._core.keys import subkey
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._design.rbdo.problem import Margins, Problem
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import Derived
 from jaxuq._reliability.approximations import design_points
 from jaxuq._reliability.approximations.options import N_STARTS, spread_starts
 from jaxuq._reliability.approximations.search import FARTHEST, Limits
@@ -36,17 +36,8 @@ def read_targets(beta: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(beta, shape).ravel()
 
 
-class _Component(PureModel):
-    model: PureModel
+class _Component(Derived):
     index: AnyArray
-
-    @property
-    def _block(self) -> int:
-        return self.model._block
-
-    @property
-    def _modes(self) -> tuple[bool, bool]:
-        return self.model._modes
 
     def _rows(self, x: Array) -> Array:
         return self.model._rows(x).reshape(len(x), -1)[:, self.index]

@@ -13,143 +13,25 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced
 from jaxuq._core.blocks import map_points
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, listing, warn
-from jaxuq._core.module import Module, Printable
-from jaxuq._core.result import Result, Status, first_status
-from jaxuq._dynamics.curves import Curve, curve_errors, even_step, is_even, read_curves
+from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.module import Printable
+from jaxuq._core.result import Status, first_status
+from jaxuq._dynamics.curves import curve_errors, even_step, read_curves
 from jaxuq._dynamics.expander import Expander
-from jaxuq._dynamics.narx.free_run import Records, free_run
+from jaxuq._dynamics.narx.records import evenly, read_records
+from jaxuq._dynamics.narx.recursion import BEYOND, Recursion, run_rows
+from jaxuq._dynamics.narx.results import FreeRuns
 from jaxuq._dynamics.narx.structure import start, structures
 from jaxuq._dynamics.narx.terms import Dictionary, candidates
 from jaxuq._dynamics.narx.training import train
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.pce.polynomial import Polynomial
 from jaxuq._surrogates.plain import known_runs
 from jaxuq._surrogates.runs import check_finite, read_outputs
 from jaxuq._surrogates.surrogate import POOR_FIT
 
-_BEYOND, _HUGE, _GROWTH = 1.5, 1e3, 2.5
 _SUDDEN = 0.05
 _MOST_ORDER, _BLOCK, _ENOUGH = 10, 128, 1e-3
-
-
-class Recursion(Module):
-    """The model on signals in `units` of their largest in the runs.
-
-    Attributes:
-        reach: The middle and the half width of the runs' outputs.
-        first: The factor on the first excitation from rest; 0 if the runs did not start so.
-        sudden: The largest share of its peak that a run's first excitation had.
-    """
-
-    dictionary: Dictionary
-    theta: Polynomial
-    units: AnyArray
-    reach: AnyArray
-    first: AnyArray
-    sudden: AnyArray
-    d: int = eqx.field(static=True)
-
-    def size(self, y: Array) -> Array:
-        """Each trajectory's, where the largest of the runs' was 1."""
-        return abs(y - self.reach[0]).max(axis=1) / self.reach[1]
-
-    def __call__(self, rows: Array, n_initial: int) -> Array:
-        """From rows of the point, the initial outputs and the excitation; NaN where it diverges."""
-        x, initial, u = jnp.split(rows, [self.d, self.d + n_initial], axis=1)
-        u = u if n_initial else u.at[:, 0].multiply(self.first)
-        given = self.dictionary, self.theta._rows(x), u / self.units[1], initial / self.units[0]
-        y, moves = jax.jvp(lambda kick: self.units[0] * free_run(*given, kick), (0.0,), (1.0,))
-        # Resonance is large too; but only in an unstable run does a disturbance keep growing.
-        early, late = (
-            abs(half).max(axis=1) for half in jnp.split(moves, [y.shape[1] // 2], axis=1)
-        )
-        bounded = self.size(y) < jnp.where(late <= _GROWTH * early, _HUGE, _BEYOND)
-        return y * jnp.where(bounded, 1.0, jnp.nan)[:, None]
-
-
-def _run(given: tuple[Recursion, AnyArray], rows: Array) -> Array:
-    return given[0](rows, len(given[1]))
-
-
-class FreeRuns(Result):
-    """The result of `PCNARX.simulate`. It has not converged if any run diverged, or if over 1% of
-    them went beyond the training runs.
-
-    Attributes:
-        times: From 0, `(T,)`.
-        trajectories: `(n, T)`; NaN throughout for a run that diverged.
-        extrapolated: Whether it spans over 1.5 times the range of the training runs, `(n,)`.
-        diverged: Whether it is that large and unstable too, or a thousand times as large, `(n,)`.
-    """
-
-    times: AnyArray
-    trajectories: Array
-    diverged: Array
-    extrapolated: Array
-
-    @property
-    def peaks(self) -> Array:
-        """The largest absolute values, `(n,)`."""
-        return jnp.where(self.diverged, jnp.nan, jnp.abs(self.trajectories).max(axis=1))
-
-    @property
-    def mean(self) -> Array:
-        """Over the runs that did not diverge, `(T,)`."""
-        return jnp.nanmean(self.trajectories, axis=0)
-
-    @property
-    def std(self) -> Array:
-        """Likewise."""
-        return safe_sqrt(jnp.nanvar(self.trajectories, axis=0))
-
-    def quantile(self, p: ArrayLike) -> Array:
-        """Likewise, `(*p.shape, T)`."""
-        return jnp.nanquantile(self.trajectories, checks.probabilities(p, "p"), axis=0)
-
-    def _detail(self) -> str:
-        rows = np.flatnonzero(self.diverged if np.any(self.diverged) else self.extrapolated)
-        return (
-            bool(len(rows))
-            * f"It concerns {len(rows)} of {len(self.diverged)} runs: {listing(rows)}."
-        )
-
-    def _summary(self) -> Summary:
-        facts = {"free runs": len(self.diverged), "diverged": self.diverged.sum()}
-        facts |= {"extrapolated": self.extrapolated.sum(), "median peak": jnp.nanmedian(self.peaks)}
-        return Summary("Free runs", facts | self._evidence())
-
-
-def _evenly(pairs: list[tuple[Curve, Curve]]) -> tuple[float, list[list[np.ndarray]]]:
-    """The usual step, and each run's output and excitation on it."""
-    axes = [y.axis for y, _ in pairs]
-    step = float(
-        np.median([np.ptp(t) / (len(t) - 1) if is_even(t) else np.median(np.diff(t)) for t in axes])
-    )
-    found = []
-    for t, pair in zip(axes, pairs, strict=True):
-        fits = is_even(t) and abs(np.ptp(t) / step - (len(t) - 1)) < 0.01
-        grid = t if fits else t[0] + step * np.arange(int(np.ptp(t) / step + 1e-6) + 1)
-        found.append([own.at(grid) for own in pair])
-    return step, found
-
-
-def _records(signals: list[list[np.ndarray]], lags: int) -> tuple[Records, np.ndarray]:
-    """The runs, scaled; and the units of their outputs and excitations."""
-    lengths = np.array([len(y) for y, _ in signals])
-    if lengths.min() < 10 * lags:
-        raise InvalidValueError(
-            f"Run {lengths.argmin()} has {lengths.min()} steps, too few for terms that reach back "
-            f"{lags}."
-        )
-    y, u = np.stack([np.pad(own, ((0, 0), (0, lengths.max() - len(own[0])))) for own in signals], 1)
-    if not any(np.ptp(own[0]) for own in signals):
-        raise InvalidValueError("`y` is constant in every run, so there is nothing to fit.")
-    units = np.array([np.abs(y).max(), np.abs(u).max() or 1.0])
-    # A first guess, from two values that may hold noise or a first small response.
-    at_rest = np.quantile(np.abs(y[:, :2]).max(axis=1) / (y.std(axis=1) + 1e-300), 0.9) < 0.1
-    return Records(y / units[0], u / units[1], lengths, bool(at_rest)), units
 
 
 class PCNARX(Printable):
@@ -235,8 +117,8 @@ class PCNARX(Printable):
             raise InvalidValueError(f"`max_lag` is limited to {_MOST_ORDER}; got {top}.")
         else:
             pools = [candidates(k + 1, level=level) for k in range(top) for level in (True, False)]
-        step, signals = _evenly([pairs[i] for i in runs.rows])
-        records, units = _records(signals, Dictionary.of(pools[-1]).lags)
+        step, signals = evenly([pairs[i] for i in runs.rows])
+        records, units = read_records(signals, Dictionary.of(pools[-1]).lags)
         expander, tried = Expander.of(runs, inputs, options), []
         finalists = structures(records, pools)
         first = start(records, finalists[0])
@@ -373,7 +255,7 @@ class PCNARX(Printable):
         for name, values in (("x", x), ("excitation", u)):
             check_finite(values.reshape(-1, values.shape[-1]), name)
         rows = jnp.concatenate([jnp.broadcast_to(v, batch + v.shape[-1:]) for v in parts], axis=-1)
-        return map_points(_run, (self._recursion, np.zeros(first.shape[-1])), rows, _BLOCK)
+        return map_points(run_rows, (self._recursion, np.zeros(first.shape[-1])), rows, _BLOCK)
 
     def _starts_suddenly(self, excitation: ArrayLike, initial: ArrayLike) -> Any:
         """Whether a run from rest begins with a jump, which no training run showed how to take."""
@@ -383,7 +265,7 @@ class PCNARX(Printable):
     def _judged(self, y: Array, sudden: Any) -> FreeRuns:
         y = y.reshape(-1, y.shape[-1])
         size = self._recursion.size(y)
-        diverged, beyond = jnp.isnan(y[:, 0]), size > _BEYOND
+        diverged, beyond = jnp.isnan(y[:, 0]), size > BEYOND
         code = first_status(
             (diverged, Status.UNSTABLE),
             (self.loo_error > POOR_FIT, Status.POOR_FIT),

@@ -11,7 +11,7 @@ from jax import Array
 from jaxuq._core.arrays import AnyArray, namespace
 from jaxuq._core.blocks import block_size
 from jaxuq._core.module import Module
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.pce.polynomial import Polynomial
 
 

@@ -24,7 +24,7 @@ from jaxuq._dynamics.warping.landmarks import landmarks
 from jaxuq._dynamics.warping.model import Warp, WarpedCurves
 from jaxuq._dynamics.warping.times import stretches
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import model_rows
+from jaxuq._models.pure import model_rows
 from jaxuq._numerics.statistics import safe_sqrt, sample_quantile
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, known_runs
 from jaxuq._surrogates.runs import check_finite, folds

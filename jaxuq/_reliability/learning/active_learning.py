@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, stored_points
+from jaxuq._core.arrays import AnyArray, as_floats, stored_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.progress import progress_bar
@@ -51,8 +51,8 @@ class ActiveLearning(ReliabilityMethod):
             many inputs they narrow slowly, and overstate the error. So it also stops at five times
             that width, if Pf has kept within a quarter of the tolerance for ten runs (or one for
             each input), and twice as many have not halved the width.
-        x: The points of existing runs, `(n, d)`. First runs are added only where they leave gaps.
-        y: Their values of the limit state, `(n, *out)`.
+        runs: Existing runs `(x, y)`, such as `result.runs`. First runs are added only where they
+            leave gaps.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
     Example:
@@ -63,9 +63,8 @@ class ActiveLearning(ReliabilityMethod):
         2.6 True
     """
 
-    settings: Settings
-    x: Any
-    y: Any
+    _settings: Settings
+    runs: Any
     progress: bool | None = eqx.field(static=True)
 
     def __init__(
@@ -78,12 +77,10 @@ class ActiveLearning(ReliabilityMethod):
         n_initial: int | None = None,
         max_evaluations: int | None = None,
         tolerance: float = 0.1,
-        x: ArrayLike = None,
-        y: ArrayLike = None,
+        runs: Any = None,
         progress: bool | None = None,
     ) -> None:
-        if (x is None) != (y is None):
-            raise InvalidValueError("Give both `x` and `y`, or neither.")
+        x, y = checks.earlier_runs(runs)
         estimator = Counting(estimator) if isinstance(estimator, MonteCarlo) else estimator
         if estimator is not None:
             checks.instance(estimator, "estimator", Sampler, "a sampling method")
@@ -100,7 +97,7 @@ class ActiveLearning(ReliabilityMethod):
                 f"or a function that fits one; got {surrogate!r}."
             )
         names = {kind: name for name, kind in SURROGATES.items()}
-        self.settings = Settings(
+        self._settings = Settings(
             surrogate=names.get(surrogate, fit) if isinstance(surrogate, type) else fit,
             estimator=estimator,
             learning_function=checks.choice(
@@ -113,8 +110,7 @@ class ActiveLearning(ReliabilityMethod):
             else checks.count(max_evaluations, "max_evaluations", 0),
             tolerance=checks.fraction(tolerance, "tolerance"),
         )
-        self.x = stored_points(x, "x")
-        self.y = None if y is None else np.array(as_floats(y, "y"))
+        self.runs = None if runs is None else (stored_points(x, "x"), np.array(as_floats(y, "y")))
         self.progress = progress
 
     def start(self, inputs: Inputs, *, system: str = "series", key: Key = 0) -> Learner:
@@ -123,7 +119,9 @@ class ActiveLearning(ReliabilityMethod):
         check_random(inputs)
         checks.require_concrete("Active learning", inputs, key, cure=NO_DERIVATIVE)
         parallel = checks.choice(system, "system", SYSTEMS) == "parallel"
-        return Learner._begin(self.settings, inputs, parallel, as_key(key), self.x, self.y)
+        return Learner._begin(
+            self._settings, inputs, parallel, as_key(key), *checks.earlier_runs(self.runs)
+        )
 
     def _learn(self, state: LimitState, key: AnyArray) -> Learner:
         checks.require_concrete("Active learning", state, key, cure=NO_DERIVATIVE)

@@ -16,7 +16,8 @@ from jaxuq._core.module import Printable, replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
 from jaxuq._inputs.marginals.symmetric import Normal
-from jaxuq._models.traced import Compilable, PureModel, model_rows, trace_model
+from jaxuq._models.pure import Compilable, PureModel, model_rows
+from jaxuq._models.traced import trace_model
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict

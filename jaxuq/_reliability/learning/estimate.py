@@ -28,5 +28,10 @@ class LearningEstimate(SamplingEstimate):
     x: Array
     y: Array
 
+    @property
+    def runs(self) -> tuple[Array, Array]:
+        """`(x, y)`, to go on from."""
+        return self.x, self.y
+
     def _facts(self) -> dict[str, Any]:
         return super()._facts() | {"surrogate's bounds": self.bounds}

@@ -83,13 +83,13 @@ class MetaImportanceSampling(ReliabilityMethod):
         learning = self.learning or ActiveLearning(max_evaluations=max(40, 8 * k))
         if self.max_evaluations is None:
             return learning
-        most = min(learning.settings.budget(k), self.max_evaluations - self.n)
-        return replace(learning, settings=replace(learning.settings, max_evaluations=most))
+        most = min(learning._settings.budget(k), self.max_evaluations - self.n)
+        return replace(learning, _settings=replace(learning._settings, max_evaluations=most))
 
     def _estimate(self, state: LimitState, key: AnyArray) -> LearningEstimate:
         training = self._training(state.k)
         learner = training._learn(state, key)
-        given = 0 if training.y is None else len(training.y)
+        given = 0 if training.runs is None else len(training.runs[1])
         most = self.max_evaluations + given - len(learner._x) if self.target_cv else self.n  # type: ignore[operator]
         x, y, u, weights = learner._x, learner._y, np.zeros((0, state.k)), np.zeros(0)
         history: list[Any] = []

@@ -14,7 +14,7 @@ from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
 from jaxuq._reliability.approximations.form import FORM
 from jaxuq._reliability.approximations.sorm import SORM

@@ -12,7 +12,7 @@ from jaxuq._core import flow
 from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.blocks import in_threads, n_threads
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.limit_state import LimitState

@@ -12,10 +12,11 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, light, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import TooLargeError
-from jaxuq._core.keys import Key, as_key, uniform
+from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._core.result import Checked, Status, first_status
 from jaxuq._numerics.kernels import Kernel
+from jaxuq._numerics.normals import standard_normals
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.kriging import updating
 from jaxuq._surrogates.kriging.data import Extras, Frame, Training
@@ -94,11 +95,6 @@ def joint_points(x: ArrayLike, names: tuple[str, ...], n_outputs: int) -> AnyArr
             f"limit is {MAX_COVARIANCE_ENTRIES:,}. `predict` gives the std of any number of points."
         )
     return x
-
-
-def standard_normals(key: Key, n: int, size: int) -> Array:
-    """`(n, size)` of them."""
-    return jax.scipy.special.ndtri(uniform(as_key(key), np.arange(n)[:, None], np.arange(size)))
 
 
 @jax.jit

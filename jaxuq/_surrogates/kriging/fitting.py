@@ -55,7 +55,7 @@ def read_options(kernel: Kernel | None, **given: Any) -> Options:
         checks.instance(
             options.optimizer, "optimizer", tuple, "an optax optimizer, `optax.adam(0.1)`"
         )
-    counts = {name: checks.count(getattr(options, name), name) for name in ("steps", "n_starts")}
+    counts = {name: checks.count(getattr(options, name), name) for name in ("n_steps", "n_starts")}
     return options._replace(**counts, key=as_key(options.key))  # type: ignore[arg-type]
 
 

@@ -42,7 +42,7 @@ class Kriging(GaussianProcess):
         shared: bool = False,
         objective: str = "restricted",
         optimizer: Any = None,
-        steps: int = 200,
+        n_steps: int = 200,
         n_starts: int = 3,
         on_invalid: str = "raise",
         key: Key = 0,
@@ -68,7 +68,7 @@ class Kriging(GaussianProcess):
             objective: "restricted" likelihood, which allows for the estimated trend; plain
                 "likelihood"; or "loo", the leave-one-out error.
             optimizer: An optax optimizer such as `optax.lbfgs()`, instead of SciPy's L-BFGS-B.
-            steps: The most iterations of a search; an optax optimizer takes them all.
+            n_steps: The most iterations of a search; an optax optimizer takes them all.
             n_starts: Searches by L-BFGS-B: from the best of a grid, and from random points near it.
             on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
             key: For the random starts.
@@ -80,7 +80,7 @@ class Kriging(GaussianProcess):
             length_scales=length_scales,
             variance=process_variance,
             optimizer=optimizer,
-            steps=steps,
+            steps=n_steps,
             n_starts=n_starts,
             key=key,
         )

@@ -18,7 +18,7 @@ from jaxuq._core.keys import Key
 from jaxuq._core.result import Status, first_status
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
 from jaxuq._surrogates.low_rank import alternating

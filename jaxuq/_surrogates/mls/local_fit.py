@@ -15,7 +15,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
 from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._numerics.statistics import safe_sqrt
 
 RADII = ("smooth", "nearest")

@@ -15,7 +15,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.mls import local_fit as local
 from jaxuq._surrogates.mls.local_fit import LocalFit
 from jaxuq._surrogates.runs import read_runs

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.display import Summary
-from jaxuq._core.keys import Key, as_key, uniform
+from jaxuq._core.keys import Key
 from jaxuq._core.module import Printable
-from jaxuq._numerics.elementary import ndtri
+from jaxuq._numerics.normals import standard_normals
 from jaxuq._surrogates.pce.candidates import Candidates, scored
 from jaxuq._surrogates.pce.pursuit import OneByOne
 from jaxuq._surrogates.pce.solvers import Choice, Regression
@@ -137,8 +137,7 @@ class CoefficientPosterior(Printable):
 
     def sample(self, n: int, *, key: Key) -> Array:
         """`n` draws of the coefficients, `(n, *out, n_terms)`."""
-        rows, columns = np.arange(checks.count(n, "n"))[:, None], np.arange(self.mean.size)
-        normals = ndtri(jnp.asarray(uniform(as_key(key), rows, columns))).reshape(
+        normals = standard_normals(key, checks.count(n, "n"), self.mean.size).reshape(
             -1, *self.mean.shape
         )
         scale = jnp.where(self.std > 0, self.std, 1.0)

@@ -10,7 +10,7 @@ from jaxuq._core.arrays import AnyArray, light
 from jaxuq._core.blocks import map_points
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.symmetric import Normal
-from jaxuq._models.traced import PureModel, model_rows
+from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials.basis import PolynomialBasis
 

@@ -15,7 +15,7 @@ from jaxuq._core.errors import InvalidValueError, JaxUQWarning
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.runs import read_runs
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices

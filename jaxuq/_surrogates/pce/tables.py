@@ -13,7 +13,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.discrete import Constant, Empirical
 from jaxuq._inputs.marginals.from_data import KernelDensity, silverman
-from jaxuq._models.traced import map_model
+from jaxuq._models.pure import map_model
 from jaxuq._surrogates.pce.polynomial import Polynomial
 from jaxuq._surrogates.runs import Runs
 

@@ -14,7 +14,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning
 from jaxuq._core.keys import Key
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.traced import PureModel
+from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, known_runs
 from jaxuq._surrogates.reduction import features

@@ -1,0 +1,125 @@
+"""Models as pytrees that compiled kernels take as arguments."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxuq._core.arrays import AnyArray
+from jaxuq._core.blocks import map_points
+from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
+from jaxuq._core.module import Module
+
+_JUMPS = (
+    "This surrogate jumps between its cells, so a statistic's derivative would miss what moves "
+    "across them. Take finite differences with one key, or use a smooth surrogate."
+)
+
+
+class PureModel(Module):
+    """A model whose every number is a leaf, and that maps over points by itself."""
+
+    @abc.abstractmethod
+    def _rows(self, x: Array) -> Array:
+        """The outputs `(n, *out)` at the points `(n, d)`."""
+
+    @property
+    @abc.abstractmethod
+    def _block(self) -> int:
+        """How many points to give `_rows` at a time."""
+
+    @property
+    def _thread_safe(self) -> bool:
+        """Whether several threads may run it at once."""
+        return True
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether it is known to be discontinuous."""
+        return False
+
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        """Whether forward and reverse differentiation are sure to be allowed."""
+        return True, True
+
+    def _jacobian(self, function: Any, *, tall: bool = False, **options: Any) -> Any:
+        """`jax.jacrev` of a function of the model, or `jax.jacfwd` for a `tall` Jacobian; but in
+        the other mode if the model's loops or custom rules demand it."""
+        forward, reverse = self._modes
+        return (jax.jacfwd if forward and (tall or not reverse) else jax.jacrev)(
+            function, **options
+        )
+
+    def _jvp(self, function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        """`jax.jvp` of a function of the model, from its Jacobian if only reverse mode works."""
+        if self._modes[0]:
+            return jax.jvp(function, primals, tangents)
+        value = function(*primals)
+        unravel = ravel_pytree(value)[1]
+        slopes = jax.jacrev(lambda p: ravel_pytree(function(*p))[0], allow_int=True)(primals)
+        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
+        moves = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
+        return value, unravel(jnp.asarray(sum(moves)))
+
+    def _point(self, x: Array) -> Array:
+        """The output at one point `(d,)`."""
+        return self._rows(x[None])[0]
+
+
+class Derived(PureModel):
+    """A function of another `model`'s outputs, which can be run only as that can."""
+
+    model: Any
+
+    @property
+    def _block(self) -> int:
+        return self.model._block
+
+    @property
+    def _modes(self) -> tuple[bool, bool]:
+        return self.model._modes
+
+    @property
+    def _thread_safe(self) -> bool:
+        return self.model._thread_safe
+
+
+class Compilable(Module):
+    """A model, such as a surrogate, that names its inputs and needs no tracing."""
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+
+    @abc.abstractmethod
+    def _lean(self) -> PureModel:
+        """The same function with only the leaves that it uses, to pass to a kernel."""
+
+
+def model_rows(model: PureModel, x: Array) -> Array:
+    """`model._rows`, as a kernel for `map_points`."""
+    return model._rows(x)
+
+
+def map_model(model: PureModel, x: AnyArray, *, ours: bool = True) -> Array:
+    """The model at the points `(n, d)`, in blocks that are spread over all the devices."""
+    return map_points(model_rows, model, x, model._block, ours=ours, spread=True)
+
+
+@jax.jit
+def model_point(model: PureModel, x: Array) -> Array:
+    """`model._point`, compiled, for a driver."""
+    return model._point(x)
+
+
+def sampled(y: Array, model: PureModel, x: AnyArray, message: str) -> Array:
+    """The outputs `y` at `x`, for a statistic: its derivative is refused if the model is known to
+    jump, or if none can reach it."""
+    if model._jumps:
+        return refuse_gradient(y, (model, x), _JUMPS)
+    return refuse_zero_gradient(y, (model, x), message)

@@ -1,12 +1,18 @@
 """Settings that must precede the import of NumPy and JAX, and fixtures that folders share."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Workers share the cores, and nearly all of a test's time is compilation.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The older emitters compile a third faster, but later versions of XLA refuse that flag.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 

@@ -42,7 +42,7 @@ class Options(NamedTuple):
     length_scales: ArrayLike = None
     variance: ArrayLike = None
     optimizer: Any = None
-    steps: int = 200
+    n_steps: int = 200
     n_starts: int = 3
     key: Key = 0
 
@@ -215,9 +215,9 @@ def host_search(
             for level in (*levels, data)
         )
         start = first.best(layout.starts)
-        best = first.descend(start, options.steps)
+        best = first.descend(start, options.n_steps)
         for shake in shakes if np.asarray(data.y)[g].any() else ():
-            other = first.descend(np.clip(start + shake, *layout.bounds.T), options.steps)
+            other = first.descend(np.clip(start + shake, *layout.bounds.T), options.n_steps)
             # The margin keeps rounding from choosing between two ends of one optimum.
             best = other if other.loss < best.loss - 1e-4 else best
         for level in later:
@@ -230,7 +230,7 @@ def host_search(
             if (pulled != best.z).any():
                 best = best._replace(z=level.best(np.array([best.z, pulled])))
             patience = 1 if level is later[-1] and gain == _EXACT_GAIN else 2
-            best = level.refine(best, options.steps, gain, patience)
+            best = level.refine(best, options.n_steps, gain, patience)
         found.append(best)
     return np.array([best.z for best in found]), all(best.finished for best in found)
 
@@ -251,7 +251,10 @@ def search(
         )
         return host_search(training, data, layout, options)
     one = functools.partial(
-        traced_search, objective=options.objective, optimizer=options.optimizer, steps=options.steps
+        traced_search,
+        objective=options.objective,
+        optimizer=options.optimizer,
+        steps=options.n_steps,
     )
     return map_groups(
         lambda d, space: one(options.kernel, d, space, layout.starts, layout.bounds),

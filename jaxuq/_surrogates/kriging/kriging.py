@@ -80,7 +80,7 @@ class Kriging(GaussianProcess):
             length_scales=length_scales,
             variance=process_variance,
             optimizer=optimizer,
-            steps=n_steps,
+            n_steps=n_steps,
             n_starts=n_starts,
             key=key,
         )

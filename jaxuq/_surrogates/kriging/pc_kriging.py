@@ -148,7 +148,7 @@ def _best_sizes(
         ).tolist():
             one = one._replace(terms=np.isin(np.arange(len(one.terms)), ranking[:size]) * 1.0)
             search = HostSearch(options.kernel, one, space, options.objective, layout.bounds)
-            z = search.descend(search.best(starts), options.steps).z
+            z = search.descend(search.best(starts), options.n_steps).z
             starts = np.vstack([z, layout.starts])  # The last optimum is usually the best start.
             alone = jax.tree.map(lambda a: a[None], (one, space, z))
             residuals = fitting.condition(options.kernel, *alone, options.objective)[

@@ -6,6 +6,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
+  - coming-from.md
   - Guide:
       - inputs.md
       - models.md
@@ -23,6 +24,8 @@ nav:
       - studies.md
       - command-line.md
       - files.md
+      - jax.md
+      - limits.md
   - Evidence:
       - validation.md
       - performance.md

@@ -1,7 +1,7 @@
 """The result of `calibrate`."""
 
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -91,6 +91,21 @@ class Posterior(Result):
     def interval(self) -> Array:
         """The central 95% of each parameter, `(2, d)`."""
         return self.quantile([0.025, 0.975])
+
+    def _warned(self) -> Self:
+        pairs = [(self.data, self.predictive)]
+        if isinstance(self.predictive, list | tuple):
+            pairs = list(zip(self.data, self.predictive, strict=True))
+        for data, draws in (map(np.asarray, pair) for pair in pairs if pair[1] is not None):
+            with np.errstate(all="ignore"):
+                gaps = np.abs(data - draws.mean(axis=0)) / draws.std(axis=0)
+            if (gaps := gaps[np.isfinite(gaps)]).size >= 4 and (gap := np.median(gaps)) > 3:
+                warn(
+                    f"The data typically lie {gap:.0f} standard deviations from the calibrated "
+                    "model, so the posterior is far too narrow. Mend the model, or give `noise` as "
+                    "a law so that it is inferred."
+                )
+        return super()._warned()
 
     def quantile(self, p: ArrayLike) -> Array:
         """`(*p.shape, d)`."""

@@ -91,9 +91,7 @@ def instance(value: Any, name: str, kind: type | tuple[type, ...], example: str)
     """Refuse anything but an instance of `kind`."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__}: call it" if isinstance(value, type) else None
-        raise InvalidTypeError(
-            f"`{name}` must be {example}; got {got or 'a ' + type(value).__name__}."
-        )
+        raise InvalidTypeError(f"`{name}` must be {example}; got {got or type(value).__name__}.")
 
 
 def position(wanted: str | int, names: Sequence[str], what: str = "input") -> int:

@@ -1,11 +1,13 @@
 """The base of everything that a user holds."""
 
 import abc
+import inspect
 from typing import Any, TypeVar
 
 import equinox as eqx
 
 from jaxuq._core.display import Summary
+from jaxuq._core.errors import InvalidTypeError
 
 CLASSES: dict[str, type["Module"]] = {}
 """jaxuq's own classes by name: all that an archive may ask to have built."""
@@ -13,7 +15,29 @@ CLASSES: dict[str, type["Module"]] = {}
 T = TypeVar("T", bound=eqx.Module)
 
 
-class Module(eqx.Module):
+class _Explaining(type(eqx.Module)):  # type: ignore[misc]
+    """Says how an object is built, when its constructor is given the wrong arguments."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().__call__(*args, **kwargs)
+        except TypeError as error:
+            signature = inspect.signature(cls)
+            try:
+                signature.bind(*args, **kwargs)
+            except TypeError:
+                raise InvalidTypeError(_advice(cls, signature, error)) from None
+            raise
+
+
+def _advice(cls: type, signature: inspect.Signature, error: TypeError) -> str:
+    if hasattr(cls, "fit") and any(name.startswith("_") for name in signature.parameters):
+        return f"There is no unfitted `{cls.__name__}`. Build one with `{cls.__name__}.fit(...)`."
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in signature.parameters.values()])
+    return f"{error}. Write `{cls.__name__}{bare}`, where all after a * are given by name."
+
+
+class Module(eqx.Module, metaclass=_Explaining):
     """An immutable pytree that can be saved, and that `jax.jit` accepts as a function."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

@@ -72,7 +72,12 @@ class Laws(Module):
             checks.require_concrete("A search over designs", inputs)
             return cls(inputs, None)
         # Off the centre, where a correlation or a mean that depends on the design might vanish.
-        reference = inputs(box.from_unit(0.53 + 0.04 * np.sin(np.arange(len(box)))))
+        try:
+            reference = inputs(box.from_unit(0.53 + 0.04 * np.sin(np.arange(len(box)))))
+        except IndexError as error:
+            raise InvalidValueError(
+                f"`inputs` reads more design variables than the {len(box)} of `bounds`: {error}."
+            ) from error
         check_random(reference)
         checks.require_concrete("A search over designs", reference)
         try:

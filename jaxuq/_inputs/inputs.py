@@ -256,8 +256,12 @@ def check_inputs(inputs: Any) -> None:
     """Refuse anything but `Inputs`."""
     if not isinstance(inputs, Inputs):
         raise InvalidTypeError(
-            f"`inputs` must be a `uq.Inputs`; got a {type(inputs).__name__}. Write "
-            '`uq.Inputs({"name": law, ...})`.'
+            f"`inputs` must be a `uq.Inputs`; got {type(inputs).__name__}. "
+            + (
+                "Check the order of the arguments: the model or the runs come first."
+                if callable(inputs) or hasattr(inputs, "shape")
+                else 'Write `uq.Inputs({"name": law, ...})`.'
+            )
         )
 
 

@@ -48,7 +48,7 @@ def propagate(
             'uq.MonteCarlo(1024, method="sobol"))`. For a costly model, fit a `uq.PCE` instead.'
         )
     method = MonteCarlo(2**16, method="sobol") if method is None else method
-    checks.instance(method, "method", PropagationMethod, "`uq.MonteCarlo(n)` or `uq.Taylor()`")
+    checks.instance(method, "method", PropagationMethod, "one such as `uq.MonteCarlo(n)`")
     check_columns(model, inputs.names)
     runnable = model if isinstance(model, BlackBox) else trace_model(model, inputs.names)
     return method._propagate(runnable, inputs, as_key(key))._warned()

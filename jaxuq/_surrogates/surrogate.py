@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -91,6 +91,16 @@ class Surrogate(Printable, Compilable):
         """The prediction, `(*out,)` at one point or `(n, *out)` at a batch."""
         model = self._lean()
         return map_points(model_rows, model, as_points(x, self.names), model._block)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "predict":
+                raise AttributeError(
+                    f"Call a `{type(self).__name__}` itself, as `surrogate(x)`. Only surrogates "
+                    "with a standard deviation, such as `uq.Kriging`, have `predict`."
+                )
+            return object.__getattribute__(self, name)
 
     def validation_error(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The mean squared error over the variance of `y`, on runs not used in the fit. Pure."""

@@ -29,7 +29,7 @@ def learn(g, method=None, inputs=PLANE, **options):
     calls = []
     box = uq.BlackBox(lambda x: calls.append(x) or g(x))
     result = uq.failure_probability(box, inputs, method, **options)
-    given = len(getattr(method, "x", None) if getattr(method, "x", None) is not None else ())
+    given = len(method.runs[0]) if getattr(method, "runs", None) else 0
     assert result.n_evaluations == given + len(calls)
     close(result.x[given:], np.reshape(calls, (-1, len(inputs))))
     return result

@@ -38,3 +38,11 @@ def test_the_demo_runs_from(source, tmp_path):
     assert str(site) in run(sys.executable, "-c", "import jaxuq; print(jaxuq.__file__)", **outside)
     assert "validation error" in run(site / "bin" / "jaxuq", "demo", **outside)
     assert (tmp_path / "jaxuq-demo.png").exists()
+
+
+def test_every_benchmark_is_offered():
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.benchmarks", "?"], cwd=ROOT, capture_output=True, text=True
+    )
+    written = "".join(path.read_text() for path in ROOT.glob("tests/benchmarks/*.py"))
+    assert done.stderr.split(":")[-1].count(",") + 1 == written.count("\n@workload") > 1

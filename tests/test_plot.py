@@ -106,3 +106,31 @@ def test_posterior_figures():
     close(np.ravel(grid[1, 0].lines[-1].get_data()), [0.5, 0.25])
     close(uq.plot.trace(post, names=[NAME])[0].lines[0].get_ydata(), post.samples[:400, 2])
     close(uq.plot.predictive(post, [3, 1, 2]).lines[0].get_ydata(), np.ravel(post.data))
+
+
+def test_inputs_are_drawn_with_their_measurements():
+    laws = uq.Inputs({NAME: uq.Normal(0, 1), "fixed": 2.0, "b": uq.Uniform(0, 1)})
+    table = np.asarray(laws.sample(50, key=0))
+    grid = uq.plot.inputs(laws, table)
+    assert grid.shape == (3, 2)
+    close(np.transpose(grid[2, 0].lines[1].get_data()), table[:, [0, 2]])
+    x, pdf = grid[1, 0].lines[0].get_data()
+    close(pdf, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi))
+    with pytest.raises(ValueError, match="Choose one to"):
+        uq.plot.inputs(laws, names=[])
+
+
+def test_a_p_box_is_drawn_in_order():
+    boxes = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=(0, 1), std=1)])
+    ax = uq.plot.p_box(uq.bound_cdf(lambda x: x[0], boxes, [1.0, 0.0]), label=NAME)
+    close([line.get_ydata() for line in ax.lines], [[0.1587, 0.5], [0.5, 0.8413]], atol=0.01)
+    with pytest.raises(ValueError, match="bound_cdf"):
+        uq.plot.p_box(boxes)
+
+
+def test_plateaus_mark_the_resolution():
+    inputs = uq.Inputs({NAME: uq.Normal(2, 0.2)})
+    found = uq.resolution(uq.BlackBox(lambda x: np.round(x[0], 3) ** 2), inputs)
+    curve, dot, _ = uq.plot.plateaus(found).lines
+    close(curve.get_ydata()[0], 1, 0.02)
+    close(dot.get_xdata(), found.steps / found.tried[0])

@@ -7,10 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import AnyArray, is_traced, namespace
 from jaxuq._core.devices import n_devices, over_devices
 
 Kernel = Callable[[Any, jax.Array], Any]
@@ -34,7 +33,8 @@ def pad_rows(x: AnyArray, rows: int) -> AnyArray:
     """`x` with its last row repeated, which keeps the padding inside the kernel's domain."""
     if rows == len(x):
         return x
-    xp = jnp if is_traced(x) else np
+    xp = namespace(x)
+    x = xp.asarray(x)  # Inside `jit`, indexing a known JAX array would trace it.
     return xp.concatenate([x, xp.broadcast_to(x[-1], (rows - len(x), *x.shape[1:]))])
 
 

@@ -59,16 +59,20 @@ class Printable(Module):
     @abc.abstractmethod
     def _summary(self) -> Summary: ...
 
+    def _annotated(self) -> Summary:
+        """The summary, with what a whole family of classes adds to it."""
+        return self._summary()
+
     def __repr__(self) -> str:
         try:
-            return self._summary().text()
+            return self._annotated().text()
         except (TypeError, ValueError, IndexError, AttributeError):
             # JAX builds pytrees with traced, batched or placeholder leaves, and prints them in
             # its own errors, which a failure here would hide.
             return eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str:
-        return self._summary().html()
+        return self._annotated().html()
 
 
 def assemble(cls: type[T], **fields: Any) -> T:

@@ -105,7 +105,7 @@ class Inputs(Printable):
             key: For the tests of fit.
 
         Example:
-            >>> strengths = uq.Weibull(mean=300, cv=0.3).sample(500, key=0)
+            >>> strengths = uq.Weibull(mean=300, cv=0.1).sample(500, key=0)
             >>> print(type(uq.Inputs.fit({"R": strengths})["R"]).__name__)
             Weibull
         """

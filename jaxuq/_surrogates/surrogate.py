@@ -1,6 +1,7 @@
 """What every surrogate offers."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -11,8 +12,10 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, light, namespace
 from jaxuq._core.blocks import map_points
+from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Printable, replace
+from jaxuq._core.result import Status
 from jaxuq._models.pure import Compilable, model_rows
 from jaxuq._numerics.statistics import varies
 from jaxuq._surrogates.runs import Runs, check_finite, read_outputs
@@ -115,6 +118,17 @@ class Surrogate(Printable, Compilable):
 
     def _named(self, *output_names: str) -> Self:
         return replace(self, _runs=replace(self._runs, output_names=output_names))
+
+    @property
+    def _headline_error(self) -> Array:
+        """The error that decides whether the fit is shown as poor."""
+        return self.loo_error
+
+    def _annotated(self) -> Summary:
+        table, is_poor = self._summary(), (np.asarray(self._headline_error) > POOR_FIT).any()
+        return dataclasses.replace(
+            table, notes=[*[str(Status.POOR_FIT)] * int(is_poor), *table.notes]
+        )
 
     def _run_facts(self) -> dict[str, Any]:
         dropped = f" ({self.n_dropped} dropped)" if self.n_dropped else ""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike, as_points
+from jaxuq._core.arrays import ArrayLike, as_points, column_labels
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._imprecise.result import Bounds
 from jaxuq._inputs.inference.fitted import read_columns
@@ -32,7 +32,8 @@ def inputs(laws: Inputs, table: ArrayLike = None, *, names: Any = None) -> np.nd
     if not 0 < len(shown) <= _MOST:
         raise InvalidValueError(f"Choose one to {_MOST} inputs to draw, with `names`.")
     drawn, k = np.asarray(laws.sample(_DOTS, method="sobol", key=0)), len(shown)
-    data = None if table is None else as_points(read_columns(table), laws.names, "table")
+    table = read_columns(table) if column_labels(table) else table
+    data = None if table is None else np.asarray(as_points(table, laws.names, "table"))
     rows = k + (data is not None)
     size = max(2.3 * k, 3.5), 2.1 * rows + 0.3
     figure, grid = plt.subplots(rows, k, figsize=size, layout="constrained", squeeze=False)

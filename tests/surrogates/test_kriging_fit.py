@@ -326,3 +326,9 @@ def test_bayesian_kriging_against_quadrature_over_the_length_scale():
     close(gp.predict([1.1]).std, std, 0.1)
     with pytest.warns(uq.ConvergenceWarning, match="more samples"):
         uq.BayesianKriging.fit(x, y, noise="estimate", n_samples=40)
+
+
+def test_a_poor_fit_says_so_when_printed():
+    x = np.linspace(0, 1, 12)
+    assert "too poorly" in repr(uq.Kriging.fit(x, (-1.0) ** np.arange(12), length_scales=0.05))
+    assert "too poorly" not in repr(uq.Kriging.fit(x, x**2, length_scales=0.5))

@@ -187,6 +187,10 @@ class WarpedPCE(PlainSurrogate):
         errors = np.nan_to_num(curve_errors(np.asarray(self._residuals), np.asarray(self._runs.y)))
         return np.quantile(errors.reshape(len(errors), -1), [0.5, 0.95], axis=0).max(axis=1)
 
+    @property
+    def _headline_error(self) -> Array:
+        return jnp.asarray(self._typical_errors()[0])
+
     def _summary(self) -> Summary:
         axis, (median, high) = np.asarray(self._model.axis), self._typical_errors()
         good = axis[np.asarray(self.coverage).reshape(len(axis), -1).min(axis=1) >= 0.95]

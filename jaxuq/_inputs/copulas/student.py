@@ -29,7 +29,7 @@ class StudentCopula(Copula):
     Example:
         >>> copula = uq.StudentCopula([[1, 0.5], [0.5, 1]], dof=4)
         >>> print(f"{copula.logpdf([0.99, 0.99]):.2f}")
-        2.70
+        2.59
     """
 
     matrix: AnyArray

@@ -423,9 +423,8 @@ class PCE(Surrogate):
             "mean": mean,
             "std": std,
         }
-        notes = [str(Status.POOR_FIT)] if np.any(np.asarray(error) > POOR_FIT) else []
         values = fitting.distinct_values(np.asarray(self._runs.x))
-        notes += [
+        notes = [
             f"Input {self.names[i]!r} has {values[i]} distinct values, which limits its degree."
             for i in self.inputs._random
             if values[i] <= np.max(self.degree)

@@ -197,6 +197,10 @@ class ReducedPCE(Surrogate):
     def _lean(self) -> Recombined:
         return Recombined(self.scores._lean(), self.components, self._centre)
 
+    @property
+    def _headline_error(self) -> Array:
+        return self.overall_loo_error
+
     def _summary(self) -> Summary:
         facts = {
             "components": self.n_components,

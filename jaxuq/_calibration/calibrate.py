@@ -51,7 +51,8 @@ def calibrate(
             gradients is run inside the last.
         noise: Of the measurements: a standard deviation, or a 1-D array of them; a covariance
             matrix; or the prior of an unknown standard deviation, or a list of those. An array or
-            a list covers the last axis of the output, or all of it flattened.
+            a list covers the last axis of the output, or all of it flattened. Labels, as of
+            `frame.std()`, are matched to the outputs' names.
         multiplicative: Whether that is the noise of the data's logarithms.
         log_likelihood: Instead of `noise`: a JAX function of `(output, data, x)`, where `x` is the
             point of parameters, that returns one number.

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike, as_floats, column_labels, select_columns
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_row, by_names, column_labels
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing
 from jaxuq._core.module import Module
 
 
@@ -51,10 +51,8 @@ class Experiment(Module):
                 "unknown."
             )
         checks.require_concrete("`calibrate`", data, noise)
-        if labels := column_labels(data):
-            names = getattr(getattr(forward, "_runs", None), "output_names", None)
-            data = select_columns(data, names or tuple(map(str, labels)), "data")
-        self.data = np.array(as_floats(data, "data"))
+        data, noise = _matched(forward, data, noise)
+        self.data = np.array(data)
         if np.isinf(self.data).any() or np.isnan(self.data).all():
             raise InvalidValueError("`data` must hold finite numbers, with NaN for missing ones.")
         if multiplicative and (self.data <= 0).any():
@@ -74,3 +72,24 @@ class Experiment(Module):
                 * flipped
             )
         return self.data.reshape(-1, *shape)
+
+
+def _matched(forward: Any, data: ArrayLike, noise: Any) -> tuple[AnyArray, Any]:
+    """Labelled data and noise, in the order of the model's outputs if it names them, and otherwise
+    in that of the data."""
+    names = getattr(getattr(forward, "_runs", None), "output_names", None)
+    labels = tuple(map(str, column_labels(as_row(data)) or ()))
+    if set(labels) & set(read := getattr(getattr(forward, "function", None), "outputs", ())):
+        names = read
+    if not column_labels(data) and not set(labels) & set(names or ()):
+        data = by_names(data, None, "data")  # A series may well label specimens, not outputs.
+    names = names or labels
+    if column_labels(noise := as_row(noise)):
+        is_matrix, names = hasattr(noise, "loc"), names or tuple(noise)
+        if set(names) - set(noise):
+            raise InvalidValueError(
+                f"`noise` is labelled {listing(list(noise))}, but the outputs are {listing(names)}."
+            )
+        order = [list(noise).index(name) for name in names]
+        noise = noise.to_numpy()[np.ix_(order, order)] if is_matrix else [noise[n] for n in names]
+    return by_names(data, names, "data"), noise

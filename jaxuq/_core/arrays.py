@@ -105,11 +105,15 @@ def select_columns(table: ArrayLike, names: Sequence[str], name: str) -> AnyArra
     )
 
 
+def as_row(value: Any) -> Any:
+    """A series whose index holds names, such as one row of a frame, as a dict."""
+    is_series = hasattr(value, "to_dict") and np.ndim(value) == 1
+    return value.to_dict() if is_series and column_labels(value.to_dict()) else value
+
+
 def as_points(x: ArrayLike, names: Sequence[str], name: str = "x") -> AnyArray:
     """One point `(d,)` or a batch `(..., d)`, with frames matched by column name."""
-    if hasattr(x, "to_dict") and np.ndim(x) == 1 and column_labels(x.to_dict()):
-        x = x.to_dict()  # One row of a frame.
-    points = select_columns(x, names, name)
+    points = select_columns(as_row(x), names, name)
     d = len(names)
     if d == 1 and points.ndim <= 1 and points.shape != (1,):
         points = points[..., None]
@@ -123,11 +127,16 @@ def as_points(x: ArrayLike, names: Sequence[str], name: str = "x") -> AnyArray:
     return points
 
 
+def by_names(value: ArrayLike, names: Sequence[str] | None, name: str) -> AnyArray:
+    """`value` as an array. Its labels are matched to `names` if there are any, and otherwise
+    keep their order."""
+    labels = column_labels(value := as_row(value))
+    return select_columns(value, names or [str(label) for label in labels or ()], name)
+
+
 def stored_points(x: ArrayLike, name: str) -> Any:
     """Points as a pytree that keeps their labels, until the inputs are known."""
-    if hasattr(x, "to_dict") and np.ndim(x) == 1 and column_labels(x.to_dict()):
-        x = x.to_dict()
-    if labels := column_labels(x):
+    if labels := column_labels(x := as_row(x)):
         return {str(label): as_floats(x[label], name) for label in labels}
     return None if x is None else as_floats(x, name)
 

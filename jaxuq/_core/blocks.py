@@ -73,7 +73,7 @@ def map_points(
     points, and so every host must make the call.
     """
     leaves, structure = jax.tree.flatten(params)
-    devices = n_devices() if spread else 1
+    devices = n_devices(leaves) if spread else 1
     run = functools.partial(_map_blocks, kernel, block, devices, structure)
     rows = None
     if not (is_traced(leaves, x) or 0 in x.shape):

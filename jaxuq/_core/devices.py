@@ -7,10 +7,20 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxuq._core.arrays import is_traced
 
-def n_devices() -> int:
-    """How many to use: all, unless the caller has chosen one, or has a mesh of their own."""
+
+def _is_placed(array: Any) -> bool:
+    if not isinstance(array, jax.Array) or is_traced(array) or not array.committed:
+        return False
+    return not array.is_fully_replicated or len(array.sharding.device_set) < jax.device_count()
+
+
+def n_devices(arrays: list[Any]) -> int:
+    """How many to use: all, unless the caller has chosen one, has set a mesh, or has placed one
+    of these arrays."""
     chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    chosen = chosen or (jax.device_count() > 1 and any(map(_is_placed, arrays)))
     return 1 if chosen or jax.sharding.get_abstract_mesh().axis_names else jax.device_count()
 
 

@@ -78,7 +78,7 @@ def _one(source: jax.Array, spoil: jax.Array) -> jax.Array:
     return jnp.ones_like(source)
 
 
-_one.defjvps(lambda tangent, _, source, spoil: tangent * jnp.where(spoil, jnp.nan, 0.0), None)
+_one.defjvp(lambda given, moves: (_one(*given), moves[0] * jnp.where(given[1], jnp.nan, 0.0)))
 
 
 def without_derivative(value: Any, source: jax.Array) -> Any:
@@ -95,4 +95,4 @@ def first_order_only(value: jax.Array, applies: jax.Array) -> jax.Array:
     return value
 
 
-first_order_only.defjvps(lambda tangent, _, value, applies: tangent * _one(value, applies), None)
+first_order_only.defjvp(lambda given, moves: (first_order_only(*given), moves[0] * _one(*given)))

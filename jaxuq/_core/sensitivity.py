@@ -43,6 +43,9 @@ class Sensitivity(Result):
             raise AttributeError(f"This result has no {name!r}; it has {listing(list(known))}.")
         return known[name]
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *vars(self).get("measures", ()), *vars(self).get("details", ())]
+
     def _facts(self) -> dict[str, Any]:
         whole = self.measures[self._shown[0]].shape[:-1]
         facts = {k.replace("_", " "): v for k, v in self.details.items() if np.shape(v) == whole}

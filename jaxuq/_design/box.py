@@ -7,10 +7,28 @@ import equinox as eqx
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, default_names
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    as_points,
+    column_labels,
+    default_names,
+)
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import Module
 from jaxuq._inputs import latin
+
+_ENDS = ("low", "high"), ("lower", "upper"), ("min", "max")
+
+
+def _from_frame(frame: Any) -> Any:
+    """A frame has a column for each variable, unless its columns are the two ends or unnamed."""
+    labels = column_labels(frame)
+    if labels and tuple(str(label).lower() for label in labels) not in _ENDS:
+        return {label: frame[label] for label in labels}
+    rows = dict(zip(frame.index, frame.to_numpy(), strict=True))
+    return rows if column_labels(rows) else frame.to_numpy()
 
 
 class Box(Module):
@@ -24,6 +42,8 @@ class Box(Module):
     def read(cls, bounds: Any) -> Self:
         """From `(n, 2)`, or a dict of name to (low, high)."""
         checks.require_concrete("`bounds`", bounds)
+        if hasattr(bounds, "columns"):
+            bounds = _from_frame(bounds)
         named = isinstance(bounds, Mapping)
         ends = np.array(as_floats(list(bounds.values()) if named else bounds, "bounds"))
         if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):

@@ -17,7 +17,7 @@ from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.pure import PureModel, model_point
-from jaxuq._models.traced import check_columns, trace_model
+from jaxuq._models.traced import check_columns, check_design, trace_model
 from jaxuq._reliability.limit_state import check_random
 
 DesignInputs = Inputs | Callable[[Any], Inputs]
@@ -161,6 +161,7 @@ def _to_normal(laws: Laws, rows: Array) -> Array:
 def design_model(model: Any, laws: Laws, box: Box, *, logical: bool = True) -> Any:
     """A model of `(design, x)`: a black box, or a traced model whose `design` can be replaced."""
     check_columns(model, laws.reference.names)
+    check_design(model, box.names)
     if isinstance(model, BlackBox):
         return replace(model, _logical=logical)
     return trace_model(model, laws.reference.names, box.low, logical=logical)

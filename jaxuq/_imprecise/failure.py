@@ -106,7 +106,7 @@ def bound_failure_probability(
     method: ReliabilityMethod | MonteCarlo | None = None,
     *,
     system: str = "series",
-    n_evaluations: int | None = None,
+    max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
     """The ranges of `pf` and `beta`, each `(2,)` and increasing (Schöbi & Sudret 2017). A driver.
@@ -119,7 +119,7 @@ def bound_failure_probability(
         inputs: Their p-boxes.
         method: Any pure method of `failure_probability`. The default is `AutoSampling()`.
         system: As for `failure_probability`.
-        n_evaluations: For a `BlackBox`, the most runs. One Kriging learns it, from a design over
+        max_evaluations: For a `BlackBox`, the most runs. One Kriging learns it, from a design over
             all the laws, and then where its sign is in doubt under the two extreme ones.
         key: An int or a JAX key.
 
@@ -135,15 +135,15 @@ def bound_failure_probability(
     method = AutoSampling() if method is None else method
     method = Counting(method) if isinstance(method, MonteCarlo) else method
     checks.instance(method, "method", ReliabilityMethod, "a reliability method such as `uq.FORM()`")
-    if isinstance(g, BlackBox) == (n_evaluations is None):
+    if isinstance(g, BlackBox) == (max_evaluations is None):
         raise InvalidValueError(
-            "Give `n_evaluations` for a BlackBox, and only for one: the runs it may take."
+            "Give `max_evaluations` for a BlackBox, and only for one: the runs it may take."
         )
     problem = _Problem(inputs, checks.choice(system, "system", SYSTEMS) == "parallel", as_key(key))
     surrogate, learnt = None, True
     if isinstance(g, BlackBox):
         surrogate, places, settled, learnt = _learn(
-            problem, g, checks.count(n_evaluations, "n_evaluations", 4)
+            problem, g, checks.count(max_evaluations, "max_evaluations", 4)
         )
         model: PureModel = surrogate._lean()
     else:

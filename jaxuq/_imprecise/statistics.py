@@ -146,7 +146,7 @@ def bound_moments(
     inputs: ImpreciseInputs,
     *,
     n: int = 2**14,
-    n_evaluations: int | None = None,
+    max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
     """The ranges of the output's `mean` and `std`, each `(2, *out)`. A driver.
@@ -160,7 +160,7 @@ def bound_moments(
         model: A continuous JAX function, a surrogate or a `BlackBox`.
         inputs: Their p-boxes.
         n: The Sobol' points of each estimate.
-        n_evaluations: For a `BlackBox`: the runs of the one surrogate that stands in for it.
+        max_evaluations: For a `BlackBox`: the runs of the one surrogate that stands in for it.
         key: An int or a JAX key.
 
     Example:
@@ -169,7 +169,7 @@ def bound_moments(
         [1. 5.]
     """
     n, key = checks.count(n, "n", 16), as_key(key)
-    pure, surrogate = surrogates.stand_in(model, inputs, n_evaluations, key)
+    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
 
     def statistic(shares: Array, key: Array) -> dict[str, Array]:
         y = _outputs(pure, inputs, n, shares, key)
@@ -187,7 +187,7 @@ def bound_cdf(
     values: ArrayLike = None,
     *,
     n: int = 2**13,
-    n_evaluations: int | None = None,
+    max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
     """The output's p-box: the range of its `cdf` at each of `values`, `(2, *out, len(values))`.
@@ -201,7 +201,7 @@ def bound_cdf(
         [0.5  0.84]
     """
     n, key = checks.count(n, "n", 16), as_key(key)
-    pure, surrogate = surrogates.stand_in(model, inputs, n_evaluations, key)
+    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
     if values is None:
         spread = np.asarray(map_model(pure, inputs.sample(4096, method="sobol", key=key)))
         values = np.linspace(np.nanquantile(spread, 0.001), np.nanquantile(spread, 0.999), 25)
@@ -231,7 +231,7 @@ def bound_sobol_indices(
     inputs: ImpreciseInputs,
     *,
     n: int = 2**12,
-    n_evaluations: int | None = None,
+    max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
     """The ranges of the `first_order` and `total_order` indices, each `(2, *out, d)`, for
@@ -251,7 +251,7 @@ def bound_sobol_indices(
             "indices need parametric ones."
         )
     players = method._players(inputs._at(np.full(len(inputs.parameter_names), 0.5)))
-    pure, surrogate = surrogates.stand_in(model, inputs, n_evaluations, key)
+    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
 
     def statistic(shares: Array, key: Array) -> dict[str, Array]:
         found = method._measure(pure._point, inputs._at(shares), key).measures

@@ -51,19 +51,19 @@ def _covering_law(values: np.ndarray) -> Any:
 
 
 def stand_in(
-    model: Callable[..., Any], inputs: ImpreciseInputs, n_evaluations: int | None, key: AnyArray
+    model: Callable[..., Any], inputs: ImpreciseInputs, max_evaluations: int | None, key: AnyArray
 ) -> tuple[PureModel, PCE | None]:
     """The model, or for a black box a PCE of it, ready for compiled kernels; and that PCE."""
     check_imprecise(inputs)
     check_columns(model, inputs.names)
-    if isinstance(model, BlackBox) == (n_evaluations is None):
+    if isinstance(model, BlackBox) == (max_evaluations is None):
         raise InvalidValueError(
-            "Give `n_evaluations` for a BlackBox, and only for one: the runs it may take."
+            "Give `max_evaluations` for a BlackBox, and only for one: the runs it may take."
         )
     if not isinstance(model, BlackBox):
         checks.require_concrete("A search for bounds", pure := trace_model(model, inputs.names))
         return pure, None
-    x = np.asarray(inputs.sample(checks.count(n_evaluations, "n_evaluations", 3), key=key))
+    x = np.asarray(inputs.sample(checks.count(max_evaluations, "max_evaluations", 3), key=key))
     wide = np.vstack([x, inputs.sample(4096, method="sobol", key=key)])
     covering = Inputs(dict(zip(inputs.names, map(_covering_law, wide.T), strict=True)))
     y = model(x)

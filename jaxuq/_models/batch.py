@@ -5,7 +5,7 @@ import functools
 import queue
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
 import numpy as np
@@ -163,8 +163,8 @@ class Batch:
                 problem = f"the output has shape {own.y.shape}, unlike the stored runs"
                 own = own._replace(error=ValueError(problem))
             self.made[row] = own.checked()
-        # A broken pool fails every run that it holds, begun or not.
-        if store is not None and not isinstance(outcome.error, BrokenExecutor):
+        # A broken pool or a closed client fails every run that it holds, begun or not.
+        if store is not None and not isinstance(outcome.error, BrokenExecutor | CancelledError):
             store.commit(self.kind, self.identity, [(self.calls[i], self.made[i]) for i in group])
 
     def _make(
@@ -210,7 +210,7 @@ class Batch:
             while pending:
                 collect()
         finally:
-            # After an interrupt, queued runs must not start, and those under way are still kept.
+            # After an interrupt, queued runs must not start. A pool's that are under way are kept.
             for future in [future for future in pending if not future.cancel()]:
                 if store is not None:
                     late = functools.partial(self._record_late, pending[future], store.store)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike, as_floats, column_labels, is_traced, select_columns
+from jaxuq._core.arrays import ArrayLike, as_floats, by_names, is_traced
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import GradientError, InvalidTypeError, InvalidValueError, warn
 from jaxuq._core.module import Printable, replace
@@ -93,10 +93,9 @@ class BlackBox(Printable):
 
     def __call__(self, *args: ArrayLike) -> Any:
         """The output at `x`, or at `(design, x)`, for one point `(d,)` or a batch `(n, d)`."""
-        if args and column_labels(args[-1]):
-            names = getattr(self.function, "names", None) or column_labels(args[-1]) or ()
-            args = *args[:-1], select_columns(args[-1], list(map(str, names)), "x")
-        *design, x = (as_floats(arg, "x") for arg in args)
+        *given, last = args
+        design = [by_names(a, getattr(self.function, "design", None), "design") for a in given]
+        x = by_names(last, getattr(self.function, "names", None), "x")
         if not is_traced(design, x):
             return self._values(design, x)
 

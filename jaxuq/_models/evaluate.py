@@ -8,16 +8,14 @@ from jax import Array
 
 from jaxuq._core.arrays import (
     ArrayLike,
-    as_floats,
     as_points,
-    column_labels,
+    by_names,
     default_names,
-    stack_columns,
 )
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.pure import Compilable, map_model
-from jaxuq._models.traced import input_names, trace_model
+from jaxuq._models.traced import design_names, input_names, trace_model
 
 
 def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = None) -> Array:
@@ -37,17 +35,13 @@ def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = Non
         [ 2. 12.]
     """
     names = input_names(model)
-    if names is not None:
-        x = as_points(x, names)
-    else:
-        labels = column_labels(x)
-        x = as_floats(x, "x") if labels is None else stack_columns(x, labels, "x")
+    x = by_names(x, None, "x") if names is None else as_points(x, names)
     if x.ndim != 2:
         raise InvalidValueError(
             f"`x` must have shape (n, d), one row per point; got {x.shape}. Use `x[None]` for one "
             "point, or `x[:, None]` for one input."
         )
-    leading = () if design is None else (as_floats(design, "design"),)
+    leading = () if design is None else (by_names(design, design_names(model), "design"),)
     if isinstance(model, BlackBox):
         return jax.device_put(model(*leading, x))
     pure = trace_model(model, names or default_names(x.shape[1]), *leading)

@@ -15,9 +15,20 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # The rules of a custom derivative are new objects on every trace. Those of JAX and jaxuq follow
 # from the function that they belong to, which is compared in full. Anyone else's may close over
-# a setting, so they never compare equal.
+# a setting, so they never compare equal. Nor do those that JAX makes around anyone's functions, in
+# `defjvps`, `custom_gradient` and `custom_root`.
 _LIBRARIES = tuple(os.path.dirname(p) + os.sep for p in (jax.__file__, os.path.dirname(__file__)))
+_WRAPPERS = "custom_derivatives.py", "solves.py"
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
+def _is_relu(call: Any) -> bool:
+    """Whether this is JAX's own ReLU, which uses `defjvps`, and not a user's rule around it."""
+    jaxpr = getattr(call, "jaxpr", call)
+    source = getattr(getattr(jaxpr, "debug_info", None), "func_src_info", None) or ""
+    return source.startswith(f"relu at {_LIBRARIES[0]}") and not any(
+        "custom" in equation.primitive.name for equation in jaxpr.eqns
+    )
 
 
 class _Identity:
@@ -72,6 +83,7 @@ class Fingerprint:
             params = tuple(
                 (name, self._of_rule(value) if name in _RULES else self._of_value(value))
                 for name, value in equation.params.items()
+                if not (name in _RULES and _is_relu(equation.params.get("call_jaxpr")))
             )
             variables = tuple(map(atom, (*equation.invars, *equation.outvars)))
             parts.append((equation.primitive, params, variables))
@@ -79,9 +91,11 @@ class Fingerprint:
 
     def _of_rule(self, rule: Any) -> Hashable:
         source = getattr(getattr(rule, "debug_info", None), "func_src_info", None)
-        if source is None or any(library in source for library in _LIBRARIES):
-            return source
-        return _Identity(rule)
+        if source is None:
+            return None
+        is_wrapper = any(name in source for name in _WRAPPERS)
+        is_known = not is_wrapper and any(library in source for library in _LIBRARIES)
+        return source if is_known else _Identity(rule)
 
     def _of_value(self, value: Any) -> Hashable:
         if isinstance(value, ClosedJaxpr):

@@ -107,13 +107,30 @@ def input_names(model: Any) -> tuple[str, ...] | None:
     return getattr(inner, "names", None) if isinstance(inner, Module | Solver) else None
 
 
+def design_names(model: Any) -> tuple[str, ...] | None:
+    """The names that a command or a hierarchical surrogate knows its design variables by."""
+    if isinstance(model, BlackBox):
+        return model.function.design or None if isinstance(model.function, Solver) else None
+    return getattr(model, "design_names", None) if isinstance(model, Module) else None
+
+
 def check_columns(model: Any, names: tuple[str, ...]) -> None:
     """Refuse inputs of another number, or in another order, than a model is known to expect."""
-    expected = input_names(model) or names
+    _check_order(input_names(model) or names, names, "inputs", "inputs")
+
+
+def check_design(model: Any, names: tuple[str, ...]) -> None:
+    """The same for design variables."""
+    _check_order(design_names(model) or names, names, "design variables", "bounds")
+
+
+def _check_order(
+    expected: tuple[str, ...], names: tuple[str, ...], what: str, argument: str
+) -> None:
     moved = [name for i, name in enumerate(names) if name in expected and expected.index(name) != i]
     if len(expected) != len(names) or moved:
         raise InvalidValueError(
-            f"The model takes the inputs {listing(expected)}, in that order, but `inputs` has "
+            f"The model takes the {what} {listing(expected)}, in that order, but `{argument}` has "
             f"{listing(names)}."
         )
 

@@ -63,7 +63,7 @@ def log(x: Array) -> Array:
     return jnp.where(x > 0, value, jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+log.defjvp(lambda x, dx: (log(*x), dx[0] / x[0]))
 
 
 @jax.custom_jvp
@@ -85,4 +85,7 @@ def ndtri(p: Array) -> Array:
     return ratio * jnp.where(central, q, jnp.sign(q))
 
 
-ndtri.defjvps(lambda tangent, u, _: tangent * math.sqrt(2 * math.pi) * jnp.exp(u * u / 2))
+@ndtri.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    u = ndtri(*primals)
+    return u, tangents[0] * math.sqrt(2 * math.pi) * jnp.exp(u * u / 2)

@@ -100,9 +100,10 @@ def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
         return refuse_zero_gradient(model._point(point), (model, point), STEP_FUNCTION)
 
     origin = jnp.zeros(len(random))
-    hessian: Any = jax.jacfwd(jax.jacfwd(scaled))(origin) if order == 2 else None
+    slopes = model._jacobian(scaled, tall=True)
+    hessian: Any = model._jacobian(slopes, tall=True)(origin) if order == 2 else None
     n_gradients = 1 if hessian is None else 1 + len(random)
-    return Derivatives(scaled(origin), jax.jacfwd(scaled)(origin), hessian, 1, n_gradients)
+    return Derivatives(scaled(origin), slopes(origin), hessian, 1, n_gradients)
 
 
 def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:

@@ -61,7 +61,7 @@ class Kucherenko(Conditional):
     _meaning = "First order includes what an input shares with others; total order excludes it."
 
     def _players(self, inputs: Inputs) -> Players:
-        return Players.of(inputs, self.groups)
+        return Players.of(inputs, self._groups)
 
     def _width(self, g: int) -> int:
         return 2 * g + 2
@@ -103,7 +103,7 @@ class Shapley(Conditional):
     _name, _shown = "Shapley effects", ("shapley",)
 
     def _players(self, inputs: Inputs) -> Players:
-        return Players.of(inputs, self.groups, whole=True)
+        return Players.of(inputs, self._groups, whole=True)
 
     def _width(self, g: int) -> int:
         return g + 1

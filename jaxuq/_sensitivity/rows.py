@@ -64,13 +64,13 @@ class RowMethod(SensitivityMethod):
     """Inside, a block of rows has points `(c, size, d)` and outputs `(c, size, m)`."""
 
     n: int = eqx.field(static=True)
-    groups: StoredGroups = eqx.field(static=True)
+    _groups: StoredGroups = eqx.field(static=True)
     on_invalid: str = eqx.field(static=True)
 
     _is_relative: ClassVar[bool] = True  # Whether a constant output leaves the measures undefined.
 
     def _set(self, n: int, groups: StoredGroups, on_invalid: str) -> None:
-        self.n, self.groups = checks.count(n, "n", 4), groups
+        self.n, self._groups = checks.count(n, "n", 4), groups
         self.on_invalid = checks.choice(on_invalid, "on_invalid", ("raise", "drop"))
 
     @abc.abstractmethod

@@ -47,7 +47,7 @@ class Sobol(CheckedDesign):
         self.second_order = bool(second_order)
 
     def _players(self, inputs: Inputs) -> Players:
-        players = Players.of(inputs, self.groups)
+        players = Players.of(inputs, self._groups)
         refuse_dependence(inputs, "classical Sobol' indices", players.members)
         return players
 

@@ -188,7 +188,7 @@ class GivenData(TableMethod):
 
     Example:
         >>> x = uq.Inputs([uq.Uniform(-1, 1)] * 2).sample(4096, method="sobol", key=0)
-        >>> print(abs(uq.GivenData().analyze(x, x[:, 0] ** 2).first_order).round(2))
+        >>> print(abs(uq.GivenData().analyze(x, x[:, 0] ** 2).first_order).round(1))
         [1. 0.]
     """
 

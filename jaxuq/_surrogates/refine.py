@@ -75,7 +75,7 @@ def refine(
         model: A JAX function or a `BlackBox`.
         inputs: Their law.
         target_error: The mean squared error over the variance, for every output.
-        max_evaluations: The most runs, given ones included.
+        max_evaluations: The most new runs.
         surrogate: A family, or a function that takes what its `fit` does.
         runs: Existing runs `(x, y)` to start from, such as `result.runs`.
         progress: Whether to show a bar.
@@ -102,6 +102,7 @@ def refine(
         y = np.asarray(evaluate(model, x))
     else:
         x, y = (runs := read_runs(x, y, inputs, "raise")).x, runs.y
+        budget += len(x)
     history, fresh = [], np.inf
     with progress_bar(progress, desc="Refining", unit=" runs") as bar, keeping(lambda: (x, y)):
         while True:

@@ -16,34 +16,34 @@ from jaxuq.plot._axes import Axes, Output, axes, literal, pick
 _MOST, _DOTS = 8, 1000
 
 
-def inputs(laws: Inputs, table: ArrayLike = None, *, names: Any = None) -> np.ndarray:
+def inputs(inputs: Inputs, table: ArrayLike = None, *, names: Any = None) -> np.ndarray:
     """Each marginal, and a sample of each pair. Returns the grid of new axes.
 
     Args:
-        laws: The inputs, as from `Inputs.fit`.
+        inputs: The inputs, as from `Inputs.fit`.
         table: Measurements, to draw with them. The upper panels then set each column's quantiles
             against its law's.
         names: The inputs to show. By default, all that are not constants.
     """
     import matplotlib.pyplot as plt
 
-    check_inputs(laws)
-    shown = laws._random if names is None else [checks.position(n, laws.names) for n in names]
+    check_inputs(inputs)
+    shown = inputs._random if names is None else [checks.position(n, inputs.names) for n in names]
     if not 0 < len(shown) <= _MOST:
         raise InvalidValueError(f"Choose one to {_MOST} inputs to draw, with `names`.")
-    drawn, k = np.asarray(laws.sample(_DOTS, method="sobol", key=0)), len(shown)
+    drawn, k = np.asarray(inputs.sample(_DOTS, method="sobol", key=0)), len(shown)
     table = read_columns(table) if column_labels(table) else table
-    data = None if table is None else np.asarray(as_points(table, laws.names, "table"))
+    data = None if table is None else np.asarray(as_points(table, inputs.names, "table"))
     rows = k + (data is not None)
     size = max(2.3 * k, 3.5), 2.1 * rows + 0.3
     figure, grid = plt.subplots(rows, k, figsize=size, layout="constrained", squeeze=False)
     for column, j in enumerate(shown):
-        law, label = laws.marginals[j], literal(laws.names[j])
+        law, label = inputs.marginals[j], literal(inputs.names[j])
         for row, i in enumerate(shown):
             ax = axes(grid[row - k, column])
             ax.set_visible(row >= column)
             ax.set(
-                xlabel=label * (row == k - 1), ylabel=literal(laws.names[i]) * (column == 0 < row)
+                xlabel=label * (row == k - 1), ylabel=literal(inputs.names[i]) * (column == 0 < row)
             )
             if row > column:
                 ax.plot(drawn[:, j], drawn[:, i], ".", markersize=2, alpha=0.6)

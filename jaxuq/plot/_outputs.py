@@ -21,7 +21,7 @@ def indices(
     measures: Sequence[str] | None = None,
     intervals: Bootstrap | None = None,
     output: Output = None,
-    most: int = 20,
+    max_inputs: int = 20,
     ax: Axes | None = None,
 ) -> Axes:
     """Bars of any sensitivity measures, largest first, with their intervals as whiskers.
@@ -31,7 +31,7 @@ def indices(
         measures: Which to draw. The first ranks the inputs. The default is the method's main ones.
         intervals: From `pce.bootstrap()`, for the indices of a PCE.
         output: Which output.
-        most: The most inputs to show.
+        max_inputs: The most inputs to show.
         ax: Where to draw.
     """
     checks.instance(result, "result", Sensitivity, "the result of `uq.sensitivity`")
@@ -42,7 +42,7 @@ def indices(
         len(result.names),
     )
     values = [np.asarray(result.measures[name]).reshape(-1, d)[k] for name in shown]
-    order = np.argsort(-np.abs(values[0]), kind="stable")[: checks.count(most, "most")]
+    order = np.argsort(-np.abs(values[0]), kind="stable")[: checks.count(max_inputs, "max_inputs")]
     ax, height = axes(ax, 1.7 + (0.16 + 0.07 * len(shown)) * len(order)), 0.8 / len(shown)
     for i, (name, row) in enumerate(zip(shown, values, strict=True)):
         places = np.arange(len(order)) - 0.4 + height * (i + 0.5)

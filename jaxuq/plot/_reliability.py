@@ -45,14 +45,18 @@ def convergence(result: SamplingEstimate, *, ax: Axes | None = None) -> Axes:
 
 
 def importance_factors(
-    result: DesignPointEstimate, *, output: Output = None, most: int = 20, ax: Axes | None = None
+    result: DesignPointEstimate,
+    *,
+    output: Output = None,
+    max_inputs: int = 20,
+    ax: Axes | None = None,
 ) -> Axes:
     """Bars of the importance factors, largest first, coloured by the side on which they fail.
 
     Args:
         result: From FOSM, FORM or SORM.
         output: Which component of a system.
-        most: The most inputs to show.
+        max_inputs: The most inputs to show.
         ax: Where to draw.
     """
     checks.instance(result, "result", DesignPointEstimate, "the result of FOSM, FORM or SORM")
@@ -61,7 +65,7 @@ def importance_factors(
     factors, alpha = (np.reshape(a, (-1, d))[k] for a in (result.importance_factors, result.alpha))
     if np.isnan(factors).any():
         raise InvalidValueError(f"There is no design point to draw. {result.status}")
-    order = np.argsort(-factors, kind="stable")[: checks.count(most, "most")]
+    order = np.argsort(-factors, kind="stable")[: checks.count(max_inputs, "max_inputs")]
     ax = axes(ax, 1.6 + 0.25 * len(order))
     for side, colour, label in (
         (alpha > 0, "C3", "fails when high"),

@@ -38,6 +38,8 @@ numbers = [y, uq.evaluate(pce, x), *jax.value_and_grad(std)(1.0), subset.pf]
 program = jax.jit(lambda x: uq.evaluate(model, x)).lower(x).compile().as_text()
 with jax.default_device(jax.local_devices()[0]):
     assert "all-gather" not in jax.jit(lambda x: uq.evaluate(model, x)).lower(x).compile().as_text()
+weights = jax.device_put(np.array([1.0, 0.0]), jax.local_devices()[0])
+assert (uq.evaluate(lambda x: x @ weights, x) == x[:, 0]).all()
 try:
     jax.grad(lambda s: uq.propagate(lambda x: x[0] > 1, laws(s), uq.MonteCarlo(64)).mean)(1.0)
 except uq.JaxUQError:

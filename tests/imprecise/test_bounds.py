@@ -99,7 +99,7 @@ def test_mistakes():
         (lambda: uq.PBox(uq.Normal, mean=0, std=(-1, 1)), "`std` must be positive"),
         (lambda: uq.PBox(uq.Normal, mean=(0, 1), sd=1), "sd"),
         (lambda: uq.bound_sobol_indices(margin, FREE), "'R' is a free p-box"),
-        (lambda: uq.bound_moments(uq.BlackBox(margin), FREE), "n_evaluations"),
+        (lambda: uq.bound_moments(uq.BlackBox(margin), FREE), "max_evaluations"),
         (lambda: uq.bound_moments(margin, uq.Inputs([1.0])), "ImpreciseInputs"),
     ):
         with pytest.raises(uq.JaxUQError, match=words):
@@ -107,7 +107,7 @@ def test_mistakes():
 
 
 def test_one_surrogate_serves_a_costly_model():
-    found = uq.bound_moments(uq.BlackBox(lambda x: x[0] * x[2]), PARAMETRIC, n_evaluations=20)
+    found = uq.bound_moments(uq.BlackBox(lambda x: x[0] * x[2]), PARAMETRIC, max_evaluations=20)
     close(found.mean, [36, 50], 1e-3)
     assert found.n_evaluations == 20
 
@@ -127,7 +127,7 @@ def test_sampling_sees_a_parameter_that_form_does_not():
 def test_a_costly_limit_state_is_learnt_once():
     g = uq.BlackBox(lambda x: np.exp(x[0] / 5) - np.exp(x[-1] / 5))
     found = uq.bound_failure_probability(
-        g, PARAMETRIC, uq.SubsetSimulation(50_000), n_evaluations=60
+        g, PARAMETRIC, uq.SubsetSimulation(50_000), max_evaluations=60
     )
     close(found.beta, BETA, 0.015)
     assert found.n_evaluations < 60

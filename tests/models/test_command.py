@@ -222,6 +222,19 @@ def test_a_dakota_driver(aprepro):
         uq.Command.dakota([*PYTHON, "driver.py"], ["a", "b"])(x)
 
 
+def test_dakota_integers_labels_and_a_late_failure():
+    Path("driver.py").write_text(
+        "n = int(open('params.in').read().split()[2])\n"
+        "open('results.out', 'w').write(f'{n} 1st\\n{-n} 2nd\\n' + 'fail' * (n == 0))"
+    )
+    options = {"outputs": ["1st", "2nd"], "integers": ["n"], "files": ["driver.py"]}
+    model = uq.Command.dakota([*PYTHON, "driver.py"], ["n"], **options)
+    close(model([12.0]), [12, -12])
+    for value, message in ((0.0, "the driver reports"), (1.5, "one of `integers`")):
+        with pytest.raises(uq.RunError, match=message):
+            model([value])
+
+
 SERVER = """
 import functools, sys, aiohttp.web, umbridge
 
@@ -257,6 +270,8 @@ def test_a_um_bridge_server_and_its_gradient(monkeypatch):
             model = uq.UMBridge(url, config={"k": 10}, store="a.db")
             close(jax.grad(lambda x: model(x) ** 2)(x), 2 * 76 * np.array([30, 20, 8]))
             close(jax.grad(lambda rest: model(x[:1], rest))(x[1:]), [20, 8])
+            plain = uq.UMBridge(url, config={"k": np.int64(10)}, gradient=None)
+            assert plain(x) == 76 and plain.gradient is None
             with pytest.raises(ValueError, match="'forward'"):
                 uq.UMBridge(url, "backward")
             with pytest.raises(ValueError, match="config"):

@@ -171,3 +171,10 @@ print(peak_memory())
     )
     score, peak = map(float, output.split())
     assert abs(score) < 4 and peak < 1e9
+
+
+def test_taylor_takes_a_model_with_only_a_reverse_derivative():
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda t: (t**2, t), lambda t, dy: (2 * t * dy,))
+    inputs = uq.Inputs([uq.Normal(3, 0.1)])
+    close(uq.propagate(lambda x: square(x[0]), inputs, uq.Taylor(order=2)).mean, 9.01)

@@ -143,6 +143,9 @@ def test_refine_meets_its_target_or_says_so():
             model, inputs, target_error=1e-6, max_evaluations=40, surrogate=uq.ResponseSurface
         )
     assert short.n_evaluations == len(short.surrogate.x) == 40
+    options = {"target_error": 1e-6, "surrogate": uq.ResponseSurface, "runs": short.runs}
+    with pytest.warns(uq.ConvergenceWarning, match="budget"):
+        assert uq.refine(model, inputs, max_evaluations=30, **options).n_evaluations == 70
 
 
 def test_a_run_that_alone_fixes_a_term_is_not_counted_as_predicted():

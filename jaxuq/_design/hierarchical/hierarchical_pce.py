@@ -27,7 +27,7 @@ from jaxuq._surrogates.pce.polynomial import moments
 from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.runs import Runs
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices
-from jaxuq._surrogates.surrogate import POOR_FIT, relative_error
+from jaxuq._surrogates.surrogate import POOR_FIT, output_labels, relative_error
 
 _SLACK = 1e-3
 """How far beyond the box a design may lie, in its widths, as for finite differences on a bound."""
@@ -178,13 +178,19 @@ class HierarchicalPCE(Printable):
             raise InvalidValueError(
                 f"The model's output has shape {y.shape[1:]}, but the runs have {old.y.shape[1:]}."
             )
-        runs = jax.tree.map(lambda a, b: np.concatenate([a, b]), old, DesignRuns(designs, x, u, y))
+        new = DesignRuns(designs, x, u, y, old.output_names)
+        runs = jax.tree.map(lambda a, b: np.concatenate([a, b]), old, new)
         return self._from(box, self._laws, self._recipe, runs)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the inputs."""
         return self._laws.reference.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs: those of the frame `y`, or y, y1, y2 and so on."""
+        return output_labels(self._runs.y.shape[1:], self._runs.output_names)
 
     @property
     def design_names(self) -> tuple[str, ...]:
@@ -225,7 +231,7 @@ class HierarchicalPCE(Printable):
 
     def validation_error(self, designs: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:
         """The mean squared error over the variance of `y`, on other runs, laid out as for `fit`."""
-        runs = training.read_runs(self._box, self._laws, designs, x, y)
+        runs = training.read_runs(self._box, self._laws, designs, x, y, self._runs.output_names)
         if runs.y.shape[1:] != self._runs.y.shape[1:]:
             raise InvalidValueError(
                 f"Each output must have shape {self._runs.y.shape[1:]}; got {runs.y.shape[1:]}."

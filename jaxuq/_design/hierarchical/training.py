@@ -8,7 +8,15 @@ import equinox as eqx
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows, column_labels
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    as_points,
+    bad_rows,
+    column_labels,
+    select_columns,
+)
 from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError, listing, suggestion
 from jaxuq._core.keys import host_generator, subkey
@@ -56,6 +64,7 @@ class DesignRuns(Module):
     x: AnyArray
     u: AnyArray
     y: AnyArray
+    output_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
 
 class Fitted(Module):
@@ -140,11 +149,14 @@ def range_of(designs: ArrayLike) -> Any:
     return np.column_stack([rows.min(axis=0), rows.max(axis=0)])
 
 
-def read_runs(box: Box, laws: Laws, designs: ArrayLike, x: ArrayLike, y: ArrayLike) -> DesignRuns:
-    """A table or a grid of runs, as a table."""
+def read_runs(
+    box: Box, laws: Laws, designs: ArrayLike, x: ArrayLike, y: ArrayLike, names: Any = None
+) -> DesignRuns:
+    """A table or a grid of runs, as a table. A frame `y` is matched to the outputs' `names`."""
     checks.require_concrete("A fit to runs", x, y)
     designs, x = box.designs(designs, "designs"), np.array(as_points(x, laws.reference.names))
-    y, n = np.array(as_floats(y, "y")), len(designs)
+    names = names or tuple(map(str, column_labels(y) or ())) or None
+    y, n = np.array(select_columns(y, names or (), "y")), len(designs)
     is_table = x.ndim == 2 and len(x) == n and y.shape[:1] == (n,)
     # A square grid looks like a table, but only a table repeats its designs.
     if (
@@ -169,7 +181,7 @@ def read_runs(box: Box, laws: Laws, designs: ArrayLike, x: ArrayLike, y: ArrayLi
             raise InvalidValueError(
                 f"`{name}` {fault} in the runs {listing(rows)} (counted from 0)."
             )
-    return DesignRuns(designs, x, u, y)
+    return DesignRuns(designs, x, u, y, names)
 
 
 def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:

@@ -130,6 +130,7 @@ class Command(BlackBox):
         outputs: Sequence[str] = ("response_fn_1",),
         gradients: bool = False,
         aprepro: bool = False,
+        integers: Sequence[str] = (),
         parameters_file: str = "params.in",
         results_file: str = "results.out",
         **options: Any,
@@ -142,6 +143,8 @@ class Command(BlackBox):
             outputs: The descriptors of the responses. One gives a scalar, and several a vector.
             gradients: Whether the driver gives gradients when the active set vector asks for them.
             aprepro: Whether the parameters file has the APREPRO format.
+            integers: The variables that the driver reads as integers. The others are written as
+                reals, of which C's `atoi` would read one digit.
             parameters_file: Its name.
             results_file: Its name.
             options: Those of `Command`, such as `files` for what the driver needs beside it.
@@ -150,7 +153,9 @@ class Command(BlackBox):
         design = _names(options.get("design", ()), "design")
         for name in (n for n in (*design, *names, *responses) if len(n.split()) != 1):
             raise InvalidValueError(f"Dakota's files cannot hold the name {name!r}, with spaces.")
-        parameters = dakota.Parameters(design, names, responses, dakota.VALUE, bool(aprepro))
+        for name in (whole := _names(integers, "integers")):
+            checks.position(name, (*design, *names), "variable")
+        parameters = dakota.Parameters(design, names, responses, dakota.VALUE, bool(aprepro), whole)
         results_file = inside(results_file, "results_file")
         results = dakota.Results(results_file, responses, len(names), len(design), False)
         words = _paths(driver, "driver", 'a list such as ["./driver.sh"]')

@@ -25,6 +25,7 @@ class Parameters(NamedTuple):
     outputs: Sequence[str]
     request: int
     aprepro: bool
+    integers: Sequence[str]
 
     @property
     def names(self) -> set[str]:
@@ -33,7 +34,12 @@ class Parameters(NamedTuple):
 
     def fill(self, values: Mapping[str, float]) -> str:
         """The file for these values."""
-        variables = [(name, f"{values[name]:.16e}") for name in (*self.design, *self.inputs)]
+        for name in (name for name in self.integers if values[name] % 1):
+            raise FailedRun(f"{name!r} is one of `integers`, but its value is {values[name]}")
+        variables = [
+            (name, format(values[name], ".0f" if name in self.integers else ".16e"))
+            for name in (*self.design, *self.inputs)
+        ]
         functions = [(f"ASV_{i}:{name}", self.request) for i, name in enumerate(self.outputs, 1)]
         moving = [(f"DVV_{i}:{n}", len(self.design) + i) for i, n in enumerate(self.inputs, 1)]
         entries: list[tuple[str, Any]] = []
@@ -62,7 +68,8 @@ class Results(Reader):
 
     def _read(self, directory: Path) -> Any:
         text = read_text(directory, self.file)
-        if text.lstrip().lower().startswith("fail"):
+        words = {word.lower() for word in text.split() if word not in self.outputs}
+        if text.lstrip().lower().startswith("fail") or "fail" in words:
             raise FailedRun(f"the driver reports {' '.join(text.split())[:200]!r}")
         text = re.sub(r"\[\s*\[.*?\]\s*\]", " ", text, flags=re.DOTALL)
         head, *brackets = re.split(r"(?<![^\s\]])\[", text)
@@ -73,7 +80,9 @@ class Results(Reader):
         values: list[float] = []
         labels: dict[str, int] = {}
         for word in text.split():
-            if re.match(r"[+-]?(nan|inf|infinity)$", word, re.I):
+            if values and word in self.outputs and len(values) - 1 not in labels.values():
+                labels[word] = len(values) - 1
+            elif re.match(r"[+-]?(nan|inf|infinity)$", word, re.I):
                 values.append(np.nan)
             elif re.match(r"[-+.\d*]", word) or not values:
                 values += numbers_in(word)

@@ -60,7 +60,8 @@ class _Remote(Module):
         if self.operation == "evaluate":
             values = np.concatenate(self.model(point, config), dtype=float)
         else:
-            rows, columns = range(len(self.output_sizes)), range(len(self.input_sizes))
+            is_wanted = np.cumsum(self.input_sizes) > sum(map(len, call[:-1]))  # Not the design's.
+            rows, columns = range(len(self.output_sizes)), np.flatnonzero(is_wanted).tolist()
             values = np.block([[block(i, j) for j in columns] for i in rows])[:, -len(call[-1]) :]
         return values[0] if sum(self.output_sizes) == 1 else values
 
@@ -90,14 +91,15 @@ class UMBridge(BlackBox):
         model = _connect(model.rstrip("/"), name) if isinstance(model, str) else model
         if not hasattr(model, "supports_evaluate"):
             raise InvalidTypeError("`model` must be a URL or a `umbridge.Model`.")
-        settings = dict(config or {})
+        text = json.dumps(dict(config or {}), sort_keys=True, default=_plain)
+        settings = json.loads(text)
         sizes = tuple(model.get_input_sizes(settings)), tuple(model.get_output_sizes(settings))
-        remote = _Remote(model, json.dumps(settings, sort_keys=True), *sizes, "evaluate")
+        remote = _Remote(model, text, *sizes, "evaluate")
         offered = ["gradient"] * model.supports_gradient()
         offered += ["apply_jacobian"] * model.supports_apply_jacobian()
         cheapest = offered[-1:] if sum(sizes[0]) < sum(sizes[1]) else offered[:1]
-        gradient = replace(remote, operation=cheapest[0]) if cheapest else None
-        super().__init__(remote, gradient=gradient, **options)
+        options.setdefault("gradient", replace(remote, operation=cheapest[0]) if cheapest else None)
+        super().__init__(remote, **options)
 
     def _facts(self) -> dict[str, Any]:
         remote: Any = self.function
@@ -113,3 +115,11 @@ def _connect(url: str, name: str | None) -> Any:
     if name not in names and (name is not None or len(names) != 1):
         raise InvalidValueError(f"`name` must be one of the server's models, {listing(names)}.")
     return umbridge.HTTPModel(url, name or names[0])
+
+
+def _plain(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise InvalidTypeError(
+            f"`config` must hold numbers, texts, lists and dicts; got {value!r}."
+        )
+    return value.tolist()

@@ -252,4 +252,4 @@ def _zero(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-_zero.defjvps(lambda tangent, _, value: tangent)
+_zero.defjvp(lambda given, moves: (_zero(*given), moves[0]))

@@ -172,7 +172,7 @@ def test_a_copula_serves_every_question():
     )
 
     x, many = (
-        laws(0.0).sample(200, method="lhs", key=0),
+        laws(0.0).sample(1000, method="lhs", key=0),
         np.asarray(laws(0.0).sample(2**16, method="sobol", key=1)),
     )
     close(uq.PCE.fit(x, x[:, 0] + x[:, 2], laws(0.0)).std, (many[:, 0] + many[:, 2]).std(), 3e-3)

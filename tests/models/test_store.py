@@ -296,7 +296,9 @@ if __name__ == "__main__":
                 while len(model.store) < least:
                     time.sleep(0.01)
                 pid = next(iter(client.run(os.getpid).values()))
-                seen.append((set(model.store.runs()[0][:, 0]), time.time()))
+                done = set(model.store.runs()[0][:, 0])
+                time.sleep(0.2)  # The client tells the scheduler what it has received every 10 ms.
+                seen.append((done, time.time()))
                 os.kill(pid, signal.SIGKILL)
 
         (killer := threading.Thread(target=kill)).start()

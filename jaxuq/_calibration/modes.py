@@ -1,9 +1,11 @@
 """The peaks of a posterior, and the normal laws that fit them."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,10 +43,19 @@ def _height(target: Target, u: Array, physical: bool) -> Array:
     return target.log_likelihood(u) + target.prior.logpdf(x) + own
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _value_and_slope(target: Target, u: Array, physical: bool) -> tuple[Array, Array]:
-    mode = jax.jacfwd if target.forward_only else jax.jacrev
-    return mode(lambda v: (-_height(target, v, physical),) * 2, has_aux=True)(u)[::-1]
+@functools.lru_cache(maxsize=64)
+def _value_and_slope(structure: Any, physical: bool) -> Callable[[list[Array], Array], Array]:
+    """Minus the height and then its gradient, from a target's leaves: flattening the target at
+    every step would cost more than a surrogate does."""
+
+    @jax.jit
+    def value_and_slope(leaves: list[Array], u: Array) -> Array:
+        target = structure.unflatten(leaves)
+        mode = jax.jacfwd if target.forward_only else jax.jacrev
+        slope, value = mode(lambda v: (-_height(target, v, physical),) * 2, has_aux=True)(u)
+        return jnp.append(value, slope)
+
+    return value_and_slope
 
 
 @jax.jit
@@ -75,12 +86,14 @@ class Climber:
     def __init__(self, density: Density, *, physical: bool = False) -> None:
         self.density, self.physical = density, physical
         self._target = jax.device_put(density.target)
+        leaves, structure = jax.tree.flatten(self._target)
+        self._loss = functools.partial(_value_and_slope(structure, physical), leaves)
 
     def loss(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log density, and its gradient."""
         self.density.spent += 1
-        value, slope = jax.device_get(_value_and_slope(self._target, u, self.physical))
-        return (float(value), slope) if np.isfinite(value + slope.sum()) else (_WALL, 0 * u)
+        both = np.array(self._loss(u))
+        return (float(both[0]), both[1:]) if np.isfinite(both).all() else (_WALL, 0 * u)
 
     def _quasi_newton(self, u: np.ndarray, root: np.ndarray, tolerance: float) -> np.ndarray:
         from scipy.optimize import minimize

@@ -16,6 +16,7 @@ def margin(x):
     return x[0] - x[-1]
 
 
+@pytest.mark.slow
 def test_moments_cdf_and_indices_of_a_margin():
     found = uq.bound_moments(margin, PARAMETRIC)
     close([found.mean, found.std], [[4, 6], np.hypot([0.8, 1.2], 1)], 1e-3)
@@ -61,6 +62,7 @@ FREE = uq.ImpreciseInputs(
 )
 
 
+@pytest.mark.slow
 def test_free_p_boxes():
     close(
         uq.bound_failure_probability(margin, FREE, uq.FORM()).beta, np.array([4, 6]) / 2**0.5, 1e-6

@@ -99,6 +99,7 @@ def mixed(theta):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_parameters():
     def f(theta):
         x = mixed(theta).from_normal(jnp.array([0.3, 0.0, -1.2, 2.0]))
@@ -117,6 +118,7 @@ def test_derivatives_in_the_parameters():
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow
 def test_a_conditional_draw_is_a_fresh_one_of_the_same_law(copula):
     """Given the first variable, the Rosenblatt transform of the rest must be independent noise."""
     u, fresh = np.random.default_rng(1).normal(size=(2, 3, 4000))

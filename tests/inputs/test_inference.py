@@ -82,6 +82,7 @@ def test_the_predictive_law_of_a_conjugate_prior_is_students():
         uq.Predictive(uq.Normal, [3e7], {"mean": uq.Normal(30, 4), "std": 3})
 
 
+@pytest.mark.slow
 def test_known_families_and_parameters_are_recovered():
     laws = {
         "Normal": stats.norm(-5, 2),

@@ -275,6 +275,7 @@ def test_dependent_inputs_get_no_classical_indices_but_groups_do():
     close(result.shapley[0], (2.25 + 0.75) / 8, 0, 0.02)
 
 
+@pytest.mark.slow
 def test_a_chain_gives_the_conditionals_of_a_vine():
     def pair(rho):
         return uq.GaussianCopula([[1, rho], [rho, 1]])
@@ -305,6 +306,7 @@ def test_cotter_and_active_subspaces():
 
 
 @pytest.mark.parametrize("method", [uq.Sobol(256), uq.Shapley(256)], ids=lambda m: type(m).__name__)
+@pytest.mark.slow
 def test_indices_have_derivatives(method):
     def index(values):
         inputs = uq.Inputs([uq.Normal(1, values[0]), uq.Uniform(0, 1)])

@@ -44,6 +44,7 @@ def test_low_rank_statistics_of_several_products():
 
 
 @pytest.mark.filterwarnings("ignore::jaxuq.JaxUQWarning")
+@pytest.mark.slow
 def test_the_embedding_beats_a_global_pce_tenfold_on_a_jump():
     def model(x):
         return np.sin(3 * x[:, 0]) * x[:, 1] + (x[:, 0] > 0.37) * (2 + x[:, 1]) - (x[:, 1] > 0.8)
@@ -80,6 +81,7 @@ def test_support_vectors_are_scikit_learns_and_serve_reliability():
         uq.SVC.fit(x, y > 0)
 
 
+@pytest.mark.slow
 def test_the_reduction_finds_directions_that_principal_components_miss():
     inputs, weights = (
         uq.Inputs([uq.Normal(0, 1)] * 40),
@@ -97,6 +99,7 @@ def test_the_reduction_finds_directions_that_principal_components_miss():
     assert uq.DRSM.fit(*data, reduction="kernel-pca", surrogate=uq.ResponseSurface).loo_error > 0.5
 
 
+@pytest.mark.slow
 def test_response_surfaces_find_the_design_point_of_a_noisy_solver():
     problem = uq.problems.truss23()
     exact = uq.failure_probability(
@@ -115,6 +118,7 @@ def test_response_surfaces_find_the_design_point_of_a_noisy_solver():
         )
 
 
+@pytest.mark.slow
 def test_compare_ranks_by_plain_cross_validation():
     x, y = runs(lambda x: np.exp(x[:, 0]) * x[:, 1], uq.Inputs([uq.Uniform(0, 1)] * 2), 16)
     options = {

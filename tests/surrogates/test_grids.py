@@ -27,6 +27,7 @@ def test_quadrature_is_exact_to_its_degree_and_no_further(grid):
     assert errors[:-1].max() < 1e-7 and errors[-1] > 1e-2
 
 
+@pytest.mark.slow
 def test_quadrature_is_differentiable_and_knows_when_it_is_coarse():
     def std(values):
         inputs = uq.Inputs([uq.Weibull(mean=2, cv=values[0]), uq.LogNormal(mean=values[1], cv=0.2)])

@@ -32,6 +32,7 @@ def test_the_corrections_multiply_out_exactly():
 @pytest.mark.parametrize(
     ("both", "alone"), [(uq.MultiFidelityPCE, uq.PCE), (uq.MultiFidelityKriging, uq.Kriging)]
 )
+@pytest.mark.slow
 def test_it_beats_the_costly_runs_alone_at_equal_cost(both, alone):
     """The borehole pair of Xiong, Qian & Wu (2013). Ten cheap runs cost as much as a costly one."""
     problem = uq.problems.borehole()

@@ -74,6 +74,7 @@ def test_ten_inputs_that_matter_among_78():
     assert set(np.argsort(-total)[:10]) == set(chosen) and np.sort(total)[:-10].sum() < 0.01
 
 
+@pytest.mark.slow
 def test_gradients_halve_the_runs():
     import jax
 

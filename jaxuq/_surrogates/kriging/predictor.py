@@ -23,7 +23,7 @@ class Predictor(UncertainModel):
 
     @property
     def _block(self) -> int:
-        return block_size(self.processes.weights.shape[-2], budget=2**16, smallest=64)
+        return block_size(self.processes.weights.shape[-2], budget=2**18, smallest=64)
 
     def _each(self, method: str, x: Array) -> Array:
         z = self.frame.standardise(x)

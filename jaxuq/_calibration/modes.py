@@ -44,7 +44,7 @@ def _height(target: Target, u: Array, physical: bool) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _value_and_slope(structure: Any, physical: bool) -> Callable[[list[Array], Array], Array]:
+def _value_and_slope(structure: Any, physical: bool) -> Callable[..., Array]:
     """Minus the height and then its gradient, from a target's leaves: flattening the target at
     every step would cost more than a surrogate does."""
 

@@ -25,7 +25,7 @@ _ACCEPTANCE = 0.44
 
 
 class _Level(NamedTuple):
-    """Points `(length, k, chains)`, their values and first-level ancestors `(length × chains,)`,
+    """Points `(k, length, chains)`, their values and first-level ancestors `(length × chains,)`,
     the probability of their subset, and which of them lie in the next, below `threshold`."""
 
     number: Any
@@ -54,10 +54,14 @@ class Descents(Source):
     ) -> Block:
         n, chains, key = self.lanes, self.lanes // self.length, subkey(key, number)
         u = normals(key, state.k, n)
-        y = state.outputs(state.physical(u), active)
+        points = u.reshape(state.k, self.length, chains)
+        if state.is_black_box:
+            y = state.outputs(state.physical(u), active)
+        else:  # In slices like those of later levels, which stay in the cache.
+            y = jax.lax.map(lambda c: state.outputs(state.physical(c)), points.swapaxes(0, 1))
+            y = y.reshape(n, -1)
         state = state.balanced(y)
         values = jnp.where(active, state.combine(y), jnp.inf)
-        points = u.reshape(state.k, self.length, chains).swapaxes(0, 1)
         first = _Level(0, points, values, np.arange(n), 1.0, 0.6, *_next_subset(values, chains))
 
         def goes_on(level: _Level) -> Array:
@@ -71,7 +75,7 @@ class Descents(Source):
             contributions=jnp.zeros(n).at[last.ancestors].add(weights),
             size=active.sum(),
             invalid=jnp.where(last.values == -jnp.inf, weights, 0.0).sum(),
-            failures=Failures(last.points.swapaxes(0, 1).reshape(state.k, n), weights),
+            failures=Failures(last.points.reshape(state.k, n), weights),
             n_evaluations=active.sum() + last.number * (n - chains),
             # The points of a later level are correlated, and say little more than their seeds.
             ceiling=jnp.minimum(last.probability * chains, 1.0),
@@ -80,16 +84,17 @@ class Descents(Source):
     def _descend(self, state: LimitState, level: _Level, key: AnyArray) -> _Level:
         chains, key = self.lanes // self.length, subkey(key, level.number + 2)
         seeds = resample(level.inside.astype(float), chains, key)
-        u, values = level.points[seeds // chains, :, seeds % chains].T, level.values[seeds]
+        u, values = level.points[:, seeds // chains, seeds % chains], level.values[seeds]
 
         def move(i: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             u, values, spread, all_points, all_values = carry
             trial = _proposal(u, spread, subkey(key, i))
             tried = state.values(trial)
             u, values, spread = _decide(u, values, trial, tried, level.threshold, spread, i)
-            return u, values, spread, all_points.at[i + 1].set(u), all_values.at[i + 1].set(values)
+            stores = all_points.at[:, i + 1].set(u), all_values.at[i + 1].set(values)
+            return u, values, spread, *stores
 
-        stores = level.points.at[0].set(u), jnp.broadcast_to(values, (self.length, chains))
+        stores = level.points.at[:, 0].set(u), jnp.broadcast_to(values, (self.length, chains))
         start = u, values, level.spread, *stores
         _, _, spread, points, values = flow.repeat(self.length - 1, move, start)
         return _Level(

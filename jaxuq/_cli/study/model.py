@@ -27,7 +27,7 @@ from jaxuq._models.traced import trace_model
 
 _RUNNING = ("workers", "scheduler", "store", "on_failure", "retry_failed", "resolution")
 _PROCESS = ("files", "directory", "keep", "timeout", "retries", "environment", *_RUNNING)
-_DAKOTA = ("gradients", "aprepro", "parameters_file", "results_file")
+_DAKOTA = ("gradients", "aprepro", "integers", "parameters_file", "results_file")
 TABLE_OPTIONS = ("sheet", "encoding", "decimal")
 _KEYS = {
     "formula": ("output",),

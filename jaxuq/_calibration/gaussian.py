@@ -22,6 +22,9 @@ from jaxuq._numerics.elementary import ndtri
 _LEAST_SHARE = 0.2
 """Of the draws of an approximation, the effective share below which it is poor."""
 
+_MOST_STRETCH = 1.5
+"""The draws' std over that from the curvature, beyond which the latter is poor."""
+
 _BATCH = 16
 
 
@@ -146,15 +149,16 @@ class MAP(CalibrationMethod):
             starts = modes.best_starts(density, modes.N_STARTS, rng)
         peak, *others = modes.Climber(density, physical=True).peaks(starts)
         draws = _drawn(density, peak.u, peak.root, self.n, rng)
-        if draws.status or any(other.height > peak.height - 3 for other in others):
+        mode = density.physical(peak.u[None])[0][0]
+        factor = np.asarray(_stretch(target, peak.u)) @ peak.root
+        # A posterior that is normal in normal space may still be skewed in the parameters' units.
+        spread = (density.physical(draws.u[0])[0] - mode).std(axis=0)
+        is_skewed = (spread > _MOST_STRETCH * np.linalg.norm(factor, axis=1)).any()
+        if draws.status or is_skewed or any(other.height > peak.height - 3 for other in others):
             warn(
                 "The posterior is far from normal, or has several peaks. The mode stands, but do "
                 "not trust `std`, the draws or the evidence: use `uq.NUTS()`."
             )
-        mode, factor = (
-            density.physical(peak.u[None])[0][0],
-            np.asarray(_stretch(target, peak.u)) @ peak.root,
-        )
         ended = peak.distance < 1e-2 and peak.height > -1e299
         status = Status.CONVERGED if ended else Status.NO_MODE
         return draws._replace(status=status, mode=mode, moments=(mode, factor @ factor.T))

@@ -204,10 +204,14 @@ def optimise(
             return stack.jacobian(z) / scales[:, None]
 
         if previous is not None and previous.status == Status.INFEASIBLE:
-            z = slsqp.least_violation(lambda z: values(z)[1:], lambda z: slopes(z)[1:], z)
+            rows = lambda z: values(z)[1:], lambda z: slopes(z)[1:]
+            z = slsqp.least_violation(*rows, z)
             closest = stack.judge(z, cost_scale, history, slack)
             if closest.status == Status.INFEASIBLE and closest.violation > 0.5 * previous.violation:
-                return closest
+                # The search may have ended where a constraint is flat, as at a thickness of 0.
+                z = slsqp.least_violation(*rows, start)
+                if stack.judge(z, cost_scale, history, slack).status == Status.INFEASIBLE:
+                    return closest
         z, success = slsqp.minimise(
             values,
             slopes,

@@ -63,13 +63,18 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jnp.zeros(()), moved + jnp.where(jnp.isnan(weights).any(), jnp.nan, 0.0) * pushes
 
 
-def _scaled(state: LimitState, scales: Any) -> LimitState:
-    return LimitState(state.model, state.inputs, state.parallel, scales)
+def _governing(state: LimitState, y: Array) -> Array:
+    """`state.combine`, by index. The derivative of `max` looks for the entry that equals it, and
+    finds none if XLA has rounded a second copy of the outputs differently."""
+    y = y.reshape(len(y), -1) / (1.0 if state.scales is None else state.scales)
+    which = y.argmax(axis=1) if state.parallel else y.argmin(axis=1)
+    return jnp.take_along_axis(y, which[:, None], axis=1)[:, 0]
 
 
 @jax.jit
 def _weighted(state: LimitState, scales: Any, points: Array, weights: Array) -> Array:
-    return weights @ _scaled(state, scales).values(points)
+    state = LimitState(state.model, state.inputs, state.parallel, scales)
+    return weights @ _governing(state, state.outputs(state.physical(points)))
 
 
 def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
@@ -77,7 +82,7 @@ def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
 
     def value(point: Array) -> Array:
         y = refuse_zero_gradient(state.at(point), point, _STEP_FUNCTION)
-        return state.combine(y[None])[0]
+        return _governing(state, y[None])[0]
 
     return unit(
         jax.lax.map(

@@ -25,7 +25,10 @@ def _squared_distances(a: Array, b: Array) -> Array:
     """Between the columns of `a`, `(d, n)`, and `b`, `(d, m)`. Differences are taken first, so
     close points keep their digits."""
     if len(a) > _UNROLLED:
-        return ((a[:, :, None] - b[:, None]) ** 2).sum(axis=0)
+        # In groups, as a sum over an axis would first write all d × n × m differences.
+        a, b = (jnp.pad(x, ((0, -len(x) % 8), (0, 0))).reshape(-1, 8, x.shape[1]) for x in (a, b))
+        start = jnp.zeros((a.shape[2], b.shape[2]), jnp.result_type(a, b))
+        return jax.lax.scan(lambda s, rows: (s + _squared_distances(*rows), None), start, (a, b))[0]
     return functools.reduce(jnp.add, ((a[k, :, None] - b[k]) ** 2 for k in range(len(a))))
 
 

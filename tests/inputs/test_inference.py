@@ -172,3 +172,9 @@ def test_odd_columns_are_named():
         uq.Inputs.fit({"a": good}, marginals=uq.LogNormal)
     with pytest.warns(uq.JaxUQWarning, match="misses some of the dependence"):
         uq.Inputs.fit({"a": good, "b": good**2}, marginals="kernel", copula="gaussian")
+
+
+def test_one_dependent_pair_leaves_the_other_columns_out():
+    a, b, c = np.random.default_rng(0).normal(size=(3, 300))
+    fitted = uq.Inputs.fit({"a": a, "b": a + b / 2, "c": c}, marginals=uq.Normal)
+    assert fitted.copula.groups == (("a", "b"),)

@@ -33,9 +33,11 @@ def dependent_groups(x: np.ndarray) -> list[np.ndarray]:
         return []
     correlation, chance = _rank_correlations(x)
     linked = (np.abs(correlation) > chance).reshape(2, d, 2, d).any(axis=(0, 2))
-    if _joint_dependence(x, list(map(str, range(d))), 0.25) and linked.sum() < d:
-        return [np.arange(d)]
     labels = connected_components(linked, directed=False)[1]
+    # One column stands for each set, so that a clear pair does not draw in all the others.
+    leaders = np.unique(labels, return_index=True)[1]
+    if linked.sum() < d and _joint_dependence(x[:, leaders], list(map(str, leaders)), 0.25):
+        return [np.arange(d)]
     return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 

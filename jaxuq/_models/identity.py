@@ -102,6 +102,8 @@ def identify(function: Callable[..., Any]) -> Identity:
     if isinstance(function, functools.partial):
         fixed = [*enumerate(function.args), *sorted(function.keywords.items())]
         return identify(function.func) | {f"argument {k}": _argument(v) for k, v in fixed}
+    if isinstance(function, np.ufunc):  # Only some have a `__qualname__`.
+        return {"function": f"numpy.{function.__name__}"}
     function = inspect.unwrap(function)
     named: Any = function if hasattr(function, "__qualname__") else type(function)
     name = f"{getattr(named, '__module__', None) or ''}.{named.__qualname__}".lstrip(".")

@@ -71,6 +71,7 @@ def test_agrees_with_scipy(name):
     close(check_against(peer, convert(peer)), (peer.mean(), peer.std()))
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:scipy")
 @pytest.mark.parametrize("peer", AWKWARD, ids=lambda peer: f"{peer.dist.name}{peer.args}")
 def test_agrees_with_scipy_at_awkward_shapes(peer):
     mean, std = check_against(peer, convert(peer))

@@ -104,6 +104,60 @@ def test_mistakes_are_found_before_any_run(extra, words, capsys):
     assert words in capsys.readouterr().err and not Path("study-results").exists()
 
 
+LAWS, TABLE = BASE.partition("[model]")[0], "[model]\ntable = 'runs.csv'\noutputs = ['y']\n"
+DESIGN = "[design]\ncost = 'w'\nlimit_state = 'margin'\n"
+
+
+def python(text):
+    return f"{LAWS}[model]\npython = '{text}'\noutputs = ['a', 'b']\n[propagation]\nn = 32"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (BASE + "[propagation]\non = 'surrogate'", "no [surrogate]"),
+        (BASE + "[propagation]\nquantiles = [[0.5]]", "plain list"),
+        (BASE + "[reliability]", "is missing"),
+        (BASE + "[reliability]\nlimit_state = []", "is empty"),
+        (BASE + "[reliability]\nlimit_state = [1]", "text in quotes"),
+        (BASE + DESIGN + "beta = 3", "must give each variable"),
+        (BASE + DESIGN + "beta = [3, 3]\nvariables.w = [0, 1]", "one for each limit state"),
+        (BASE + DESIGN + "beta = 3\nvariables.R = [0, 1]", "both an input and"),
+        (BASE.replace("margin", "R") + "[propagation]", "a name of its own"),
+        (BASE.replace("std = 2", "scale = 2"), "mixes moments"),
+        (BASE.replace("std = 2", "std = 2, truncate = [0]"), "[low, high]"),
+        (BASE.replace("[model]", "correlations = [['R', 0.5]]\n[model]"), "Each item"),
+        (BASE.replace("[model]", f"correlations = {[['R', 'S', 0.5]] * 2}\n[model]"), "repeats"),
+        (BASE.removeprefix(LAWS) + "[propagation]", "[inputs] is missing"),
+        (COMMAND + "workers = 2\nscheduler = 'a'\n[propagation]", "not both"),
+        (COMMAND.replace("pattern", "file") + "[propagation]", "needs a `pattern`"),
+        (COMMAND.partition("outputs.")[0] + "outputs = {}\n[propagation]", "where each output"),
+        (COMMAND + "[sensitivity]", "`method`"),
+        (TABLE + "[surrogate]\n[propagation]\non = 'model'", "cannot be run"),
+        (TABLE + "[surrogate]\nkind = 'kriging'\n[propagation]", 'must be a "pce"'),
+        (TABLE + DESIGN + "variables.w = [0, 1]", "at new designs"),
+        (LAWS + TABLE + "columns = ['R']\n[surrogate]", "not both"),
+        (python("f"), "model.py:function"),
+        (python("runs.csv:f"), "not a Python file"),
+        (python("m.py:absent"), "has no function"),
+        (python("m.py:unnamed"), "Name the parameters"),
+        (python("m.py:extra"), "The parameter 'T'"),
+        (python("m.py:short"), "returns 1 numbers"),
+        (python("m.py:partial"), "returns no 'b'"),
+        ("title = 'Träger'".encode("cp1252"), "Save it as UTF-8"),
+    ],
+    ids=lambda value: str(value)[-24:],
+)
+def test_a_faulty_study_names_its_fault(text, words, capsys):
+    Path("runs.csv").write_text("R,S,y\n" + "".join(f"{i},{i % 3},{i * i}\n" for i in range(9)))
+    Path("m.py").write_text(
+        "unnamed, extra = lambda: 1, lambda R, T: 1\n"
+        "short, partial = lambda R, S: [1], lambda R, S: {'a': 1}"
+    )
+    study(text, status=1)
+    assert words in capsys.readouterr().err
+
+
 def test_a_command_from_file_to_report_and_again(capsys):
     text = f"{COMMAND}\nworkers = 2\n[surrogate]\nruns = 8\n[propagation]\nmethod = 'taylor'\n"
     text += "[sensitivity]\n[reliability]\nlimit_state = 'margin - 1'\nmethod = 'FORM'"

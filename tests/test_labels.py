@@ -76,3 +76,15 @@ def test_measurements_and_their_noise(table):
     assert uq.Experiment(lambda x: x, data, noise={"u": 1, "v": 2}).noise == [2, 1]
     one = uq.PCE.fit(table[1], pd.Series(table[1][:, 0], name="u"), INPUTS, degree=1)
     close(uq.Experiment(one, pd.Series({"first": 1, "second": 2}), noise=1).data, [1, 2])
+
+
+def test_a_solvers_own_attributes_are_not_taken_for_names():
+    class Solver:
+        design, names, outputs = np.ones(3), np.arange(2), 2
+
+        def __call__(self, *arrays):
+            return sum(a.sum() for a in arrays)
+
+    box = uq.BlackBox(Solver())
+    assert box([1, 2], {"a": 3, "b": 4}) == 10
+    close(uq.Experiment(box, {"u": 1}, noise=1).data, [1])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_row, by_names, column_labels
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_row, by_names, column_labels, known_names
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing
 from jaxuq._core.module import Module
 
@@ -79,7 +79,7 @@ def _matched(forward: Any, data: ArrayLike, noise: Any) -> tuple[AnyArray, Any]:
     in that of the data."""
     names = getattr(getattr(forward, "_runs", None), "output_names", None)
     labels = tuple(map(str, column_labels(as_row(data)) or ()))
-    if set(labels) & set(read := getattr(getattr(forward, "function", None), "outputs", ())):
+    if set(labels) & set(read := known_names(getattr(forward, "function", None), "outputs")):
         names = read
     if not column_labels(data) and not set(labels) & set(names or ()):
         data = by_names(data, None, "data")  # A series may well label specimens, not outputs.

@@ -127,6 +127,13 @@ def as_points(x: ArrayLike, names: Sequence[str], name: str = "x") -> AnyArray:
     return points
 
 
+def known_names(holder: Any, attribute: str) -> tuple[str, ...]:
+    """That attribute, if it is a tuple of names. A user's object may mean something else by it."""
+    names = getattr(holder, attribute, None)
+    are_names = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+    return tuple(names or ()) if are_names else ()
+
+
 def by_names(value: ArrayLike, names: Sequence[str] | None, name: str) -> AnyArray:
     """`value` as an array. Its labels are matched to `names` if there are any, and otherwise
     keep their order."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike, as_floats, by_names, is_traced
+from jaxuq._core.arrays import ArrayLike, as_floats, by_names, is_traced, known_names
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import GradientError, InvalidTypeError, InvalidValueError, warn
 from jaxuq._core.module import Printable, replace
@@ -94,8 +94,8 @@ class BlackBox(Printable):
     def __call__(self, *args: ArrayLike) -> Any:
         """The output at `x`, or at `(design, x)`, for one point `(d,)` or a batch `(n, d)`."""
         *given, last = args
-        design = [by_names(a, getattr(self.function, "design", None), "design") for a in given]
-        x = by_names(last, getattr(self.function, "names", None), "x")
+        design = [by_names(a, known_names(self.function, "design"), "design") for a in given]
+        x = by_names(last, known_names(self.function, "names"), "x")
         if not is_traced(design, x):
             return self._values(design, x)
 

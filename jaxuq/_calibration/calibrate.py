@@ -58,7 +58,7 @@ def calibrate(
             point of parameters, that returns one number.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> prior = uq.Inputs({"E": uq.Normal(2e11, 2e10)})
         >>> post = uq.calibrate(lambda x: x[0], prior, [2.0e11, 2.1e11, 2.1e11, 2.2e11], noise=1e10)
         >>> print(f"{post.mean[0]:.1e} {post.std[0]:.0e}", post.converged)

@@ -17,7 +17,7 @@ class Experiment(Module):
 
     The arguments are those of `calibrate`. Unknown noises are each experiment's own.
 
-    Example:
+    Examples:
         >>> prior = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
         >>> total = uq.Experiment(lambda x: x[0] + x[1], 3.0, noise=0.01)
         >>> gap = uq.Experiment(lambda x: x[0] - x[1], [0.99, 1.01], noise=0.01)

@@ -13,7 +13,7 @@ from jaxuq._core.module import Printable
 class Status(enum.IntEnum):
     """Why a result can or cannot be trusted. Prints as advice.
 
-    Example:
+    Examples:
         >>> print(uq.Status.CONVERGED)
         Converged.
     """

@@ -181,7 +181,7 @@ def fragility(
             2000). "cloud" regresses the logarithms (Cornell et al. 2002), which needs fewer runs
             and assumes more. Both are tested against the runs. "local" assumes only smoothness.
 
-    Example:
+    Examples:
         >>> shaking, scatter = np.random.default_rng(0).lognormal(0, [1, 0.4], (9999, 2)).T
         >>> curve = uq.fragility(shaking, shaking * scatter, 2.0)
         >>> print(f"{curve.median:.1f} {curve.dispersion:.1f} {curve(2.0):.1f}")

@@ -99,7 +99,7 @@ class GroundMotion(Printable):
     Attributes:
         inputs: The law of the six parameters.
 
-    Example:
+    Examples:
         >>> t = np.arange(2000) * 0.01
         >>> quake = uq.GroundMotion(t, arias_intensity=0.5, duration=8, mid_time=6, frequency=4)
         >>> a = quake.sample(500, key=0)
@@ -208,7 +208,7 @@ def spectral_acceleration(
     """ω² times the peak displacement of a linear oscillator of each `period`. Pure, for known
     `times`. From motions `(..., T)` it has shape `(..., *period.shape)`.
 
-    Example:
+    Examples:
         >>> t = np.linspace(0, 60, 6001)
         >>> print(f"{uq.spectral_acceleration(np.sin(2 * np.pi * t), times=t, period=1.0):.1f}")
         10.0

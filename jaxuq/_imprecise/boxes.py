@@ -29,7 +29,7 @@ from jaxuq._numerics.elementary import ndtri
 class FreePBox(Printable):
     """Any law whose CDF lies within the envelope of these laws' CDFs. Two numbers give an interval.
 
-    Example:
+    Examples:
         >>> box = uq.FreePBox(uq.Uniform(0, 1), uq.Uniform(0, 2))
         >>> print(box.cdf(0.5))
         [0.25 0.5 ]
@@ -71,7 +71,7 @@ class PBox(Printable):
         family: Such as `uq.Normal`, or a JAX function from named parameters to a law.
         parameters: Each a pair (low, high), or a number.
 
-    Example:
+    Examples:
         >>> box = uq.PBox(uq.Normal, mean=(4, 5), std=1)
         >>> print(box.envelope().cdf(5.0).round(3))
         [0.5   0.841]
@@ -136,7 +136,7 @@ class PBox(Printable):
 class ImpreciseInputs(Printable):
     """Like `Inputs`, but any law may be a `PBox` or a `FreePBox`. The copula is known.
 
-    Example:
+    Examples:
         >>> inputs = uq.ImpreciseInputs({"R": uq.PBox(uq.Normal, mean=(4, 5), std=1), "S": 2})
         >>> print(inputs.parameter_names, inputs.at([4.5]).mean)
         ('R.mean',) [4.5 2. ]

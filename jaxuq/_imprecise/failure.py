@@ -123,7 +123,7 @@ def bound_failure_probability(
             all the laws, and then where its sign is in doubt under the two extreme ones.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> laws = {"R": uq.PBox(uq.Normal, mean=(20, 25), std=3), "S": uq.Normal(10, 4)}
         >>> inputs = uq.ImpreciseInputs(laws)
         >>> found = uq.bound_failure_probability(lambda x: x[0] - x[1], inputs, uq.FORM())

@@ -163,7 +163,7 @@ def bound_moments(
         max_evaluations: For a `BlackBox`: the runs of the one surrogate that stands in for it.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> inputs = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=(-1, 2), std=1)])
         >>> print(uq.bound_moments(lambda x: x[0] ** 2, inputs).mean.round(2))
         [1. 5.]
@@ -195,7 +195,7 @@ def bound_cdf(
     The default is 25 values across the output's range; they are the result's `labels`. For small
     probabilities use `bound_failure_probability`. The rest is as for `bound_moments`.
 
-    Example:
+    Examples:
         >>> inputs = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=(0, 1), std=1)])
         >>> print(uq.bound_cdf(lambda x: x[0], inputs, [1.0]).cdf.round(2).ravel())
         [0.5  0.84]
@@ -238,7 +238,7 @@ def bound_sobol_indices(
     parametric p-boxes (Schöbi & Sudret 2019). `n` is that of `Sobol`; the rest is as for
     `bound_moments`.
 
-    Example:
+    Examples:
         >>> inputs = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=0, std=(1, 2)), uq.Normal(0, 1)])
         >>> print(uq.bound_sobol_indices(jnp.sum, inputs).total_order[:, 0].round(2))
         [0.5 0.8]

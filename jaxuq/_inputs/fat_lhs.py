@@ -62,7 +62,7 @@ def fat_lhs(
         norm: The zone is a box for "max", and an ellipsoid for "euclidean".
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> design = uq.fat_lhs(uq.Inputs([uq.Uniform(0, 1)] * 2), 30, [0.1, 0.1])
         >>> design.x.shape, design.separation >= 1
         ((30, 2), True)

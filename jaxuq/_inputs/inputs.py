@@ -42,7 +42,7 @@ class Inputs(Printable):
     Normal space holds independent standard normal variables. Under a copula, its k-th coordinate
     is what input k adds to those before it in the copula's order (the Rosenblatt transform).
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"E": uq.LogNormal(mean=20, cv=0.1), "a": uq.Uniform(0, 1), "B": 3})
         >>> x = inputs.sample(200, method="lhs", key=0)
         >>> x.shape, inputs.names
@@ -104,7 +104,7 @@ class Inputs(Printable):
                 complete rows.
             key: For the tests of fit.
 
-        Example:
+        Examples:
             >>> strengths = uq.Weibull(mean=300, cv=0.1).sample(500, key=0)
             >>> print(type(uq.Inputs.fit({"R": strengths})["R"]).__name__)
             Weibull
@@ -186,7 +186,7 @@ class Inputs(Printable):
         not an input receives the design, which makes a design model of `(design, x)`. A
         `BlackBox` stays a `BlackBox`.
 
-        Example:
+        Examples:
             >>> inputs = uq.Inputs({"R": uq.Normal(5, 1), "S": uq.Normal(2, 1)})
             >>> print(inputs.bind(lambda S, R: R - S)(jnp.array([5.0, 2.0])))
             3.0
@@ -198,7 +198,7 @@ class Inputs(Printable):
 
         NumPyro's samplers then work in its normal space, so units and bounds do not hinder them.
 
-        Example:
+        Examples:
             >>> law = uq.Inputs({"E": uq.Weibull(mean=20, cv=0.1), "B": 3}).to_numpyro()
             >>> law.sample(jax.random.key(0), (5,)).shape
             (5, 2)

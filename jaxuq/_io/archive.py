@@ -74,7 +74,7 @@ def save(path: PathLike, value: Any) -> None:
     The file appears whole or not at all. It holds JSON and plain arrays, and no pickle. A class
     or function of your own, such as a marginal, is stored by name: see `load`.
 
-    Example:
+    Examples:
         >>> uq.save("inputs.uq", uq.Inputs({"E": uq.Normal(1, 0.1)}))
         >>> uq.load("inputs.uq").names
         ('E',)

@@ -45,7 +45,7 @@ class BlackBox(Printable):
         progress: Whether to show a bar. By default a batch that takes over two seconds has one, in
             a terminal or a notebook.
 
-    Example:
+    Examples:
         >>> model = uq.BlackBox(lambda x: np.hypot(x[0], x[1]))
         >>> print(uq.evaluate(model, [[3, 4], [5, 12]]))
         [ 5. 13.]
@@ -121,7 +121,7 @@ class BlackBox(Printable):
         With a `gradient`, write `function` in `jax.numpy`. The chain rule then needs `y` again,
         which without a store is one more run.
 
-        Example:
+        Examples:
             >>> g = uq.BlackBox(np.sum).then(lambda y, x: 10 - y)
             >>> print(g([3.0, 4.0]))
             3.0

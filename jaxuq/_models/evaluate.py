@@ -30,7 +30,7 @@ def evaluate(model: Callable[..., Any], x: ArrayLike, *, design: ArrayLike = Non
         x: The points.
         design: The design, for a model of `(design, x)`.
 
-    Example:
+    Examples:
         >>> print(uq.evaluate(lambda x: x[0] * x[1], [[1, 2], [3, 4]]))
         [ 2. 12.]
     """

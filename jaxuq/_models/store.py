@@ -94,7 +94,7 @@ class RunStore:
         accept_changes: A store refuses any model but the one that filled it. This makes it take
             the present one for the same.
 
-    Example:
+    Examples:
         >>> model = uq.BlackBox(np.prod, store="products.db")
         >>> y = uq.evaluate(model, [[2, 3], [4, 5]]), uq.evaluate(model, [[4, 5], [6, 7]])
         >>> print(uq.RunStore("products.db").table()["y"])

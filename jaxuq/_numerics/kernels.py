@@ -56,7 +56,7 @@ class Kernel(Module):
         isotropic: Whether a fit gives all inputs one length scale, as a multiple of each one's
             standard deviation in the runs.
 
-    Example:
+    Examples:
         >>> class Cauchy(uq.Kernel):
         ...     def correlation(self, distance):
         ...         return 1 / (1 + distance**2)
@@ -141,7 +141,7 @@ class Matern(Kernel):
         product: See `Kernel`.
         isotropic: See `Kernel`.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Matern(nu=2.5)([0.0, 0.0], [0.3, 0.4]):.6f}")
         0.828649
     """

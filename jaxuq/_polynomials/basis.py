@@ -46,7 +46,7 @@ class PolynomialBasis(Printable):
             constant; the rest follow by their number of inputs, then by total degree.
         kinds: "native", "normal", "uniform", "dependent" or "constant", for each input.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1), uq.Gumbel(mean=5, std=1)])
         >>> basis = uq.functional.PolynomialBasis(inputs, 3)
         >>> basis(inputs.sample(50, key=0)).shape

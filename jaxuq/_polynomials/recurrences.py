@@ -32,7 +32,7 @@ def orthonormal_polynomials(
         z: Values of (x − mean)/std.
         recurrence: From `recurrence_coefficients`. Trailing axes broadcast against `z`.
 
-    Example:
+    Examples:
         >>> hermite = uq.functional.recurrence_coefficients(uq.Normal(0, 1), 2)
         >>> print(uq.functional.orthonormal_polynomials(jnp.array(3.0), hermite).round(4))
         [1.     3.     5.6569]

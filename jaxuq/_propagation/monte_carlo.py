@@ -43,7 +43,7 @@ class MonteCarlo(PropagationMethod):
         target_cv: For a failure probability: go on after `n` runs until its cv is this small.
         max_evaluations: The budget for that. The default is 10⁷; a `BlackBox` has none.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
         >>> result = uq.propagate(jnp.sum, inputs, uq.MonteCarlo(4096, method="sobol"))
         >>> print(f"{result.mean:.3f} {result.std:.2f}", result.mean_error < 1e-3)

@@ -34,7 +34,7 @@ def propagate(
             `BlackBox` has none, as its runs are yours to budget.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> def std(spread):
         ...     inputs = uq.Inputs([uq.Normal(1.0, spread), uq.Uniform(0, 1)])
         ...     return uq.propagate(lambda x: 3 * x[0], inputs).std

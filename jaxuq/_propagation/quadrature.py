@@ -54,7 +54,7 @@ class Quadrature(PropagationMethod):
         degree: A rule of j nodes is exact to the degree 2j − 1.
         grid: "tensor"; "smolyak", which is far smaller in many inputs; or "auto" for the smaller.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Gamma(mean=2, std=1), uq.Uniform(0, 1)])
         >>> print(f"{uq.propagate(lambda x: x[0] ** 2 * x[1], inputs, uq.Quadrature(7)).mean:.6f}")
         2.500000

@@ -44,7 +44,7 @@ class Taylor(PropagationMethod):
             square bounds the errors of the mean and the std. If it exceeds a quarter of the std,
             the result has not converged.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(3, 0.1)])
         >>> print(f"{uq.propagate(lambda x: x[0] ** 2, inputs, uq.Taylor(order=2)).mean:.4f}")
         9.0100

@@ -39,7 +39,7 @@ def failure_probability(
             one if all do.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> laws = {"R": uq.LogNormal(mean=200, cv=0.1), "S": uq.Gumbel(mean=100, std=15)}
         >>> inputs = uq.Inputs(laws)
         >>> result = uq.failure_probability(inputs.bind(lambda R, S: R - S), inputs)

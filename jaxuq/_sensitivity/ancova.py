@@ -37,7 +37,7 @@ class ANCOVA(SensitivityMethod):
         n: The runs for the expansion. They ignore the copula, so the model must hold there. A PCE
             on the same marginals is used as it is.
 
-    Example:
+    Examples:
         >>> copula = uq.GaussianCopula([[1, 0.5], [0.5, 1]])
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2, copula=copula)
         >>> result = uq.sensitivity(jnp.sum, inputs, uq.ANCOVA(16))

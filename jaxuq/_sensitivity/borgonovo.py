@@ -21,7 +21,7 @@ class Borgonovo(TableMethod):
     interval spans both. Slices blur an input that almost fixes the output, whose δ then falls a few
     percent short.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> print(uq.sensitivity(jnp.sum, inputs, uq.Borgonovo()).delta.round(1))
         [0.3 0.3]

@@ -49,7 +49,7 @@ class Kucherenko(Conditional):
     `total_order` is E Var[Y | all but Xᵢ]/Var Y, which is only what it does not; so it may be the
     smaller. The arguments are those of `Sobol`, and a base point takes 2d + 2 runs.
 
-    Example:
+    Examples:
         >>> copula = uq.GaussianCopula([[1, 0.5], [0.5, 1]])
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2, copula=copula)
         >>> result = uq.sensitivity(jnp.sum, inputs, uq.Kucherenko())
@@ -91,7 +91,7 @@ class Shapley(Conditional):
     Each base point redraws the inputs in a random order of its own, in d + 1 runs (Goda 2021). The
     arguments are those of `Sobol`; inputs in no group form one called "others".
 
-    Example:
+    Examples:
         >>> copula = uq.GaussianCopula([[1, 0.5], [0.5, 1]])
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2, copula=copula)
         >>> print(uq.sensitivity(jnp.sum, inputs, uq.Shapley()).shapley.round(1))

@@ -49,7 +49,7 @@ class DGSM(RowMethod):
         n_active: The leading directions that `activity` counts.
         on_invalid: As for `Sobol`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> result = uq.sensitivity(lambda x: jnp.exp(0.3 * x[0] + 0.4 * x[1]), inputs, uq.DGSM())
         >>> print(result.eigenvectors[:, 0].round(3))

@@ -79,7 +79,7 @@ def resolution(
             about the spacing to which the model rounds.
         n_levels: The most steps for an input. Each is about half the last, and takes two runs.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"t": uq.Normal(2, 0.2)})
         >>> found = uq.resolution(uq.BlackBox(lambda x: np.round(x[0], 3) ** 2), inputs)
         >>> print(0.0005 < found.steps[0] < 0.002, f"{found.slopes[0]:.0f}")

@@ -52,7 +52,7 @@ class Morris(CheckedDesign):
             the bounds of a bounded law, and otherwise the middles of the outer strata.
         on_invalid: As for `Sobol`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1), uq.Uniform(0, 10)])
         >>> print(uq.sensitivity(lambda x: x[0] - x[1], inputs, uq.Morris(10)).mu.round(6))
         [  1. -10.]
@@ -137,7 +137,7 @@ class Cotter(SensitivityMethod):
     Args:
         tail: The probability left out on a side of a law without bounds.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(-1, 1)] * 3)
         >>> print(uq.sensitivity(lambda x: 2 * x[0] + x[1] * x[2], inputs, uq.Cotter()).importance)
         [2. 1. 1.]

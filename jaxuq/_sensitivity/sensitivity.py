@@ -39,7 +39,7 @@ def sensitivity(
             `BlackBox` has no default.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.ishigami()
         >>> print(uq.sensitivity(problem.model, problem.inputs).total_order.round(1))
         [0.6 0.4 0.2]

@@ -24,7 +24,7 @@ class Sobol(CheckedDesign):
         groups: Names for disjoint sets of inputs. Dependent inputs must all be in one.
         on_invalid: "raise" refuses a NaN. "drop" leaves out all the runs of its base point.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
         >>> result = uq.sensitivity(lambda x: x[0] + 2 * x[1], inputs, uq.Sobol(1024))
         >>> print(result.total_order.round(2))

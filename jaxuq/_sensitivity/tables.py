@@ -122,7 +122,7 @@ class Correlation(TableMethod):
     and the standardised regression coefficients `src` and `srrc`. They mean little unless
     `r_squared` or `rank_r_squared` is near 1, and under 0.7 the result is flagged.
 
-    Example:
+    Examples:
         >>> x = uq.Inputs([uq.Normal(0, 1)] * 2).sample(4000, method="sobol", key=0)
         >>> print(uq.Correlation().analyze(x, 3 * x[:, 0] - 4 * x[:, 1]).src.round(2))
         [ 0.6 -0.8]
@@ -186,7 +186,7 @@ class GivenData(TableMethod):
     The conditional mean is a straight line in each of n^(1/3) slices of the input, or up to 16
     times as many if that clearly explains more, and what those explain by chance is taken off.
 
-    Example:
+    Examples:
         >>> x = uq.Inputs([uq.Uniform(-1, 1)] * 2).sample(4096, method="sobol", key=0)
         >>> print(abs(uq.GivenData().analyze(x, x[:, 0] ** 2).first_order).round(1))
         [1. 0.]

@@ -98,7 +98,7 @@ def compare(
         progress: Whether to show a bar.
         key: For the folds.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 60)
         >>> families = [uq.ResponseSurface, uq.EmbeddedPCE]
         >>> print(uq.compare(x, abs(x - 0.3), surrogates=families).names)

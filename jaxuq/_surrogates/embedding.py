@@ -187,7 +187,7 @@ class EmbeddedPCE(PlainSurrogate):
     misses what moves across them: `propagate` and `sensitivity` refuse it, unless a function of
     yours hides the surrogate. `fit` is a driver, and all else is pure.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 60)
         >>> model = uq.EmbeddedPCE.fit(x, x**2 + (x > 0.3))
         >>> print(model.n_cells, model([[0.25], [0.5]]).round(4))

@@ -134,7 +134,7 @@ class NeuralNetwork(PlainSurrogate):
     Attributes:
         weight_decay: The one that was used.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 30)
         >>> print(f"{uq.NeuralNetwork.fit(x, np.sin(3 * x))([0.5]):.1f}")
         1.0

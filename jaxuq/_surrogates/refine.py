@@ -81,7 +81,7 @@ def refine(
         progress: Whether to show a bar.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.borehole()
         >>> found = uq.refine(problem.model, problem.inputs, target_error=0.01, max_evaluations=200)
         >>> print(found.converged, found.n_evaluations < 100)

@@ -39,7 +39,7 @@ class Quadratic(PureModel):
 class ResponseSurface(PlainSurrogate):
     """A quadratic in the inputs, by least squares (Box & Wilson 1951).
 
-    Example:
+    Examples:
         >>> x = uq.Inputs([uq.Uniform(0, 1)] * 2).sample(12, method="lhs", key=0)
         >>> print(abs(uq.ResponseSurface.fit(x, x[:, 0] * x[:, 1] + x[:, 1] ** 2).hessian).round(6))
         [[0. 1.]

@@ -120,7 +120,7 @@ class SVR(PlainSurrogate):
     """Support vector regression with a Gaussian kernel. It tolerates outliers, and needs the `svm`
     extra. `fit` is a driver, and all else is pure.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 30)
         >>> print(f"{uq.SVR.fit(x, np.sin(3 * x))([0.5]):.1f}")
         1.0
@@ -164,7 +164,7 @@ class SVC(PlainSurrogate):
     reliability method. Its size means nothing. `loo_error` and `validation_error` are the shares of
     runs on the wrong side. It knows only the failures that its runs hold, so spread them widely.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 30)
         >>> print(uq.SVC.fit(x, np.sign(0.7 - x))([[0.5], [0.9]]) > 0)
         [ True False]

@@ -22,7 +22,7 @@ def validation(
 ) -> Axes:
     """Predictions against true outputs: of the runs `x` and `y`, or else leave-one-out.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.ishigami()
         >>> x = problem.inputs.sample(60, method="lhs", key=0)
         >>> pce = uq.PCE.fit(x, uq.evaluate(problem.model, x), problem.inputs, degree=8)

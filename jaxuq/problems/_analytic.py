@@ -19,7 +19,7 @@ def _ishigami(x: Array) -> Array:
 def ishigami() -> Problem:
     """sin x1 + 7 sin² x2 + 0.1 x3⁴ sin x1, uniform on [−π, π]³ (Ishigami & Homma 1990).
 
-    Example:
+    Examples:
         >>> problem = uq.problems.ishigami()
         >>> print(f"{uq.propagate(problem.model, problem.inputs).mean:.2f}")
         3.50

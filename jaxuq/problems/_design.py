@@ -57,7 +57,7 @@ def _three_margins(design: Array, x: Array) -> Array:
 def three_constraints(*, std: float = 0.3) -> DesignProblem:
     """The sum of the means of two normal inputs, under three limit states (Youn & Choi 2004).
 
-    Example:
+    Examples:
         >>> p = uq.problems.three_constraints()
         >>> print(f"{uq.rbdo(p.cost, p.g, p.inputs, p.bounds, beta=p.beta).cost:.4f}")
         6.7257

@@ -80,7 +80,7 @@ def frame() -> Problem:
     second moments and areas of four column and four beam sections. The members are Timoshenko
     beams, which is what reproduces the published reliability indices.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.frame()
         >>> g = lambda x: 5 - problem.model(x)
         >>> print(f"{uq.failure_probability(g, problem.inputs, uq.FORM()).beta:.2f}")

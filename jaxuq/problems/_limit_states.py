@@ -23,7 +23,7 @@ def oscillator(*, force_mean: float = 1.0, force_std: float = 0.2) -> Problem:
     The inputs are its mass, two stiffnesses and yield displacement, and the pulse's duration and
     force. The usual rarer cases have a force of (0.6, 0.1) and (0.45, 0.075) (Echard et al. 2013).
 
-    Example:
+    Examples:
         >>> problem = uq.problems.oscillator(force_mean=0.6, force_std=0.1)
         >>> print(f"{uq.failure_probability(problem.model, problem.inputs, uq.FORM()).beta:.3f}")
         4.270

@@ -67,7 +67,7 @@ def truss23() -> Problem:
     The chords have modulus E1 and area A1, and the diagonals E2 and A2. The loads P1 to P6 act
     down on the top nodes. Units are SI, and a downward deflection is positive.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.truss23()
         >>> print(f"{problem.model(problem.inputs.mean):.8f}")
         0.07783612

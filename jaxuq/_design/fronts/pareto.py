@@ -84,7 +84,7 @@ def pareto(
         constraints: A function of the design, whose values must all be at least 0.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> front = uq.pareto(lambda d: jnp.array([d[0], 1 - d[0]]), [(0, 1)], n_points=5)
         >>> print(front.objectives[:, 0].round(2))
         [0.   0.25 0.5  0.75 1.  ]

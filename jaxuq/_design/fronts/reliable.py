@@ -244,7 +244,7 @@ def reliable_pareto(
         max_iterations: The most rounds of checking.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"load": uq.Normal(10, 1)})
         >>> objectives = lambda d, x: jnp.array([d[0], x[0] / d[0]])
         >>> front = uq.reliable_pareto(objectives, None, inputs, [(1, 2)], confidence=0.975)

@@ -40,7 +40,7 @@ class HierarchicalPCE(Printable):
     `build`, `fit` and `enrich` are drivers. All else is pure and differentiable in the design,
     which is `(n_design,)`. Outside `bounds` it warns; under `jit` and `vmap` it gives NaN there.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"load": uq.Normal(10, 2)})
         >>> model = lambda design, x: x[0] / design[0]
         >>> h = uq.HierarchicalPCE.build(model, inputs, [(1, 3)], n_designs=30, n_samples=8)

@@ -67,7 +67,7 @@ def rbdo(
             result has not converged.
         key: An int or a JAX key.
 
-    Example:
+    Examples:
         >>> inputs = lambda d: uq.Inputs({"R": uq.Normal(d[0], 1), "S": uq.Normal(5, 1)})
         >>> best = uq.rbdo(lambda d: d[0], lambda d, x: x[0] - x[1], inputs, [(5, 15)], beta=3.0)
         >>> print(f"{best.cost:.4f} {best.beta:.3f} {best.cost_sensitivity:.4f}")

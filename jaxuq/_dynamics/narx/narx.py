@@ -49,7 +49,7 @@ class PCNARX(Printable):
             chose the terms, so with many inputs it can be several times too low.
         n_evaluations: The number of runs given to `fit`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"a": uq.Uniform(0.5, 0.9)})
         >>> u = np.random.default_rng(0).normal(size=(12, 200))
         >>> x, y = np.asarray(inputs.sample(12, method="lhs", key=0)), np.zeros((12, 200))

@@ -210,7 +210,7 @@ class TimeWarpedPCE(WarpedPCE):
     aligned curves' principal components each get a sparse PCE. `fit` is a driver, and all else is
     pure.
 
-    Example:
+    Examples:
         >>> inputs, t = uq.Inputs({"omega": uq.Uniform(4, 9)}), np.linspace(0, 10, 400)
         >>> x = inputs.sample(30, method="lhs", key=0)
         >>> model = uq.TimeWarpedPCE.fit(x, np.exp(-x * t / 50) * np.sin(x * t), inputs, times=t)
@@ -272,7 +272,7 @@ class FrequencyWarpedPCE(WarpedPCE):
     broken line (Yaghoubi et al. 2017). Their places and the aligned curves' principal components
     each get a sparse PCE. `fit` is a driver, and all else is pure.
 
-    Example:
+    Examples:
         >>> inputs, omega = uq.Inputs({"k": uq.Uniform(3, 5)}), np.linspace(0, 4, 400)
         >>> x = inputs.sample(30, method="lhs", key=0)
         >>> y = 1 / (x - omega**2 + 0.05j * omega)

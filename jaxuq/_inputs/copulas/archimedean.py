@@ -110,7 +110,7 @@ def _angle(rotation: Any) -> int:
 class ClaytonCopula(Archimedean):
     """Two inputs that are most alike when both are low. `theta` is positive.
 
-    Example:
+    Examples:
         >>> print(uq.ClaytonCopula.from_kendall(0.5).theta)
         2.0
     """
@@ -133,7 +133,7 @@ class ClaytonCopula(Archimedean):
 class GumbelCopula(Archimedean):
     """Two inputs that are most alike when both are high. `theta` is at least 1.
 
-    Example:
+    Examples:
         >>> print(uq.GumbelCopula(2, rotation=90).kendall)
         -0.5
     """
@@ -156,7 +156,7 @@ class GumbelCopula(Archimedean):
 class FrankCopula(Archimedean):
     """Two inputs whose extremes do not come together. `theta` has the sign of their dependence.
 
-    Example:
+    Examples:
         >>> print(f"{uq.FrankCopula.from_kendall(-0.5).theta:.3f}")
         -5.736
     """

@@ -25,7 +25,7 @@ class BlockCopula(Copula):
     Args:
         blocks: A dict from a tuple of the inputs' names, or positions, to their copula.
 
-    Example:
+    Examples:
         >>> copula = uq.BlockCopula({("wind", "wave"): uq.GumbelCopula(2.0)})
         >>> inputs = uq.Inputs(dict.fromkeys(["E", "wave", "wind"], uq.Normal(0, 1)), copula=copula)
         >>> print(f"{inputs.covariance[1, 2]:.1f} {inputs.covariance[0, 1]:.1f}")

@@ -49,7 +49,7 @@ class GaussianCopula(Copula):
     The matrix covers all the inputs in order, or all but the constants. A pandas frame is matched
     by name, and may leave out inputs that are independent.
 
-    Example:
+    Examples:
         >>> laws = [uq.LogNormal(mean=1, std=1)] * 2
         >>> copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], laws)
         >>> print(f"{copula.matrix[0, 1]:.6f}")

@@ -26,7 +26,7 @@ class StudentCopula(Copula):
     Even uncorrelated inputs then depend on each other. `matrix` covers the random inputs in order,
     or is a frame that names its own.
 
-    Example:
+    Examples:
         >>> copula = uq.StudentCopula([[1, 0.5], [0.5, 1]], dof=4)
         >>> print(f"{copula.logpdf([0.99, 0.99]):.2f}")
         2.59

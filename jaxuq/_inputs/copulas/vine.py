@@ -131,7 +131,7 @@ class VineCopula(Copula):
             for independence. Edges that no other rests on may be left out.
         order: That of the Rosenblatt transform, as far as the edges allow it.
 
-    Example:
+    Examples:
         >>> edges = {("a", "b"): uq.ClaytonCopula(2), ("b", "c"): uq.GumbelCopula(1.5)}
         >>> vine = uq.VineCopula(edges | {("a", "c", "b"): uq.FrankCopula(-1)})
         >>> uq.Inputs(dict.fromkeys("abc", uq.Normal(0, 1)), copula=vine).sample(5, key=0).shape

@@ -92,7 +92,7 @@ class RandomField(Printable):
     Attributes:
         truncation_error: The share of the variance that is left out, over the whole mesh.
 
-    Example:
+    Examples:
         >>> law = uq.LogNormal(mean=30, cv=0.2)
         >>> field = uq.RandomField(np.linspace(0, 10, 201), length_scales=3.0, marginal=law)
         >>> average = uq.propagate(lambda xi: field(xi).mean(), field.inputs).mean

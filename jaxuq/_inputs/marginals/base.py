@@ -42,7 +42,7 @@ class Marginal(Printable):
     differentiable in the fields. Where the CDF rounds to 1 and its derivative to 0, `from_normal`
     is NaN: write `sf` as well. Overriding `logpdf` or `quantile` only makes it faster.
 
-    Example:
+    Examples:
         >>> class Pareto(uq.Marginal):
         ...     shape: float
         ...     support = (1.0, jnp.inf)

@@ -59,7 +59,7 @@ def _ends(
 class Uniform(Bounded):
     """The uniform law, by its bounds or by its moments.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Uniform(0, 4).cdf(1):.2f} {uq.Uniform(mean=0, std=1).high:.4f}")
         0.25 1.7321
     """
@@ -102,7 +102,7 @@ class Triangular(Bounded):
 
     Without `mode` it is symmetric.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Triangular(low=0, mode=1, high=5).mean:.1f}")
         2.0
     """
@@ -192,7 +192,7 @@ def invert_beta(log_p: Array, log_q: Array, a: Array, b: Array) -> Array:
 class Beta(Bounded):
     """The beta law on [low, high], which is [0, 1] by default.
 
-    Example:
+    Examples:
         >>> law = uq.Beta(mean=12.5, std=2.5, low=10, high=20)
         >>> print(law.alpha, law.beta)
         0.5 1.5

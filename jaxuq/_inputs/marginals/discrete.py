@@ -21,7 +21,7 @@ class Constant(Marginal):
 
     It keeps its column everywhere, maps to 0 in normal space and adds nothing to a log density.
 
-    Example:
+    Examples:
         >>> print(uq.Constant(3.0).from_normal([-1.0, 2.0]))
         [3. 3.]
     """

@@ -30,7 +30,7 @@ class MaxEntropy(Tabulated):
         skewness: With no `kurtosis`, it usually needs bounds.
         kurtosis: It is 3 for a normal law.
 
-    Example:
+    Examples:
         >>> print(f"{uq.MaxEntropy(low=0, mean=2).sf(2):.4f}")  # The exponential law.
         0.3679
     """

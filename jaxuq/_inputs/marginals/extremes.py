@@ -58,7 +58,7 @@ def gev_moments(shape: Array) -> tuple[Array, Array]:
 class Gumbel(LocationScale):
     """The Gumbel law of maxima, with CDF exp(−exp(−z)), or with `minima=True` its mirror image.
 
-    Example:
+    Examples:
         >>> law = uq.Gumbel.from_parameters(location=10, scale=2)
         >>> print(f"{law.mean:.6f} {law.std:.6f}")
         11.154431 2.565100
@@ -121,7 +121,7 @@ class GEV(LocationScale):
     A positive shape gives a heavy upper tail, a negative one an upper bound, and 0 the Gumbel
     law. SciPy's `c` is −ξ. By moments, the shape must be under 1/2.
 
-    Example:
+    Examples:
         >>> law = uq.GEV.from_parameters(shape=-0.5, location=0, scale=1)
         >>> print(f"{law.quantile(1.0):.1f}")
         2.0

@@ -55,7 +55,7 @@ class KernelDensity(Tabulated):
         high: Another.
         bandwidth: The kernel's standard deviation. The default is Silverman's.
 
-    Example:
+    Examples:
         >>> law = uq.KernelDensity([1.0, 2.0, 6.0], bandwidth=0.5)
         >>> print(f"{law.mean:.3f} {law.cdf(4.0):.3f}")
         3.000 0.667
@@ -115,7 +115,7 @@ class Predictive(Tabulated):
         values: The measurements.
         prior: A law, or a fixed number, for each parameter by name; at most three are laws.
 
-    Example:
+    Examples:
         >>> prior = {"mean": uq.Normal(30, 4), "std": 3.0}
         >>> law = uq.Predictive(uq.Normal, [35.0], prior)
         >>> print(f"{law.mean:.2f} {law.std:.2f}")

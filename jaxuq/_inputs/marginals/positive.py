@@ -41,7 +41,7 @@ class HalfLine(Family):
 class LogNormal(HalfLine):
     """The law of `low + exp(N(log_mean, log_std))`, by the moments of the variable itself.
 
-    Example:
+    Examples:
         >>> law = uq.LogNormal(mean=2.1e11, cv=0.1)
         >>> print(f"{law.std:.3g} {law.log_std:.5f}")
         2.1e+10 0.09975
@@ -148,7 +148,7 @@ def _low_and_scale(
 class Exponential(ScaledHalfLine):
     """The exponential law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Exponential(mean=1.0).from_normal(9.0):.6f}")
         43.628149
     """
@@ -184,7 +184,7 @@ _RAYLEIGH = (math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2))
 class Rayleigh(ScaledHalfLine):
     """The Rayleigh law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Rayleigh(mean=1.0).std:.4f}")
         0.5227
     """
@@ -236,7 +236,7 @@ def _weibull_shape(cv: Array) -> tuple[Array, Array]:
 class Weibull(ScaledHalfLine):
     """The Weibull law, with survival function exp(−z^shape) at z = (x − low)/scale.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Weibull(mean=7860, cv=0.1).shape:.3f}")
         12.153
     """
@@ -275,7 +275,7 @@ class Weibull(ScaledHalfLine):
 class Gamma(ScaledHalfLine):
     """The gamma law, with density proportional to z^(shape − 1) exp(−z) at z = (x − low)/scale.
 
-    Example:
+    Examples:
         >>> law = uq.Gamma(mean=6, std=3)
         >>> print(law.shape, law.scale)
         4.0 1.5

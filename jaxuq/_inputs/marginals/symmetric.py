@@ -39,7 +39,7 @@ class LocationScale(Family):
 class Normal(LocationScale):
     """The normal law, by its mean and its standard deviation or coefficient of variation.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Normal(10, 2).cdf(12):.4f} {uq.Normal(mean=10, cv=0.2).std:.1f}")
         0.8413 2.0
     """
@@ -81,7 +81,7 @@ class Normal(LocationScale):
 class Logistic(LocationScale):
     """The logistic law, with CDF 1/(1 + exp(−z)) at z = (x − location)/scale.
 
-    Example:
+    Examples:
         >>> print(f"{uq.Logistic(mean=0, std=1).scale:.4f}")
         0.5513
     """
@@ -112,7 +112,7 @@ class Logistic(LocationScale):
 class Laplace(LocationScale):
     """The Laplace law, with density proportional to exp(−|x − location|/scale).
 
-    Example:
+    Examples:
         >>> print(f"{uq.Laplace(mean=0, std=1).scale:.4f}")
         0.7071
     """
@@ -147,7 +147,7 @@ class Laplace(LocationScale):
 class Student(LocationScale):
     """Student's t law with `dof` degrees of freedom. By moments, `dof` must exceed 2.
 
-    Example:
+    Examples:
         >>> law = uq.Student.from_parameters(dof=10)
         >>> print(f"{law.quantile(0.975):.4f}")
         2.2281

@@ -41,7 +41,7 @@ class Truncated(Family):
     The parameters of `law` stay those of the untruncated law; `mean` and `std` are those after
     truncation.
 
-    Example:
+    Examples:
         >>> tail = uq.Truncated(uq.Normal(0, 1), low=12)
         >>> print(f"{tail.mean:.6f} {tail.std:.6f}")
         12.082214 0.081675

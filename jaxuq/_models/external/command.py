@@ -45,7 +45,7 @@ class Command(BlackBox):
         markers: What opens and closes a marker.
         executor: As for `BlackBox`, like the rest. Threads suit, as the work is in other processes.
 
-    Example:
+    Examples:
         >>> import sys
         >>> arguments = [sys.executable, "-c", "print('area =', {{b}} * {{h}})"]
         >>> model = uq.Command(arguments, ["b", "h"], read=uq.ReadPattern(r"area = (\\S+)"))

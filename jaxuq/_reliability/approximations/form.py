@@ -42,7 +42,7 @@ class FORM(SearchOptions, ReliabilityMethod):
             default, 0.02, suits six digits or more. With a `resolution` they are central, and it
             sets both defaults.
 
-    Example:
+    Examples:
         >>> def beta(mean):
         ...     inputs = uq.Inputs({"R": uq.Normal(mean, 3), "S": uq.Normal(10, 4)})
         ...     return uq.failure_probability(lambda x: x[0] - x[1], inputs, uq.FORM()).beta

@@ -29,7 +29,7 @@ class FOSM(ReliabilityMethod):
     way. It is exact only for a linear function of normal inputs. For a JAX model it is pure and
     differentiable.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"R": uq.Normal(25, 3), "S": uq.Normal(10, 4)})
         >>> print(f"{uq.failure_probability(lambda x: x[0] - x[1], inputs, uq.FOSM()).beta:.3f}")
         3.000

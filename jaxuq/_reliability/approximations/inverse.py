@@ -70,7 +70,7 @@ def inverse_form(
         method: A `FORM`, for the options of the search.
         beta: One index, or one for each component. It must not be 0.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"R": uq.Normal(30, 3), "S": uq.Normal(10, 4)})
         >>> print(f"{uq.inverse_form(lambda x: x[0] - x[1], inputs, beta=3.0).margin:.3f}")
         5.000

@@ -41,7 +41,7 @@ class SORM(SearchOptions, ReliabilityMethod):
         formula: "breitung" (1984), "hohenbichler" (and Rackwitz 1988) or "tvedt" (1983). The
             result holds all three. The other arguments are those of `FORM`.
 
-    Example:
+    Examples:
         >>> g = lambda u: 3 - u[0] + 0.1 * u[1] ** 2
         >>> result = uq.failure_probability(g, uq.Inputs([uq.Normal(0, 1)] * 2), uq.SORM())
         >>> print(f"{result.pf:.4e} {result.curvatures[0]:.3f}")

@@ -55,7 +55,7 @@ class ActiveLearning(ReliabilityMethod):
             leave gaps.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.four_branch()
         >>> g = uq.BlackBox(problem.model)
         >>> result = uq.failure_probability(g, problem.inputs, uq.ActiveLearning())

@@ -69,7 +69,7 @@ class Learner(Printable):
 
     It is immutable: `tell` returns the next one. `uq.save` keeps it between batches.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"R": uq.Normal(25, 3), "S": uq.Normal(10, 4)})
         >>> learner = uq.ActiveLearning(batch_size=4).start(inputs)
         >>> while not learner.done:

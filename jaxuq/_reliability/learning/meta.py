@@ -49,7 +49,7 @@ class MetaImportanceSampling(ReliabilityMethod):
         target_cv: Go on after `n` runs until the cv is this small. It must exceed the estimator's.
         max_evaluations: The budget for that, training included.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.four_branch(k=7)
         >>> g = uq.BlackBox(problem.model)
         >>> result = uq.failure_probability(g, problem.inputs, uq.MetaImportanceSampling())

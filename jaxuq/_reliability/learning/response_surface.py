@@ -56,7 +56,7 @@ class ResponseSurfaceMethod(ReliabilityMethod):
         tolerance: The move, in normal space, at which it ends.
         max_iterations: The most surfaces.
 
-    Example:
+    Examples:
         >>> g = uq.BlackBox(lambda x: 3 - x[0] + 0.1 * x[1] ** 2)
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> print(f"{uq.failure_probability(g, inputs, uq.ResponseSurfaceMethod()).beta:.3f}")

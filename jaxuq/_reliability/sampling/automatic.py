@@ -47,7 +47,7 @@ class AutoSampling(Sampler):
         target_cv: The cv to reach.
         max_evaluations: The budget.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.four_branch()
         >>> result = uq.failure_probability(problem.model, problem.inputs, uq.AutoSampling())
         >>> print(f"{result.beta:.1f}", result.cv <= 0.015)

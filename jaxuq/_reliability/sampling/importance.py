@@ -37,7 +37,7 @@ class ImportanceSampling(Sampler):
         target_cv: Go on after `n` points until the cv is this small.
         max_evaluations: The budget. With a target, the default is 10⁷; a `BlackBox` has none.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> method = uq.ImportanceSampling(target_cv=0.005)
         >>> print(f"{uq.failure_probability(lambda u: 4 - u[0] * u[1], inputs, method).pf:.1e}")

@@ -179,7 +179,7 @@ class LineSampling(Sampler):
         target_cv: Go on after `n` lines until the cv is this small.
         max_evaluations: The budget. With a target, the default is 10⁷; a `BlackBox` has none.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> g = lambda u: 3 - u[0] + 0.1 * u[1] ** 2
         >>> print(f"{uq.failure_probability(g, inputs, uq.LineSampling(4000)).pf:.1e}")
@@ -237,7 +237,7 @@ class DirectionalSimulation(Sampler):
         target_cv: Go on after `n` rays until the cv is this small.
         max_evaluations: The budget. With a target, the default is 10⁷; a `BlackBox` has none.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
         >>> g = lambda u: 25 - u @ u
         >>> result = uq.failure_probability(g, inputs, uq.DirectionalSimulation())

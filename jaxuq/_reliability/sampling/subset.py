@@ -149,7 +149,7 @@ class SubsetSimulation(Sampler):
         target_cv: Repeat the simulation until the cv of their mean is this small.
         max_evaluations: The budget. With a target, the default is 10⁷; a `BlackBox` has none.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 25)
         >>> g = lambda u: 4 - u.sum() / 5
         >>> result = uq.failure_probability(g, inputs, uq.SubsetSimulation(target_cv=0.02))

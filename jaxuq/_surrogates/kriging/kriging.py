@@ -18,7 +18,7 @@ class Kriging(GaussianProcess):
     """A Gaussian process through the runs, with a standard deviation for every prediction
     (Sacks et al. 1989). Build it with `Kriging.fit`; everything else is pure.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 12)
         >>> gp = uq.Kriging.fit(x, np.sin(6 * x))
         >>> prediction = gp.predict([0.5])

@@ -41,7 +41,7 @@ def profile_log_likelihood(
         nugget: The ratio of noise to process variance, which is added to the diagonal of R: one for
             all, or `(n,)`.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 8)[:, None]
         >>> slope = jax.grad(uq.functional.profile_log_likelihood)(0.1, x, np.sin(6 * x[:, 0]))
         >>> print(slope > 0)

@@ -38,7 +38,7 @@ class PCKriging(GaussianProcess):
     The polynomials take the global shape, and the process what they leave. Build it with
     `PCKriging.fit`, a driver; everything else is pure.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.ishigami()
         >>> x = problem.inputs.sample(100, method="lhs", key=0)
         >>> gp = uq.PCKriging.fit(x, uq.evaluate(problem.model, x), problem.inputs)

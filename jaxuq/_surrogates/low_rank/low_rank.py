@@ -59,7 +59,7 @@ class LowRank(PlainSurrogate):
         rank: The products of each output, `(*out,)`, of which a very large mean takes one more.
         degree: That of their factors, `(*out,)`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 2)] * 6)
         >>> x = inputs.sample(60, method="lhs", key=0)
         >>> model = uq.LowRank.fit(x, x.prod(axis=1), inputs)

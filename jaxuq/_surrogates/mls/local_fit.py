@@ -210,7 +210,7 @@ def moving_least_squares(
         n_neighbors: The points that the radius covers. The default is the size of the basis plus
             d for "nearest", and twice that for "smooth".
 
-    Example:
+    Examples:
         >>> points = np.linspace(0, 1, 20)[:, None]
         >>> fit = lambda x: uq.functional.moving_least_squares(x, points, 3 * points[:, 0] ** 2)
         >>> print(f"{fit([0.5]):.4f} {jax.grad(fit)(jnp.array([0.5]))[0]:.4f}")

@@ -111,7 +111,7 @@ class MovingLeastSquares(Surrogate):
         degree: That of each output's local polynomial, `(*out,)`.
         n_neighbors: The runs that each output's radius covers, `(*out,)`.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 30)
         >>> mls = uq.MovingLeastSquares.fit(x, np.sin(3 * x))
         >>> print(f"{jax.grad(mls)(jnp.zeros(1))[0]:.2f}")

@@ -81,7 +81,7 @@ class MultiFidelityKriging(Surrogate, Checked):
     Attributes:
         low: The cheap model's surrogate.
 
-    Example:
+    Examples:
         >>> x = np.linspace(0, 1, 31)
         >>> cheap = np.sin(12 * x)
         >>> gp = uq.MultiFidelityKriging.fit(x[::6], (2 * cheap + x)[::6], low=(x, cheap))

@@ -48,7 +48,7 @@ class MultiFidelityPCE(PCE):
         low: The cheap model's expansion.
         corrections: The form that each output took.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
         >>> x = inputs.sample(200, method="lhs", key=0)
         >>> cheap = jnp.sin(4 * x[:, 0] * x[:, 1])

@@ -63,7 +63,7 @@ class BootstrapPCE(Surrogate):
     Attributes:
         pce: The expansion itself, with its moments and indices.
 
-    Example:
+    Examples:
         >>> problem = uq.problems.borehole()
         >>> x = problem.inputs.sample(60, method="lhs", key=0)
         >>> model = uq.BootstrapPCE.fit(x, uq.evaluate(problem.model, x), problem.inputs)

@@ -113,7 +113,7 @@ def project(
             `loo_error` and `loo_residuals` are those of these, which come first in `x`.
         key: For them.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 3)
         >>> print(f"{uq.project(lambda x: x[0] * x[1] + x[2] ** 2, inputs, degree=2).variance:.6f}")
         3.000000
@@ -198,7 +198,7 @@ def collocate(
     it finds the inputs that matter. It suits a smooth model without noise. A driver; the other
     arguments are those of `project`, and the checks count within `n`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
         >>> print(f"{uq.collocate(lambda x: jnp.exp(x[0] + x[1]), inputs, 60).mean:.6f}")
         2.952492

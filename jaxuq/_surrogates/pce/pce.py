@@ -55,7 +55,7 @@ class PCE(Surrogate):
         degree: The degree of the candidate set that each output chose, `(*out,)`.
         q: Its hyperbolic norm, `(*out,)`.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"a": uq.Uniform(-1, 1), "b": uq.Normal(0, 1)})
         >>> x = inputs.sample(30, method="lhs", key=0)
         >>> pce = uq.PCE.fit(x, 1 + 3 * x[:, 0] + x[:, 1], inputs)

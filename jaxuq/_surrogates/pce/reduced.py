@@ -48,7 +48,7 @@ class ReducedPCE(Surrogate):
         components: Orthonormal, `(n_components, *out)`.
         truncation_error: The share of the runs' variance that they leave out.
 
-    Example:
+    Examples:
         >>> inputs = uq.Inputs({"a": uq.Uniform(1, 2), "b": uq.Normal(1, 0.1)})
         >>> x, t = inputs.sample(40, method="lhs", key=0), np.linspace(0, 1, 500)
         >>> model = uq.ReducedPCE.fit(x, x[:, 1:] * np.exp(-x[:, :1] * t), inputs)

@@ -51,7 +51,7 @@ class DRSM(PlainSurrogate):
         reduction: The kind that was chosen.
         surrogate: The one that was fitted to the features.
 
-    Example:
+    Examples:
         >>> x = uq.Inputs([uq.Uniform(0, 1)] * 30).sample(100, method="lhs", key=0)
         >>> model = uq.DRSM.fit(x, x.sum(axis=1) ** 3)
         >>> print(model.n_components, model.loo_error < 1e-4)

@@ -324,8 +324,16 @@ def test_bayesian_kriging_against_quadrature_over_the_length_scale():
     close(np.log(gp.length_scales).mean(), weights @ np.log(lengths), atol=0.08)
     close(gp([1.1]), weights @ means, atol=0.1 * std)
     close(gp.predict([1.1]).std, std, 0.1)
+    close(gp.predict([1.1], include_noise=True).std, gp.predict([1.1]).std)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["estimate", 0.05])
+def test_bayesian_kriging_adds_the_noise_of_a_new_run_on_request(noise):
     with pytest.warns(uq.ConvergenceWarning, match="more samples"):
-        uq.BayesianKriging.fit(x, y, noise="estimate", n_samples=40)
+        gp = uq.BayesianKriging.fit(T[::2, None], np.sin(5 * T[::2]), noise=noise, n_samples=40)
+    added = gp.predict([0.5], include_noise=True).variance - gp.predict([0.5]).variance
+    close(added, np.mean(gp.noise**2) if noise == "estimate" else noise**2, 1e-8)
 
 
 def test_a_poor_fit_says_so_when_printed():

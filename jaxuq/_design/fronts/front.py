@@ -84,7 +84,10 @@ class ParetoFront(Result):
 
     @property
     def on_surrogate(self) -> bool:
-        """Whether the probabilities come from `surrogates`, instead of from the model itself."""
+        """Whether the probabilities come from `surrogates`, instead of from the model itself.
+
+        A surrogate that you pass as `objectives` or `g` counts as the model.
+        """
         return bool(self.surrogates)
 
     def hypervolume(self, reference: ArrayLike) -> float:

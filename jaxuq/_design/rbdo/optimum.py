@@ -31,7 +31,8 @@ class OptimalDesign(Result):
         sampled_beta: −Φ⁻¹(Pf) of each limit state by independent sampling, or None.
         sampled_interval: Its 95% interval, `(2, *out)`, or None.
         n_check_evaluations: The points that this check took.
-        on_surrogate: Whether `beta` and the check are those of a surrogate.
+        on_surrogate: Whether `beta` and the check are those of a surrogate that `rbdo` fitted.
+            A surrogate that you pass as `g` counts as the model.
         surrogate: That `Kriging`, whose columns are the design and then the inputs; or None.
         runs: Its `(designs, x, y)`; or None.
         start_costs: The cost reached from each start; NaN where that design was not feasible.

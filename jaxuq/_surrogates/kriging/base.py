@@ -175,7 +175,7 @@ class GaussianProcess(Surrogate, Checked):
     def noise(self) -> Array:
         """The standard deviation of the noise, `(*out,)`; its root mean square if given per run."""
         known = self._extras.noise
-        noise = self._physical("noise") * self._estimates_noise if known is None else _rms(known)
+        noise = self._physical("noise") * self._estimates_noise if known is None else rms(known)
         return noise.reshape(self._output_shape)
 
     @property
@@ -251,5 +251,6 @@ def describe_kernel(kernel: Kernel) -> str:
 
 
 @light
-def _rms(noise: Array) -> Array:
+def rms(noise: Array) -> Array:
+    """The root mean square over the first axis."""
     return safe_sqrt((noise**2).mean(axis=0))

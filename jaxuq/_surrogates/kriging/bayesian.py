@@ -81,6 +81,7 @@ class BayesianKriging(Surrogate, Checked):
     r_hat: AnyArray
     ess: AnyArray
     n_divergences: AnyArray
+    _new_run_noise: Array
     _loo_residuals: Array
     _mixture: Mixture
     _kernel_label: str = eqx.field(static=True)
@@ -143,6 +144,8 @@ class BayesianKriging(Surrogate, Checked):
 
         shape = runs.y.shape[1:]
         draws = jax.vmap(lambda state: base.physical(training.frame, state, 0))(state)
+        known = training.extras.noise
+        noises = draws["noise"] * training.estimates_noise if known is None else known
         code = first_status(
             (~np.isfinite(state[0].weights), Status.NOT_FINITE),
             (not (r_hat < 1.05 and ess > 100 and diverged.mean() < 0.01), Status.NOT_MIXED),
@@ -157,6 +160,7 @@ class BayesianKriging(Surrogate, Checked):
             r_hat=r_hat,
             ess=ess,
             n_divergences=diverged.sum(),
+            _new_run_noise=base.rms(noises).reshape(shape),
             _loo_residuals=draws["loo_residuals"]
             .mean(axis=0)[training.first]
             .reshape(runs.y.shape),
@@ -164,9 +168,9 @@ class BayesianKriging(Surrogate, Checked):
             _kernel_label=base.describe_kernel(options.kernel),
         )._warned()
 
-    def predict(self, x: ArrayLike) -> Prediction:
-        """The mean and standard deviation of the noise-free value, over all the draws."""
-        return predict(self._mixture, self.names, x, 0.0)
+    def predict(self, x: ArrayLike, *, include_noise: bool = False) -> Prediction:
+        """The mean and standard deviation over all the draws. See `Kriging.predict`."""
+        return predict(self._mixture, self.names, x, self._new_run_noise if include_noise else 0.0)
 
     @property
     def loo_residuals(self) -> Array:

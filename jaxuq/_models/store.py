@@ -206,7 +206,7 @@ class OpenStore:
             raise MissingFileError(f"Cannot use the run store {store.path}: no such folder.")
         with _explained(store.path):
             self._connection = sqlite3.connect(
-                store.path, _PATIENCE, isolation_level=None, check_same_thread=False
+                store.path, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
             )
         try:
             self._check_format()

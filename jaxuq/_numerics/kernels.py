@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import ArrayLike, as_floats
@@ -32,12 +33,17 @@ def _squared_distances(a: Array, b: Array) -> Array:
     return functools.reduce(jnp.add, ((a[k, :, None] - b[k]) ** 2 for k in range(len(a))))
 
 
-@_squared_distances.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # As matrix products, so that reverse mode holds no array of d × n × m numbers.
+@functools.partial(_squared_distances.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # As matrix products, so that reverse mode holds no array of d × n × m numbers. Zero tangents
+    # must stay out of them: jaxlib 0.10.2 reads unset memory for a sum times a constant matrix.
     (a, b), (da, db) = primals, tangents
-    own = (a * da).sum(axis=0)[:, None] + (b * db).sum(axis=0)
-    return _squared_distances(a, b), 2 * (own - da.T @ b - a.T @ db)
+    halves = []
+    if not isinstance(da, SymbolicZero):
+        halves.append((a * da).sum(axis=0)[:, None] - da.T @ b)
+    if not isinstance(db, SymbolicZero):
+        halves.append((b * db).sum(axis=0) - a.T @ db)
+    return _squared_distances(a, b), 2 * functools.reduce(jnp.add, halves)
 
 
 def _distances(a: Array, b: Array, scale: Array) -> list[Array]:

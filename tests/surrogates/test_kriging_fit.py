@@ -57,6 +57,19 @@ def test_gradients_pay_on_borehole():
         assert errors[1] < errors[0] / 5
 
 
+def test_a_fit_with_gradients_does_not_depend_on_what_fresh_memory_holds():
+    script = """
+import jax, jaxuq as uq
+problem = uq.problems.borehole()
+x = problem.inputs.sample(30, method="lhs", key=0)
+y, slopes = jax.vmap(jax.value_and_grad(problem.model))(x)
+print(uq.Kriging.fit(x, y, gradients=slopes).log_likelihood)
+"""
+    # With these, glibc fills new memory with floats of about 1e306 and of 0.
+    huge, zero = (float(run_python(script, MALLOC_PERTURB_=byte)) for byte in ("128", "255"))
+    close(huge, zero, 1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["concrete.csv", "airfoil_self_noise.csv"])

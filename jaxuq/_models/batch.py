@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import queue
 import time
 from collections.abc import Callable, Sequence
@@ -44,11 +45,17 @@ def _attempt(call: Callable[[], Outcome]) -> Outcome:
         return Outcome(None, error, None, getattr(error, "directory", None))
 
 
-def _on_dask(client: Any, *call: Any) -> "Future[Outcome]":
-    """Submit to a Dask client. A result is released as it arrives, since Dask would make it again
+def _on_dask(client: Any, calls: list[Callable[[], Outcome]]) -> "list[Future[Outcome]]":
+    """Submit in a few large messages. The scheduler reads them in order, so with one for each run
+    the releases of the first results would wait for seconds."""
+    remotes = client.map(operator.call, calls, key="run", pure=False, batch_size=1000)
+    return [_local(remote) for remote in remotes]
+
+
+def _local(remote: Any) -> "Future[Outcome]":
+    """Follow a Dask future. Its result is released as it arrives, since Dask would make it again
     if the worker that holds it died."""
     local: Future[Outcome] = Future()
-    remote = client.submit(*call, pure=False)
 
     def arrive(done: Any) -> None:
         if local.set_running_or_notify_cancel():
@@ -144,11 +151,11 @@ class Batch:
                 groups.append([row])
         return groups
 
-    def _arguments(self, group: list[int]) -> Call:
+    def _call(self, group: list[int]) -> Callable[[], Outcome]:
         call = self.calls[group[0]]
-        return (
-            (*call[:-1], np.array([self.calls[i][-1] for i in group])) if self.vectorized else call
-        )
+        if self.vectorized:
+            call = (*call[:-1], np.array([self.calls[i][-1] for i in group]))
+        return functools.partial(run, self.function, *call)
 
     def _record(self, group: list[int], outcome: Outcome, store: OpenStore | None) -> None:
         each = _split(outcome, len(group)) if self.vectorized else [outcome]
@@ -179,15 +186,12 @@ class Batch:
             for group in groups:
                 # Another driver may have made it since the batch began.
                 if store is None or self.vectorized or not self._is_stored(group[0], store):
-                    call = functools.partial(run, self.function, *self._arguments(group))
-                    self._record(group, _attempt(call), store)
+                    self._record(group, _attempt(self._call(group)), store)
                 bar.update(len(group))
 
     def _in_parallel(
         self, groups: list[list[int]], executor: Any, store: OpenStore | None, bar: Any
     ) -> None:
-        is_dask = hasattr(executor, "get_executor")
-        submit = functools.partial(_on_dask, executor) if is_dask else executor.submit
         ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
         pending: dict[Future[Outcome], list[int]] = {}
 
@@ -196,17 +200,23 @@ class Batch:
             self._record(pending[future], _attempt(future.result), store)
             bar.update(len(pending.pop(future)))
 
+        def watch(future: Future[Outcome], group: list[int]) -> None:
+            pending[future] = group
+            future.add_done_callback(ended.put)
+
         try:
-            for group in groups:
-                try:
-                    future = submit(run, self.function, *self._arguments(group))
-                except BrokenExecutor as error:
-                    self._record(group, Outcome(None, error), store)
-                    continue
-                pending[future] = group
-                future.add_done_callback(ended.put)
-                while not ended.empty():
-                    collect()
+            if hasattr(executor, "get_executor"):
+                futures = _on_dask(executor, [self._call(group) for group in groups])
+                for future, group in zip(futures, groups, strict=True):
+                    watch(future, group)
+            else:
+                for group in groups:
+                    try:
+                        watch(executor.submit(self._call(group)), group)
+                    except BrokenExecutor as error:
+                        self._record(group, Outcome(None, error), store)
+                    while not ended.empty():
+                        collect()
             while pending:
                 collect()
         finally:

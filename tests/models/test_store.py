@@ -304,6 +304,8 @@ if __name__ == "__main__":
         (killer := threading.Thread(target=kill)).start()
         y = model(x)
         killer.join()
+        many = np.arange(2400.0).reshape(-1, 2)  # More than one message to the scheduler holds.
+        assert (uq.BlackBox(np.prod, executor=client)(many) == many.prod(axis=1)).all()
     assert (y == x.prod(axis=1)).all() and len(model.store.table()["y"]) == 300
     started = np.loadtxt("log")
     for done, killed in seen:
@@ -316,7 +318,9 @@ if __name__ == "__main__":
 @pytest.mark.slow
 def test_killed_dask_workers_cost_no_committed_run(tmp_path):
     (tmp_path / "study.py").write_text(CLUSTER)
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    # On a busy machine a restart can outlast the 15 s after which Dask gives up on a worker.
+    patience = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "300s"}
+    environment = os.environ | patience | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(
         [sys.executable, "study.py"], env=environment, capture_output=True, text=True, timeout=300
     )

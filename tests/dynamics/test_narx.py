@@ -72,8 +72,9 @@ def test_runs_of_unequal_length_that_start_in_motion():
 
 
 @pytest.mark.slow
-def test_a_noisy_duffing_oscillator_on_uneven_steps():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_noisy_duffing_oscillator_on_uneven_steps(seed):
+    rng = np.random.default_rng(seed)
     t = np.r_[0, np.cumsum(rng.uniform(0.015, 0.025, 600))]
     rates, phases = rng.uniform(1, 15, (30, 20)), rng.uniform(0, 7, (30, 20))
 

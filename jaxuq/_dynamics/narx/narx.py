@@ -128,9 +128,11 @@ class PCNARX(Printable):
             trained = train(records, dictionary := Dictionary.of(names), expander)
             score = np.log(trained.errors.clip(1e-12, 1e3)).mean() + 0.02 * len(names)
             tried.append((score, names, dictionary, trained))
-            if np.quantile(trained.errors.clip(max=1), 0.95) < _ENOUGH:
+            stable = np.isfinite(trained.errors).all()
+            if stable and np.quantile(trained.errors, 0.95) < _ENOUGH:
                 break
-        _, names, dictionary, trained = min(tried, key=lambda own: own[0])
+        else:
+            _, names, dictionary, trained = min(tried, key=lambda own: own[0])
         low, high = min(y.min() for y, _ in signals), max(y.max() for y, _ in signals)
         reach = np.array([high + low, high - low]) / 2
         sudden = max(abs(u[0]) / (np.abs(u).max() or 1.0) for _, u in signals)

@@ -1,5 +1,6 @@
 """Settings that must precede the import of NumPy and JAX, and fixtures that folders share."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +17,7 @@ os.environ.setdefault(
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
+import jax
 import pandas as pd
 import pytest
 
@@ -47,3 +49,12 @@ def linux():
 @pytest.fixture(autouse=True)
 def _private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """Linux allows a process 65,530 memory mappings; XLA crashes once its programs fill them."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

@@ -5,7 +5,8 @@ import functools
 import operator
 import queue
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
@@ -18,6 +19,8 @@ from jaxuq._io.files import FileAccessError
 from jaxuq._models.identity import identify
 from jaxuq._models.outcome import Call, Outcome, RunError, stack
 from jaxuq._models.store import OpenStore, RunStore, point_key
+
+_MESSAGE = 1000  # Runs sent to Dask at once.
 
 
 class StoreWriteError(RunError, OSError):
@@ -45,11 +48,29 @@ def _attempt(call: Callable[[], Outcome]) -> Outcome:
         return Outcome(None, error, None, getattr(error, "directory", None))
 
 
-def _on_dask(client: Any, calls: list[Callable[[], Outcome]]) -> "list[Future[Outcome]]":
+def _on_pool(pool: Any, calls: list[Callable[[], Outcome]]) -> "Generator[Future[Outcome]]":
+    for call in calls:
+        try:
+            future = pool.submit(call)
+        except BrokenExecutor as error:
+            future = Future()
+            future.set_exception(error)
+        yield future
+
+
+def _on_dask(client: Any, calls: list[Callable[[], Outcome]]) -> "Generator[Future[Outcome]]":
     """Submit in a few large messages. The scheduler reads them in order, so with one for each run
     the releases of the first results would wait for seconds."""
-    remotes = client.map(operator.call, calls, key="run", pure=False, batch_size=1000)
-    return [_local(remote) for remote in remotes]
+    for start in range(0, len(calls), _MESSAGE):
+        some = calls[start : start + _MESSAGE]
+        remotes = deque(client.map(operator.call, some, key="run", pure=False))
+        try:
+            while remotes:
+                yield _local(remotes.popleft())
+        finally:
+            # After an interrupt, the caller can cancel only those that it was given.
+            for remote in remotes:
+                remote.release()
 
 
 def _local(remote: Any) -> "Future[Outcome]":
@@ -200,21 +221,12 @@ class Batch:
             self._record(pending[future], _attempt(future.result), store)
             bar.update(len(pending.pop(future)))
 
-        def watch(future: Future[Outcome], group: list[int]) -> None:
-            pending[future] = group
-            future.add_done_callback(ended.put)
-
+        submit = _on_dask if hasattr(executor, "get_executor") else _on_pool
         try:
-            if hasattr(executor, "get_executor"):
-                futures = _on_dask(executor, [self._call(group) for group in groups])
+            with contextlib.closing(submit(executor, list(map(self._call, groups)))) as futures:
                 for future, group in zip(futures, groups, strict=True):
-                    watch(future, group)
-            else:
-                for group in groups:
-                    try:
-                        watch(executor.submit(self._call(group)), group)
-                    except BrokenExecutor as error:
-                        self._record(group, Outcome(None, error), store)
+                    pending[future] = group
+                    future.add_done_callback(ended.put)
                     while not ended.empty():
                         collect()
             while pending:

@@ -325,3 +325,35 @@ def test_killed_dask_workers_cost_no_committed_run(tmp_path):
         [sys.executable, "study.py"], env=environment, capture_output=True, text=True, timeout=300
     )
     assert done.stdout == "2\n", done.stderr
+
+
+@pytest.mark.slow
+def test_an_interrupt_while_submitting_leaves_nothing_queued_on_dask():
+    script = """
+import time, numpy as np, jaxuq as uq
+from distributed import Client
+
+class Interrupted(Client):
+    sent = 0
+    def map(self, function, calls, **options):
+        if self.sent:
+            raise KeyboardInterrupt
+        futures = super().map(function, calls, **options)
+        self.sent = len(futures)
+        return futures
+
+# With no workers, whatever is not withdrawn stays queued.
+with Interrupted(n_workers=0, host="127.0.0.1", dashboard_address=None) as client:
+    try:
+        uq.BlackBox(np.sum, executor=client)(np.zeros((2500, 2)))
+    except KeyboardInterrupt as error:
+        kept = error  # As a notebook does, which keeps the futures alive.
+    tasks = client.cluster.scheduler.tasks
+    last = client.submit(abs, 0)
+    for _ in range(600):
+        if list(tasks) == [last.key]:
+            break
+        time.sleep(0.1)
+    print(client.sent > 0, len(tasks) - 1)
+"""
+    assert run_python(script).split() == ["True", "0"]

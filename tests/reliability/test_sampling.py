@@ -271,6 +271,16 @@ def test_the_default_with_a_hundred_inputs(name):
 
 
 @pytest.mark.slow
+def test_the_default_does_without_a_derivative_that_jax_lacks():
+    def g(u):
+        return 4 - jax.pure_callback(np.copy, u, u, vmap_method="expand_dims").sum() / np.sqrt(2)
+
+    found = uq.failure_probability(g, INPUTS)
+    assert found.converged and found.cv < 0.02
+    close(found.pf, stats.norm.sf(4), 4 * found.cv)
+
+
+@pytest.mark.slow
 def test_the_default_gives_up_on_a_limit_state_that_never_fails():
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = uq.failure_probability(one_of(PLANE | NEVER, "never"), INPUTS)

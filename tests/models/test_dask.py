@@ -37,7 +37,8 @@ def kill():
         before, least = len(workers()), rng.randrange(5, 15)
         counts = lambda: Counter(workers()[before:]).items()
         pid = until(lambda: [pid for pid, n in counts() if n >= least and pid not in kills])[0]
-        committed = until(lambda: len(model.store)) and model.store.runs()[0][:, 0].tolist()
+        until(lambda: len(model.store))
+        committed = model.store.runs()[0][:, 0].tolist()
         # The scheduler reads in order: once it drops this marker, it has had all earlier releases.
         marker = client.submit(abs, 0, pure=False)
         until(lambda: marker.key in tasks)
@@ -89,7 +90,8 @@ def test_twenty_killed_workers_cost_no_committed_run(tmp_path):
     repeated = {run: pids for run, pids in workers.items() if len(pids) > 1}
     assert repeated, "No kill struck a run."
     for run, pids in repeated.items():
-        lost = [pid for pid in pids if run not in committed_at_kill.get(pid, [run])]
+        killed = [pid for pid in pids if pid in committed_at_kill]
+        lost = [pid for pid in killed if run not in committed_at_kill[pid]]
         assert len(lost) >= len(pids) - 1, f"Run {run} was made again though committed."
 
 

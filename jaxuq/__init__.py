@@ -60,7 +60,7 @@ from jaxuq._inputs.marginals.from_data import KernelDensity, Predictive
 from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayleigh, Weibull
 from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
 from jaxuq._inputs.marginals.truncated import Truncated
-from jaxuq._io.archive import load, save
+from jaxuq._archive.archive import load, save
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.evaluate import evaluate
 from jaxuq._models.external.command import Command

@@ -14,7 +14,7 @@ from jaxuq._cli.study.plan import Plan
 from jaxuq._core.display import Summary, printable
 from jaxuq._core.errors import InvalidValueError, listing, warn
 from jaxuq._core.version import __version__
-from jaxuq._io.archive import save
+from jaxuq._archive.archive import save
 from jaxuq._io.files import explained
 
 

@@ -1,1 +1,1 @@
-"""Tables and the archive format."""
+"""Tables and files."""

@@ -17,7 +17,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq._core.module import CLASSES, Module
-from jaxuq._io.archive import FORMAT_VERSION
+from jaxuq._archive.archive import FORMAT_VERSION
 from tests.helpers import ROOT, close
 
 FOLDER = ROOT / "tests" / "fixtures"

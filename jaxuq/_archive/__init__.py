@@ -1,0 +1,1 @@
+"""Saving and loading: the archive format, and the stored state of each type."""

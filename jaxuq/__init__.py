@@ -8,11 +8,13 @@ import os as _os
 import jax as _jax
 
 from jaxuq import functional, plot, problems
+from jaxuq._archive.archive import load, save
 from jaxuq._calibration.adaptive import AdaptivePCE
 from jaxuq._calibration.calibrate import calibrate
 from jaxuq._calibration.ensemble import Ensemble
 from jaxuq._calibration.experiment import Experiment
 from jaxuq._calibration.gaussian import MAP, Variational
+from jaxuq._calibration.method import CalibrationMethod
 from jaxuq._calibration.nuts import NUTS
 from jaxuq._calibration.posterior import Posterior
 from jaxuq._calibration.spectral import SpectralEmbedding, SpectralLikelihood
@@ -29,6 +31,7 @@ from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.rbdo.augmented import AugmentedKriging
 from jaxuq._design.rbdo.form_loops import PMA, RIA, SORA
 from jaxuq._design.rbdo.optimum import OptimalDesign
+from jaxuq._design.rbdo.problem import DesignMethod
 from jaxuq._design.rbdo.rbdo import rbdo
 from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
@@ -60,15 +63,16 @@ from jaxuq._inputs.marginals.from_data import KernelDensity, Predictive
 from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayleigh, Weibull
 from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
 from jaxuq._inputs.marginals.truncated import Truncated
-from jaxuq._archive.archive import load, save
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.evaluate import evaluate
 from jaxuq._models.external.command import Command
 from jaxuq._models.external.readers import ReadJSON, ReadPattern, ReadTable
 from jaxuq._models.external.um_bridge import UMBridge
 from jaxuq._models.outcome import RunError
+from jaxuq._models.protocol import Model
 from jaxuq._models.store import RunStore
 from jaxuq._numerics.kernels import Kernel, Matern, SquaredExponential
+from jaxuq._propagation.method import PropagationMethod
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.quadrature import Quadrature
@@ -86,7 +90,8 @@ from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.learning.meta import MetaImportanceSampling
 from jaxuq._reliability.learning.response_surface import ResponseSurfaceMethod
-from jaxuq._reliability.method import FailureProbability
+from jaxuq._reliability.limit_state import LimitState
+from jaxuq._reliability.method import FailureProbability, ReliabilityMethod
 from jaxuq._reliability.sampling.automatic import AutoSampling
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
 from jaxuq._reliability.sampling.importance import ImportanceSampling
@@ -96,6 +101,7 @@ from jaxuq._sensitivity.ancova import ANCOVA
 from jaxuq._sensitivity.borgonovo import Borgonovo
 from jaxuq._sensitivity.dependent import Kucherenko, Shapley
 from jaxuq._sensitivity.derivatives import DGSM
+from jaxuq._sensitivity.method import SensitivityMethod
 from jaxuq._sensitivity.resolution import Resolution, resolution
 from jaxuq._sensitivity.screening import Cotter, Morris
 from jaxuq._sensitivity.sensitivity import sensitivity
@@ -120,13 +126,14 @@ from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
 from jaxuq._surrogates.pce.reduced import ReducedPCE
 from jaxuq._surrogates.pce.resampling import Bootstrap
-from jaxuq._surrogates.pce.solvers import OLS
+from jaxuq._surrogates.pce.solvers import OLS, SparseSolver
 from jaxuq._surrogates.prediction import Prediction
 from jaxuq._surrogates.reduction.drsm import DRSM
 from jaxuq._surrogates.refine import Refinement, refine
 from jaxuq._surrogates.response_surface import ResponseSurface
 from jaxuq._surrogates.sobol_indices import SobolIndices
 from jaxuq._surrogates.support_vectors import SVC, SVR
+from jaxuq._surrogates.surrogate import Surrogate
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
@@ -166,6 +173,7 @@ __all__ = [
     "BootstrapPCE",
     "Borgonovo",
     "Bounds",
+    "CalibrationMethod",
     "ClaytonCopula",
     "CoefficientPosterior",
     "Command",
@@ -175,6 +183,7 @@ __all__ = [
     "Copula",
     "Correlation",
     "Cotter",
+    "DesignMethod",
     "DesignPointEstimate",
     "DirectionalSimulation",
     "EmbeddedPCE",
@@ -210,6 +219,7 @@ __all__ = [
     "LearnedLimitState",
     "Learner",
     "LearningEstimate",
+    "LimitState",
     "LineSampling",
     "LogNormal",
     "Logistic",
@@ -218,6 +228,7 @@ __all__ = [
     "Matern",
     "MaxEntropy",
     "MetaImportanceSampling",
+    "Model",
     "MonteCarlo",
     "Morris",
     "MovingLeastSquares",
@@ -234,6 +245,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Predictive",
+    "PropagationMethod",
     "Quadrature",
     "QuantileSampling",
     "RandomField",
@@ -243,6 +255,7 @@ __all__ = [
     "ReadTable",
     "ReducedPCE",
     "Refinement",
+    "ReliabilityMethod",
     "Resolution",
     "ResponseSurface",
     "ResponseSurfaceMethod",
@@ -250,9 +263,11 @@ __all__ = [
     "RunStore",
     "SamplingEstimate",
     "Sensitivity",
+    "SensitivityMethod",
     "Shapley",
     "Sobol",
     "SobolIndices",
+    "SparseSolver",
     "SpectralEmbedding",
     "SpectralLikelihood",
     "SquaredExponential",
@@ -262,6 +277,7 @@ __all__ = [
     "StudentCopula",
     "SubsetSimulation",
     "SubspacePursuit",
+    "Surrogate",
     "Taylor",
     "TimeWarpedPCE",
     "Triangular",

@@ -45,11 +45,11 @@ class _Local(PureModel):
     logarithmic: bool = eqx.field(static=True)
 
     @property
-    def _block(self) -> int:
-        return self.expansion._block
+    def block_size(self) -> int:
+        return self.expansion.block_size
 
-    def _rows(self, x: Array) -> Array:
-        y = self.expansion._rows((x - self.centre) @ self.whitening.T)
+    def rows(self, x: Array) -> Array:
+        y = self.expansion.rows((x - self.centre) @ self.whitening.T)
         return jnp.exp(y) if self.logarithmic else y
 
 
@@ -183,7 +183,10 @@ class Rounds:
     def _adopt(self, x: Any, y: Any) -> None:
         prior, (i, *others) = self.true.prior, self.costly
         x = np.array(as_points(x, prior.names, "runs[0]")).reshape(-1, len(prior))
-        u, y = np.asarray(prior.to_normal(x))[:, prior._random], np.array(as_floats(y, "runs[1]"))
+        u, y = (
+            np.asarray(prior.to_normal(x))[:, prior.random_indices],
+            np.array(as_floats(y, "runs[1]")),
+        )
         if others or y.shape != (len(x), *self.true.terms[i].shape) or len(bad_rows(u)):
             raise InvalidValueError(
                 "`runs` must be points inside the prior's range and the outputs of a single model, "
@@ -206,7 +209,7 @@ class Rounds:
     def add(self, u: np.ndarray, known: dict[int, np.ndarray] | None = None) -> None:
         """Run the models at these points of normal space."""
         prior, made = self.true.prior, dict(known or {})
-        x = np.asarray(prior.from_normal(u @ np.eye(len(prior))[prior._random]))
+        x = np.asarray(prior.from_normal(u @ np.eye(len(prior))[prior.random_indices]))
         for i in set(self.costly) - set(made):
             model = self.true.terms[i].model
             if not isinstance(model, BlackBox):

@@ -14,7 +14,8 @@ from jaxuq._calibration.method import CalibrationMethod, Draws
 from jaxuq._calibration.target import Density, Target
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, stored_points
-from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import host_generator, subkey, uniform
 from jaxuq._core.result import Status
 from jaxuq._numerics.elementary import ndtri
@@ -140,7 +141,7 @@ class MAP(CalibrationMethod):
         if self.starts is not None:
             x = as_points(self.starts, prior.names, "starts").reshape(-1, len(prior))
             starts = np.pad(
-                np.asarray(prior.to_normal(x))[:, prior._random],
+                np.asarray(prior.to_normal(x))[:, prior.random_indices],
                 ((0, 0), (0, target.size - target.k)),
             )
             if not np.isfinite(starts).all():

@@ -139,7 +139,7 @@ class Custom(Likelihood):
     function: PureModel
 
     def log_density(self, y: Array, x: Array, noises: Array, error: Any = None) -> Array:
-        return self.function._point(jnp.concatenate([y, x])).sum()
+        return self.function.point(jnp.concatenate([y, x])).sum()
 
 
 def error_pattern(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxuq._calibration.target import Density, Target, log_prior
-from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._numerics.optimize import minimize
 
 N_DRAWS, N_STARTS = 1024, 16
 
 _INVALID_SHARE = 0.05
-_WALL = 1e300
 
 
 def prior_draws(
@@ -60,7 +61,7 @@ def _value_and_slope(structure: Any, physical: bool) -> Callable[..., Array]:
 
 @jax.jit
 def _gauss_newton(target: Target, u: Array) -> Array:
-    forward = all(term.model._modes[0] for term in target.terms)
+    forward = all(term.model.derivative_modes[0] for term in target.terms)
     jacobian = (jax.jacfwd if forward else jax.jacrev)(lambda v: target.residuals(v))(u)
     return jacobian.T @ jacobian
 
@@ -93,20 +94,15 @@ class Climber:
         """Minus the log density, and its gradient."""
         self.density.spent += 1
         both = np.array(self._loss(u))
-        return (float(both[0]), both[1:]) if np.isfinite(both).all() else (_WALL, 0 * u)
+        return (float(both[0]), both[1:]) if np.isfinite(both).all() else (np.inf, 0 * u)
 
     def _quasi_newton(self, u: np.ndarray, root: np.ndarray, tolerance: float) -> np.ndarray:
-        from scipy.optimize import minimize
-
         def whitened(v: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = self.loss(u + root @ v)
             return value, slope @ root
 
-        with np.errstate(all="ignore"):
-            options = {"maxiter": 300, "ftol": 1e-15, "gtol": tolerance, "maxcor": 30}
-            return (
-                u + root @ minimize(whitened, 0 * u, jac=True, method="L-BFGS-B", options=options).x
-            )
+        options: Any = {"maxiter": 300, "ftol": 1e-15, "gtol": tolerance, "maxcor": 30}
+        return u + root @ minimize(whitened, 0 * u, method="L-BFGS-B", **options).x
 
     def least_squares(self, u: np.ndarray) -> np.ndarray:
         """Levenberg and Marquardt's steps, which cope with narrow curved valleys."""

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, default_names
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import import_extra, warn
+from jaxuq._core.errors import import_extra
 from jaxuq._core.result import Result
 from jaxuq._inputs.copulas.gaussian import GaussianCopula
 from jaxuq._inputs.inference.dependence import strongest_dependence
@@ -130,7 +131,11 @@ class Posterior(Result):
         from scipy.stats import rankdata
 
         ess = np.nan_to_num(np.asarray(self._warned().ess), nan=1.0).clip(1)
-        laws, random, x = list(self.prior.marginals), self.prior._random, np.asarray(self.samples)
+        laws, random, x = (
+            list(self.prior.marginals),
+            self.prior.random_indices,
+            np.asarray(self.samples),
+        )
         for i in random:
             scores = np.clip(np.asarray(laws[i].to_normal(x[:, i])), -38, 38)
             laws[i] = Warped.of_scores(laws[i], scores, np.clip(ess[i], 100, len(x)))

@@ -119,8 +119,8 @@ def _posterior(density: Density, cells: Sequence[_Cell], key: AnyArray) -> Draws
     # but draws must leave it out, and it is a fault if that changes them.
     chances = np.maximum(weights, 0) / np.maximum(weights, 0).sum()
     ratio = (
-        np.diag(covariance)[density.target.prior._random]
-        / (chances @ (x - chances @ x) ** 2)[density.target.prior._random]
+        np.diag(covariance)[density.target.prior.random_indices]
+        / (chances @ (x - chances @ x) ** 2)[density.target.prior.random_indices]
     )
     good = total > 0 and scales @ errors < _MOST_ERROR * total and np.all(np.abs(ratio - 1) < 0.2)
     draws = u[rng.choice(len(u), _DRAWS, p=chances)]

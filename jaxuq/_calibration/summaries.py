@@ -21,7 +21,7 @@ _PREDICTIONS, _COSTLY_PREDICTIONS = 500, 100
 
 def mixing(target: Target, draws: Draws, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and the effective size, for the prior's columns and then the noises."""
-    random, total = target.prior._random, draws.u[..., 0].size
+    random, total = target.prior.random_indices, draws.u[..., 0].size
     places = np.r_[random, len(target.prior) + np.arange(target.size - target.k)].astype(int)
     r_hat, ess = (
         np.ones(len(target.prior) + target.size - target.k),
@@ -41,7 +41,7 @@ def marginals(target: Target, draws: Draws, x: np.ndarray, ess: np.ndarray) -> n
     from scipy.ndimage import gaussian_filter1d
 
     tables, prior = np.zeros((x.shape[1], 2, _GRID)), target.prior
-    for j, i in enumerate(prior._random):
+    for j, i in enumerate(prior.random_indices):
         column, law = np.sort(x[:, i]), prior.marginals[i]
         pad = 0.1 * (column[-1] - column[0]) or 1.0
         ends = np.clip([column[0] - pad, column[-1] + pad], law.support[0], law.support[1])
@@ -95,7 +95,7 @@ def predictions(
                     _predicted,
                     (term, x[0]),
                     np.c_[x, u[:, : target.k]],
-                    term.model._block,
+                    term.model.block_size,
                     ours=False,
                 ),
             )

@@ -19,6 +19,7 @@ from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.traced import check_columns, output_shape, trace_model
 from jaxuq._numerics.special import log_normal_pdf
@@ -52,9 +53,9 @@ class Term(Module):
         """The flattened output of a JAX model at one point, given both ways; and its error."""
         x = u if self.in_normal_space else x
         if self.error is None or not isinstance(self.model, UncertainModel):
-            y = self.model._point(x).ravel()
+            y = self.model.point(x).ravel()
             return y, (self.error[0] * y, self.error[1]) if self.relative else self.error
-        mean, variance = self.model._moments(x[None])
+        mean, variance = self.model.mean_and_variance(x[None])
         return mean.ravel(), (safe_sqrt(variance).ravel(), self.error[1])
 
 
@@ -77,7 +78,7 @@ class Target(Module):
     @property
     def k(self) -> int:
         """The number of random parameters."""
-        return len(self.prior._random)
+        return len(self.prior.random_indices)
 
     @property
     def size(self) -> int:
@@ -97,13 +98,13 @@ class Target(Module):
     @property
     def forward_only(self) -> bool:
         """Whether a model's loops rule out reverse-mode differentiation."""
-        return not all(term.model._modes[1] for term in self.terms)
+        return not all(term.model.derivative_modes[1] for term in self.terms)
 
     def physical(self, u: Array) -> tuple[Array, Array]:
         """The parameters `(d,)` and the noises `(q,)` at one point."""
-        own = u[: self.k] @ np.eye(len(self.prior))[self.prior._random]
+        own = u[: self.k] @ np.eye(len(self.prior))[self.prior.random_indices]
         noises = [law.from_normal(u[self.k + i]) for i, law in enumerate(self.noise_laws)]
-        return self.prior._columns_from_normal(own[:, None])[:, 0], jnp.array(noises, float)
+        return columns_from_normal(self.prior, own[:, None])[:, 0], jnp.array(noises, float)
 
     def each(self, noises: AnyArray) -> Any:
         """Each term with its own noises, from the last axis."""
@@ -226,7 +227,7 @@ def read_target(experiments: Sequence[Experiment], prior: Inputs) -> tuple[Targe
     """Check what the user gave. Each black box is run once, at the prior's median, to learn the
     shape of its output; that point and those outputs are returned too."""
     check_inputs(prior)
-    if not prior._random:
+    if not prior.random_indices:
         raise InvalidValueError("Every parameter of `prior` is a constant: nothing to calibrate.")
     checks.require_concrete("`calibrate`", prior)
     terms, first = [], {}

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq._archive.archive import save
 from jaxuq._cli import files, report
 from jaxuq._cli.families import FAMILIES, ranking
 from jaxuq._core.arrays import bad_rows
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._archive.archive import save
 from jaxuq._io.tables import Table
 from jaxuq._surrogates.surrogate import Surrogate
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq._archive.archive import load
 from jaxuq._cli import files
 from jaxuq._core.arrays import bad_rows
-from jaxuq._core.errors import FileFormatError, InvalidValueError, listing, warn
-from jaxuq._archive.archive import load
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import FileFormatError, InvalidValueError, listing
 from jaxuq._io.tables import Table, csv_text
 from jaxuq._surrogates.surrogate import Surrogate
 

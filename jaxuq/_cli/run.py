@@ -6,15 +6,16 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxuq._archive.archive import save
 from jaxuq._cli import files
 from jaxuq._cli.study.findings import Findings, as_data
 from jaxuq._cli.study.model import Place
 from jaxuq._cli.study.page import page
 from jaxuq._cli.study.plan import Plan
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary, printable
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.version import __version__
-from jaxuq._archive.archive import save
 from jaxuq._io.files import explained
 
 

@@ -2,11 +2,8 @@
 
 import difflib
 import importlib
-import os
-import sys
-import warnings
 from collections.abc import Iterable
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 
@@ -44,21 +41,6 @@ class JaxUQWarning(UserWarning):
 
 class ConvergenceWarning(JaxUQWarning):
     """A result has `converged=False`. The message is its status."""
-
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def warn(message: str, category: type[Warning] = JaxUQWarning) -> None:
-    """Warn at the first caller outside jaxuq and Equinox, which is the line the user wrote."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__", "").startswith("equinox.")
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from jaxuq._core.arrays import AnyArray, is_traced, namespace
-from jaxuq._core.errors import ConvergenceWarning, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import ConvergenceWarning
 from jaxuq._core.module import Printable
 
 

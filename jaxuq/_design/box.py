@@ -87,8 +87,4 @@ class Box(Module):
 
     def spread(self, count: int, rng: np.random.Generator, old: Any = None) -> np.ndarray:
         """`count` points of the unit box: a Latin hypercube, far apart and far from `old`."""
-        old = np.zeros((0, len(self))) if old is None else old
-        strata = rng.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
-        return (
-            latin.spread((strata + 0.5) / count, old, rng) if count + len(old) > 1 else strata + 0.5
-        )
+        return latin.maximin(count, len(self), rng, old)

@@ -21,7 +21,7 @@ _STEP = 1e-5
 @jax.jit
 def _jacobian(model: PureModel, design: Array) -> Array:
     tall = math.prod(output_shape(model, len(design))) > len(design)
-    return model._jacobian(lambda d: model._point(d).ravel(), tall=tall)(design)
+    return model.jacobian_of(lambda d: model.point(d).ravel(), tall=tall)(design)
 
 
 class DesignFunction:
@@ -61,7 +61,7 @@ class DesignFunction:
             y = self.model(designs)
             self.shape = y.shape[1:]
             return y.reshape(len(z), -1)
-        rows = map_points(model_rows, self.model, designs, self.model._block, ours=False)
+        rows = map_points(model_rows, self.model, designs, self.model.block_size, ours=False)
         return np.asarray(rows, float).reshape(len(z), -1)
 
     def jacobian(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:

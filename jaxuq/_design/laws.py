@@ -15,9 +15,9 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.blackbox import BlackBox
+from jaxuq._inputs.joint import columns_from_normal, columns_to_normal
 from jaxuq._models.pure import PureModel, model_point
-from jaxuq._models.traced import check_columns, check_design, trace_model
+from jaxuq._models.traced import as_model, check_columns, check_design, trace_model
 from jaxuq._reliability.limit_state import check_random
 
 DesignInputs = Inputs | Callable[[Any], Inputs]
@@ -42,14 +42,14 @@ class _Formula(Module):
         logs = xp.log(xp.where(positive, design, 1.0) / xp.where(positive, self.box.high, 1.0))
         return xp.concatenate([xp.ones(1), self.box.to_unit(design), logs])
 
-    def _point(self, design: AnyArray) -> AnyArray:
+    def point(self, design: AnyArray) -> AnyArray:
         return self.features(design) @ self.coefficients
 
 
 class _Function(Module):
     function: Callable[..., Inputs] = eqx.field(static=True)
 
-    def _point(self, design: AnyArray) -> AnyArray:
+    def point(self, design: AnyArray) -> AnyArray:
         return _parameters(self.function(design))
 
 
@@ -112,7 +112,7 @@ class Laws(Module):
             return self.reference
         traced = is_traced(design, self) or not isinstance(self.parameters, PureModel)
         values = (
-            self.parameters._point(design)
+            self.parameters.point(design)
             if traced
             else np.asarray(model_point(self.parameters, design))
         )
@@ -151,40 +151,15 @@ def _mapped(method: Any, laws: Laws, rows: Array) -> Array:
 
 
 def _from_normal(laws: Laws, rows: Array) -> Array:
-    return _mapped(Inputs._columns_from_normal, laws, rows)
+    return _mapped(columns_from_normal, laws, rows)
 
 
 def _to_normal(laws: Laws, rows: Array) -> Array:
-    return _mapped(Inputs._columns_to_normal, laws, rows)
+    return _mapped(columns_to_normal, laws, rows)
 
 
 def design_model(model: Any, laws: Laws, box: Box, *, logical: bool = True) -> Any:
     """A model of `(design, x)`: a black box, or a traced model whose `design` can be replaced."""
     check_columns(model, laws.reference.names)
     check_design(model, box.names)
-    if isinstance(model, BlackBox):
-        return replace(model, _logical=logical)
-    return trace_model(model, laws.reference.names, box.low, logical=logical)
-
-
-def _pair_rows(model: Any, rows: Array) -> Array:
-    n = len(model.design)
-    return jax.vmap(lambda row: replace(model, design=row[:n])._point(row[n:]))(rows)
-
-
-def run_pairs(model: Any, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """A `design_model` at each design `(n, n_design)` with its own point `(n, d)`."""
-    if isinstance(model, BlackBox):
-        return model._pairs(designs, x)
-    y = np.asarray(
-        map_points(
-            _pair_rows, model, np.column_stack([designs, x]), model._block, ours=False, spread=True
-        )
-    )
-    if not np.isfinite(y).all():
-        row = np.isfinite(y).reshape(len(y), -1).all(axis=1).argmin()
-        raise InvalidValueError(
-            f"The model is NaN or infinite at the design {designs[row]} with the inputs {x[row]}. "
-            "Narrow `bounds`, or mend the model."
-        )
-    return y
+    return as_model(model, laws.reference.names, box.low, logical=logical)

@@ -1,17 +1,15 @@
 """SciPy's SLSQP on the unit box, for functions that give an objective and constraints together."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxuq._numerics.optimize import minimize
+
 Values = Callable[[np.ndarray], np.ndarray]
 Jacobian = Callable[[np.ndarray], np.ndarray]
-
-_WALL = 1e8
-"""What stands for a NaN, so that a line search backs away from it."""
 
 
 class Remembered:
@@ -52,20 +50,14 @@ def minimise(
 ) -> Minimum:
     """Minimise `values(z)[0]` with the others at least 0. The last `n_free` variables have no
     bounds. All should be scaled to order 1."""
-    from scipy.optimize import minimize
-
     bounds = np.array([(0.0, 1.0)] * (len(start) - n_free) + [(-np.inf, np.inf)] * n_free)
     seen: list[tuple[float, float, np.ndarray]] = []
 
     def checked(z: np.ndarray) -> np.ndarray:
         z = np.clip(z, *bounds.T)
         found = np.array(values(z))
-        found[0], found[1:] = (
-            np.nan_to_num(found[0], nan=_WALL),
-            np.nan_to_num(found[1:], nan=-_WALL),
-        )
-        found = np.clip(found, -_WALL, _WALL)
-        seen.append((max(-found[1:].min(initial=0.0), 10 * tolerance), found[0], z))
+        ranked = np.r_[np.nan_to_num(found[0], nan=np.inf), np.nan_to_num(found[1:], nan=-np.inf)]
+        seen.append((max(-ranked[1:].min(initial=0.0), 10 * tolerance), ranked[0], z))
         return found
 
     def slopes(z: np.ndarray) -> np.ndarray:
@@ -73,7 +65,7 @@ def minimise(
         found = jacobian(z)
         if not np.isfinite(found).all():  # As for a square root on a bound.
             found = jacobian(np.clip(z, *(bounds + np.array([1e-9, -1e-9])).T))
-        return np.clip(np.nan_to_num(found), -_WALL, _WALL)
+        return found
 
     path = [start]
 
@@ -85,19 +77,16 @@ def minimise(
         if len(path) > 4 and np.ptp(path[-5:], axis=0).max() < 1e-6 and len(seen) > 5 * len(path):
             raise _Stalled
 
-    f, df = Remembered(checked), Remembered(slopes)
-    constraints = [{"type": "ineq", "fun": lambda z: f(z)[1:], "jac": lambda z: df(z)[1:]}]
-    with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(_Stalled):
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+    with contextlib.suppress(_Stalled):
         result = minimize(
-            lambda z: f(z)[0],
+            Remembered(checked),
             start,
-            jac=lambda z: df(z)[0].copy(),
             method="SLSQP",
+            jacobian=Remembered(slopes),
             bounds=bounds,
-            constraints=constraints if len(f(start)) > 1 else (),
             callback=callback,
-            options={"ftol": tolerance, "maxiter": max_iterations},
+            ftol=tolerance,
+            maxiter=max_iterations,
         )
         if result.success:
             return Minimum(np.clip(result.x, *bounds.T), True)

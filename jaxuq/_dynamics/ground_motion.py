@@ -11,8 +11,9 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, subkey, uniform
 from jaxuq._core.module import Printable
 from jaxuq._dynamics.curves import even_step

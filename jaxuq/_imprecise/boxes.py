@@ -18,6 +18,7 @@ from jaxuq._core.keys import Key, as_key
 from jaxuq._core.module import CLASSES, Printable, replace
 from jaxuq._inputs.copulas.base import Copula
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.groups import map_marginals
@@ -244,7 +245,7 @@ def _augmented(inputs: ImpreciseInputs, p: Array) -> Array:
     def one(row: Array) -> Array:
         d, count = len(inputs), len(inputs.parameter_names)
         shares = jnp.sin(np.pi / 2 * row[d:]) ** 2
-        x = inputs._at(shares[:count])._columns_from_normal(ndtri(row[:d, None]))[:, 0]
+        x = columns_from_normal(inputs._at(shares[:count]), ndtri(row[:d, None]))[:, 0]
         return inputs._placed(x, shares[count:])
 
     return jax.vmap(one)(p)

@@ -38,19 +38,19 @@ class Extreme(PureModel):
     sign: Any
 
     @property
-    def _block(self) -> int:
-        return min(self.model._block, block_size(64 * len(self.inputs)))
+    def block_size(self) -> int:
+        return min(self.model.block_size, block_size(64 * len(self.inputs)))
 
     @property
-    def _modes(self) -> tuple[bool, bool]:
-        return self.model._modes
+    def derivative_modes(self) -> tuple[bool, bool]:
+        return self.model.derivative_modes
 
     @property
-    def _thread_safe(self) -> bool:
-        return self.model._thread_safe
+    def thread_safe(self) -> bool:
+        return self.model.thread_safe
 
     def _value(self, x: Array, places: Array) -> Array:
-        return self.sign * self.model._point(self.inputs._placed(x, places)).ravel()
+        return self.sign * self.model.point(self.inputs._placed(x, places)).ravel()
 
     def located(self, x: Array) -> Array:
         """The places `(m, k)` of each output's extreme. By the envelope theorem, the output's
@@ -65,7 +65,7 @@ class Extreme(PureModel):
 
             def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
                 state, least, best = carry
-                slope, value = still._jacobian(objective, has_aux=True)(state.point)
+                slope, value = still.jacobian_of(objective, has_aux=True)(state.point)
                 best = jnp.where(value < least, state.point, best)
                 return (state.advance(slope), jnp.minimum(value, least), best), None
 
@@ -81,9 +81,9 @@ class Extreme(PureModel):
 
         return jax.vmap(search)(jnp.arange(table.shape[1]))
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         if not self.inputs._free:
-            return self.model._rows(x)
+            return self.model.rows(x)
 
         def one(point: Array) -> Array:
             return jnp.diagonal(jax.vmap(self._value, (None, 0))(point, self.located(point)))

@@ -48,11 +48,11 @@ class _System(Derived):
     parallel: bool = eqx.field(static=True)
     shift: Any = None
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         if self.shift is None:
-            y = self.model._rows(x)
+            y = self.model.rows(x)
         else:
-            mean, variance = self.model._moments(x)
+            mean, variance = self.model.mean_and_variance(x)
             y = mean + self.shift * safe_sqrt(variance)
         return (jnp.max if self.parallel else jnp.min)(y.reshape(len(x), -1), axis=1)
 
@@ -179,7 +179,7 @@ def _doubts(model: UncertainModel, state: LimitState, points: Array) -> tuple[Ar
     are."""
     if isinstance(own := state.model, extremes.Extreme):
         points = jax.vmap(lambda x: own.inputs._placed(x, own.located(x)[0]))(points)
-    mean, upper = (_System(model, state.parallel, shift)._rows(points) for shift in (0.0, 1.0))
+    mean, upper = (_System(model, state.parallel, shift).rows(points) for shift in (0.0, 1.0))
     return points, jnp.abs(mean) / (upper - mean)
 
 

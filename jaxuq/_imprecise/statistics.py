@@ -18,6 +18,7 @@ from jaxuq._imprecise import extremes, surrogates
 from jaxuq._imprecise.boxes import ImpreciseInputs
 from jaxuq._imprecise.result import Bounds
 from jaxuq._imprecise.search import minima
+from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.pure import PureModel, map_model
 from jaxuq._models.traced import output_shape
@@ -35,7 +36,7 @@ Statistic = Callable[[Array, Array], dict[str, Array]]
 def _outputs(model: PureModel, inputs: ImpreciseInputs, n: int, shares: Array, key: Array) -> Array:
     """A sample of the least and the greatest output, `(2, n, *out)`."""
     p = stream("sobol", len(inputs), n).points(key, np.arange(n, dtype=np.uint32))
-    x = inputs._at(shares)._columns_from_unit(p).T
+    x = columns_from_unit(inputs._at(shares), p).T
     if inputs._free:
         y = jax.lax.map(
             lambda s: map_model(extremes.Extreme(model, inputs, s), x), jnp.array([1.0, -1])
@@ -254,7 +255,7 @@ def bound_sobol_indices(
     pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
 
     def statistic(shares: Array, key: Array) -> dict[str, Array]:
-        found = method._measure(pure._point, inputs._at(shares), key).measures
+        found = method._measure(pure.point, inputs._at(shares), key).measures
         return {name: jnp.stack([value] * 2) for name, value in found.items()}
 
     price = method.n * method._width(len(players.active)), 0

@@ -43,10 +43,10 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return _Support(self.inputs)
 
     def __call__(self, u: Array) -> Array:
-        return self.inputs.from_normal(u @ np.eye(len(self.inputs))[self.inputs._random])
+        return self.inputs.from_normal(u @ np.eye(len(self.inputs))[self.inputs.random_indices])
 
     def _inverse(self, x: Array) -> Array:
-        return self.inputs.to_normal(x)[..., np.array(self.inputs._random)]
+        return self.inputs.to_normal(x)[..., np.array(self.inputs.random_indices)]
 
     def log_abs_det_jacobian(self, u: Array, x: Array, intermediates: Any = None) -> Array:
         return log_normal_pdf(u).sum(axis=-1) - self.inputs.logpdf(x)
@@ -55,7 +55,7 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return (*shape[:-1], len(self.inputs))
 
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*shape[:-1], len(self.inputs._random))
+        return (*shape[:-1], len(self.inputs.random_indices))
 
 
 transforms.biject_to.register(_Support, lambda support: _FromNormal(support.inputs))

@@ -11,6 +11,7 @@ from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._inputs import latin
+from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import stream
 
 if TYPE_CHECKING:
@@ -24,12 +25,12 @@ _HOST_NUMBERS = 2**20
 
 def from_unit(inputs: "Inputs", p: Array) -> Array:
     """The points `(n, d)` of these ones in the unit cube, as a kernel for `Inputs._map`."""
-    return inputs._columns_from_unit(p.T).T
+    return columns_from_unit(inputs, p.T).T
 
 
 def _from_index(params: Any, index: Array) -> Array:
     inputs, source, key = params
-    return inputs._columns_from_unit(source.points(key, index[:, 0])).T
+    return columns_from_unit(inputs, source.points(key, index[:, 0])).T
 
 
 def _stretch(inputs: "Inputs", method: str, key: AnyArray, start: int, stop: int) -> Array:
@@ -43,7 +44,7 @@ def _stretch(inputs: "Inputs", method: str, key: AnyArray, start: int, stop: int
 
 
 def _spread(inputs: "Inputs", new: np.ndarray, old: np.ndarray, key: AnyArray) -> np.ndarray:
-    random = inputs._random
+    random = inputs.random_indices
     new[:, random] = latin.spread(new[:, random], old[:, random], host_generator(key))
     return new
 
@@ -74,7 +75,7 @@ def enrich(inputs: "Inputs", x: np.ndarray, n: int, method: str, key: Key) -> Ar
     old = ndtr(np.asarray(inputs.to_normal(x)))
     if method in ("sobol", "halton"):
         start = stream(method, len(inputs), total).points(key, np.arange(len(x))).T
-        random = inputs._random or [0]
+        random = inputs.random_indices or [0]
         ours, given = (p[np.argsort(p[:, random[0]])][:, random] for p in (start, old))
         if not np.allclose(given, ours, atol=1e-3):
             raise InvalidValueError(

@@ -15,6 +15,7 @@ from jaxuq._core.result import Checked, Status, first_status
 from jaxuq._inputs import latin
 from jaxuq._inputs.designs import from_unit
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import central_range
 
 _PROPOSALS = 32
 _PATIENCE = 200
@@ -80,7 +81,7 @@ def fat_lhs(
     zones = np.where(
         np.isinf(zones).all(axis=0), np.inf, np.nan_to_num(zones, posinf=0).max(axis=0)
     )
-    low, centre, high = inputs._central_range()
+    low, centre, high = central_range(inputs)
     zones = np.where(high > low, np.maximum(zones, 1e-12 * (high - low)), np.inf)
     metric = "chebyshev" if checks.choice(norm, "norm", ("max", "euclidean")) == "max" else norm
     search = _Search(inputs, centre, zones, metric, host_generator(as_key(key)))

@@ -10,20 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, is_traced
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names
 from jaxuq._core.blocks import Kernel, block_size, map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key
-from jaxuq._core.module import Printable, replace
+from jaxuq._core.module import Printable
 from jaxuq._inputs import designs
 from jaxuq._inputs.copulas.base import Copula
+from jaxuq._inputs.joint import columns_from_normal, columns_to_normal
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._models.binding import bind
-from jaxuq._numerics.elementary import ndtri
 
 if TYPE_CHECKING:
     from jaxuq._inputs.inference.fitted import FittedInputs
@@ -71,7 +71,7 @@ class Inputs(Printable):
             checks.instance(
                 copula, "copula", Copula, "a copula such as `uq.GaussianCopula(matrix)`"
             )
-            copula = copula._aligned(self.names, self._random)
+            copula = copula._aligned(self.names, self.random_indices)
         self.copula = copula
 
     @staticmethod
@@ -208,41 +208,12 @@ class Inputs(Printable):
         return InputsDistribution(self)
 
     @property
-    def _random(self) -> list[int]:
-        """The columns that are not constants."""
+    def random_indices(self) -> list[int]:
+        """The positions of the inputs that are not constants, in increasing order."""
         return [i for i, law in enumerate(self.marginals) if not isinstance(law, Constant)]
-
-    def _dependent(self) -> np.ndarray:
-        """Which inputs depend on another. The copula's parameters must be known."""
-        return np.zeros(len(self), bool) if self.copula is None else self.copula._dependent()
-
-    def _same_law(self, other: "Inputs") -> bool:
-        """Whether the names, marginals and copula are known to be equal."""
-        mine, theirs = (jax.tree.flatten((a.names, a.marginals, a.copula)) for a in (self, other))
-        same = not is_traced(self, other) and mine[1] == theirs[1]  # type: ignore[operator]
-        return same and all(map(np.array_equal, mine[0], theirs[0]))
-
-    def _central_range(self) -> np.ndarray:
-        """Each input at the normal scores −1, 0 and 1, `(3, d)`. The parameters must be known."""
-        scores = np.outer([-1.0, 0.0, 1.0], np.ones(len(self)))
-        return np.asarray(replace(self, copula=None).from_normal(scores))
 
     def _map(self, kernel: Kernel, points: AnyArray) -> Array:
         return map_points(kernel, self, points, block_size(len(self)))
-
-    # The three below take and give points as columns, `(d, n)`, so that each input is contiguous.
-    def _columns_to_normal(self, x: Array) -> Array:
-        z = map_marginals(lambda law, row: law.to_normal(row), self.marginals, x)
-        return z if self.copula is None else self.copula._decorrelate(z)
-
-    def _columns_from_normal(self, u: Array) -> Array:
-        z = u if self.copula is None else self.copula._correlate(u)
-        return map_marginals(lambda law, row: law.from_normal(row), self.marginals, z)
-
-    def _columns_from_unit(self, p: Array) -> Array:
-        if self.copula is not None:
-            return self._columns_from_normal(ndtri(p))
-        return map_marginals(_unit_quantile, self.marginals, p)
 
     def _summary(self) -> Summary:
         labels = [law._label() for law in self.marginals]
@@ -263,11 +234,6 @@ def check_inputs(inputs: Any) -> None:
                 else 'Write `uq.Inputs({"name": law, ...})`.'
             )
         )
-
-
-def _unit_quantile(law: Marginal, p: Array) -> Array:
-    has_its_own = type(law).quantile is not Marginal.quantile
-    return law.quantile(p) if has_its_own else law._interior_quantile(p)
 
 
 @jax.jit
@@ -291,8 +257,8 @@ def _logpdf(inputs: Inputs, x: Array) -> Array:
 
 
 def _to_normal(inputs: Inputs, x: Array) -> Array:
-    return inputs._columns_to_normal(x.T).T
+    return columns_to_normal(inputs, x.T).T
 
 
 def _from_normal(inputs: Inputs, u: Array) -> Array:
-    return inputs._columns_from_normal(u.T).T
+    return columns_from_normal(inputs, u.T).T

@@ -29,6 +29,13 @@ def check_maximin_size(n: int) -> None:
         )
 
 
+def maximin(n: int, d: int, rng: np.random.Generator, old: np.ndarray | None = None) -> np.ndarray:
+    """An initial design `(n, d)` in the unit cube: a Latin hypercube of the strata's midpoints,
+    whose points are far from each other and from the rows `old`."""
+    strata = rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T
+    return spread((strata + 0.5) / max(n, 1), np.zeros((0, d)) if old is None else old, rng)
+
+
 def spread(new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """`new` with values swapped within columns to push close points apart; `old` stays put.
 

@@ -11,13 +11,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import ArrayLike, as_floats, by_names, is_traced, known_names
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, by_names, is_traced, known_names
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import GradientError, InvalidTypeError, InvalidValueError, warn
+from jaxuq._core.errors import GradientError, InvalidTypeError, InvalidValueError
 from jaxuq._core.module import Printable, replace
 from jaxuq._io.files import PathLike
 from jaxuq._models.batch import Batch
 from jaxuq._models.outcome import Call, Outcome, RunError, describe_failures, stack
+from jaxuq._models.protocol import Model
 from jaxuq._models.store import RunStore
 
 NOT_A_MARGIN = (
@@ -26,7 +28,7 @@ NOT_A_MARGIN = (
 )
 
 
-class BlackBox(Printable):
+class BlackBox(Printable, Model):
     """Any Python function as a model. It is given NumPy arrays and is never traced.
 
     Args:
@@ -52,6 +54,7 @@ class BlackBox(Printable):
     """
 
     _savable: ClassVar[bool] = False
+    traceable: ClassVar[bool] = False
 
     function: Callable[..., Any]
     executor: Any = eqx.field(static=True)
@@ -134,6 +137,25 @@ class BlackBox(Printable):
         """The same model, with this `resolution`."""
         return replace(self, resolution=_read_resolution(resolution))
 
+    def values(self, x: AnyArray) -> AnyArray:
+        """The outputs `(n, *out)` at the points `(n, d)`, run as one batch."""
+        return self(x)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the black box was given a `gradient`."""
+        return self.gradient is not None
+
+    def _own_jacobian(self, x: AnyArray, y: AnyArray) -> np.ndarray:
+        return self._jacobian([], x, None if y is None else y.shape)
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.resolution is not None
+
+    def _allowing_failures(self) -> Self:
+        return replace(self, on_failure="nan")
+
     def _calls(self, design: list[Any], x: Any) -> list[Call]:
         if is_traced(design, x):
             raise InvalidTypeError(
@@ -150,7 +172,7 @@ class BlackBox(Printable):
         y = self._outputs(self._calls(design, x))
         return y if x.ndim == 2 else y[0]
 
-    def _pairs(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _pair_values(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The outputs of one batch in which each point has its own design."""
         try:
             return self._outputs(list(zip(designs, x, strict=True)))
@@ -158,8 +180,8 @@ class BlackBox(Printable):
             error.designs = designs
             raise
 
-    def _jacobian(self, design: list[Any], x: Any, output_shape: tuple[int, ...]) -> np.ndarray:
-        """dy/dx from `gradient`, for outputs of this shape."""
+    def _jacobian(self, design: list[Any], x: Any, shape: tuple[int, ...] | None) -> np.ndarray:
+        """dy/dx from `gradient`, checked against the shape of the outputs if that is known."""
         calls = self._calls(design, x)
         slopes = self._gather(calls, self._run("gradient", calls))
         if self._then:
@@ -167,7 +189,7 @@ class BlackBox(Printable):
             _check_slopes(slopes, y.shape, x.shape[-1])
             slopes = np.array([self._chain(*run) for run in zip(y, slopes, calls, strict=True)])
         slopes = slopes if x.ndim == 2 else slopes[0]
-        _check_slopes(slopes, output_shape, x.shape[-1])
+        _check_slopes(slopes, slopes.shape[:-1] if shape is None else shape, x.shape[-1])
         return slopes
 
     def _derived(self, y: Any, call: Call) -> Any:
@@ -226,7 +248,7 @@ class BlackBox(Printable):
         error.x, error.y, error.failures = np.array([call[-1] for call in calls]), y, failures
         raise error from next(iter(failures.values()))
 
-    def _grain(self, spread: ArrayLike) -> np.ndarray:
+    def _relative_resolution(self, spread: ArrayLike) -> np.ndarray:
         """The resolution in units of each input's `spread`; 0 for a constant or without one."""
         spread = np.asarray(spread)
         if self.resolution is None:

@@ -1,7 +1,7 @@
 """Models as pytrees that compiled kernels take as arguments."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import map_points
 from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
 from jaxuq._core.module import Module
+from jaxuq._models.protocol import Model
 
 _JUMPS = (
     "This surrogate jumps between its cells, so a statistic's derivative would miss what moves "
@@ -19,44 +20,50 @@ _JUMPS = (
 )
 
 
-class PureModel(Module):
-    """A model whose every number is a leaf, and that maps over points by itself."""
+class PureModel(Model):
+    """A traceable model whose every number is a leaf, so that kernels can take it as an argument.
+
+    A subclass gives `rows` and `block_size`. Kernels call `rows` and `point`, which do not split
+    the points into blocks; drivers call `values`, which does.
+    """
+
+    traceable: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         """The outputs `(n, *out)` at the points `(n, d)`."""
 
     @property
     @abc.abstractmethod
-    def _block(self) -> int:
-        """How many points to give `_rows` at a time."""
+    def block_size(self) -> int:
+        """How many points to give `rows` at a time."""
 
     @property
-    def _thread_safe(self) -> bool:
+    def thread_safe(self) -> bool:
         """Whether several threads may run it at once."""
         return True
 
     @property
-    def _jumps(self) -> bool:
+    def discontinuous(self) -> bool:
         """Whether it is known to be discontinuous."""
         return False
 
     @property
-    def _modes(self) -> tuple[bool, bool]:
+    def derivative_modes(self) -> tuple[bool, bool]:
         """Whether forward and reverse differentiation are sure to be allowed."""
         return True, True
 
-    def _jacobian(self, function: Any, *, tall: bool = False, **options: Any) -> Any:
+    def jacobian_of(self, function: Any, *, tall: bool = False, **options: Any) -> Any:
         """`jax.jacrev` of a function of the model, or `jax.jacfwd` for a `tall` Jacobian; but in
         the other mode if the model's loops or custom rules demand it."""
-        forward, reverse = self._modes
+        forward, reverse = self.derivative_modes
         return (jax.jacfwd if forward and (tall or not reverse) else jax.jacrev)(
             function, **options
         )
 
-    def _jvp(self, function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    def jvp_of(self, function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
         """`jax.jvp` of a function of the model, from its Jacobian if only reverse mode works."""
-        if self._modes[0]:
+        if self.derivative_modes[0]:
             return jax.jvp(function, primals, tangents)
         value = function(*primals)
         unravel = ravel_pytree(value)[1]
@@ -65,9 +72,25 @@ class PureModel(Module):
         moves = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
         return value, unravel(jnp.asarray(sum(moves)))
 
-    def _point(self, x: Array) -> Array:
+    def point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""
-        return self._rows(x[None])[0]
+        return self.rows(x[None])[0]
+
+    def values(self, x: AnyArray) -> AnyArray:
+        """The outputs `(n, *out)` at the points `(n, d)`, in blocks on all the devices."""
+        return map_model(self, x, ours=False)
+
+    def _own_jacobian(self, x: AnyArray, y: AnyArray) -> Array:
+        block = max(self.block_size // x.shape[-1], 1)
+        return map_points(_jacobian_rows, self, x, block, ours=False, spread=True)
+
+    def _statistic_values(self, x: AnyArray, refusal: str) -> AnyArray:
+        return sampled(self.values(x), self, x, refusal)
+
+
+def _jacobian_rows(model: PureModel, x: Array) -> Array:
+    tall = jax.eval_shape(lambda point: model.point(point), x[0]).size > x.shape[1]
+    return jax.vmap(model.jacobian_of(lambda point: model.point(point), tall=tall))(x)
 
 
 class Derived(PureModel):
@@ -76,16 +99,16 @@ class Derived(PureModel):
     model: Any
 
     @property
-    def _block(self) -> int:
-        return self.model._block
+    def block_size(self) -> int:
+        return self.model.block_size
 
     @property
-    def _modes(self) -> tuple[bool, bool]:
-        return self.model._modes
+    def derivative_modes(self) -> tuple[bool, bool]:
+        return self.model.derivative_modes
 
     @property
-    def _thread_safe(self) -> bool:
-        return self.model._thread_safe
+    def thread_safe(self) -> bool:
+        return self.model.thread_safe
 
 
 class Compilable(Module):
@@ -102,24 +125,24 @@ class Compilable(Module):
 
 
 def model_rows(model: PureModel, x: Array) -> Array:
-    """`model._rows`, as a kernel for `map_points`."""
-    return model._rows(x)
+    """`model.rows`, as a kernel for `map_points`."""
+    return model.rows(x)
 
 
 def map_model(model: PureModel, x: AnyArray, *, ours: bool = True) -> Array:
     """The model at the points `(n, d)`, in blocks that are spread over all the devices."""
-    return map_points(model_rows, model, x, model._block, ours=ours, spread=True)
+    return map_points(model_rows, model, x, model.block_size, ours=ours, spread=True)
 
 
 @jax.jit
 def model_point(model: PureModel, x: Array) -> Array:
-    """`model._point`, compiled, for a driver."""
-    return model._point(x)
+    """`model.point`, compiled, for a driver."""
+    return model.point(x)
 
 
 def sampled(y: Array, model: PureModel, x: AnyArray, message: str) -> Array:
     """The outputs `y` at `x`, for a statistic: its derivative is refused if the model is known to
     jump, or if none can reach it."""
-    if model._jumps:
+    if model.discontinuous:
         return refuse_gradient(y, (model, x), _JUMPS)
     return refuse_zero_gradient(y, (model, x), message)

@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import default_names
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import FileFormatError, InvalidValueError, listing, warn
+from jaxuq._core.errors import FileFormatError, InvalidValueError, listing
 from jaxuq._io.files import FileAccessError, MissingFileError, PathLike, replacing
 from jaxuq._io.tables import csv_text
 from jaxuq._models.identity import CODE, Identity, differences

@@ -12,12 +12,13 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxuq._core.arrays import AnyArray
-from jaxuq._core.blocks import block_size
+from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
-from jaxuq._core.module import Module
+from jaxuq._core.module import Module, replace
 from jaxuq._models.blackbox import NOT_A_MARGIN, BlackBox
 from jaxuq._models.external.solver import Solver
 from jaxuq._models.fingerprint import Fingerprint
+from jaxuq._models.protocol import Model
 from jaxuq._models.pure import (
     Compilable,
     PureModel,
@@ -39,7 +40,7 @@ def output_shape(model: PureModel, d: int) -> tuple[int, ...]:
     if isinstance(model, TracedModel):
         return model.shape
     point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
-    return jax.eval_shape(lambda x: model._point(x), point).shape
+    return jax.eval_shape(lambda x: model.point(x), point).shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,19 +62,31 @@ class TracedModel(PureModel):
         """That of the output at one point."""
         return self.program.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
 
-    def _point(self, x: Array) -> Array:
+    def point(self, x: Array) -> Array:
         arguments = (x,) if self.design is None else (self.design, x)
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *arguments, *self.numbers)[0]
 
-    def _rows(self, x: Array) -> Array:
-        return jax.vmap(self._point)(x)
+    def rows(self, x: Array) -> Array:
+        return jax.vmap(self.point)(x)
+
+    def _pair_values(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        pairs = np.column_stack([designs, x])
+        y = np.asarray(
+            map_points(_pair_rows, self, pairs, self.block_size, ours=False, spread=True)
+        )
+        for row in np.flatnonzero(~np.isfinite(y).reshape(len(y), -1).all(axis=1)):
+            raise InvalidValueError(
+                f"The model is NaN or infinite at the design {designs[row]} with the inputs "
+                f"{x[row]}. Narrow `bounds`, or mend the model."
+            )
+        return y
 
     @property
-    def _thread_safe(self) -> bool:
+    def thread_safe(self) -> bool:
         return not self._uses("callback") and not self._uses("ffi")
 
     @property
-    def _modes(self) -> tuple[bool, bool]:
+    def derivative_modes(self) -> tuple[bool, bool]:
         backward_rule = self._uses("custom_vjp")
         return not backward_rule, backward_rule or not self._uses("while")
 
@@ -81,8 +94,13 @@ class TracedModel(PureModel):
         return any(word in name for name in self.program.fingerprint.primitives)
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(self.program.fingerprint.largest, budget=2**20)
+
+
+def _pair_rows(model: TracedModel, rows: Array) -> Array:
+    n = len(model.design)
+    return jax.vmap(lambda row: replace(model, design=row[:n]).point(row[n:]))(rows)
 
 
 def _as_output(value: Any, logical: bool) -> Array:
@@ -133,6 +151,22 @@ def _check_order(
             f"The model takes the {what} {listing(expected)}, in that order, but `{argument}` has "
             f"{listing(names)}."
         )
+
+
+def as_model(
+    model: Callable[..., Any], names: tuple[str, ...], *design: AnyArray, logical: bool = True
+) -> Model:
+    """Whatever the user gave, as a `Model` of the inputs `names`. A model of `(design, x)` is
+    traced at `design`. Only if `logical` may it return booleans."""
+    if isinstance(model, Model):
+        check_columns(model, names)
+        return model if logical or model.traceable else replace(model, _logical=False)
+    return trace_model(model, names, *design, logical=logical)
+
+
+def is_traceable(model: Any) -> bool:
+    """Whether `as_model` will give a traceable model. This traces nothing."""
+    return not isinstance(model, Model) or model.traceable
 
 
 def trace_model(

@@ -17,6 +17,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Printable, assemble, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import dependence_mask
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._polynomials import recurrences
@@ -73,7 +74,7 @@ class PolynomialBasis(Printable):
         check_inputs(inputs)
         checks.require_concrete("Building a basis", inputs)
         rule = truncation(degree, q, max_interaction)
-        rule.check_size(len(inputs._random), 10**8 // max(len(inputs), 100))
+        rule.check_size(len(inputs.random_indices), 10**8 // max(len(inputs), 100))
         empty, highest = univariate_basis(inputs, rule.degree, polynomials)
         for name, value in vars(empty._with_terms(rule.terms(highest))).items():
             setattr(self, name, value)
@@ -85,7 +86,7 @@ class PolynomialBasis(Printable):
 
     def __call__(self, x: ArrayLike) -> Array:
         """Every term at one point, `(n_terms,)`, or at a batch, `(n, n_terms)`."""
-        return map_points(_basis_rows, self, as_points(x, self.inputs.names), self._block)
+        return map_points(_basis_rows, self, as_points(x, self.inputs.names), self.block_size)
 
     @property
     def _polynomials(self) -> dict[str, str]:
@@ -94,7 +95,7 @@ class PolynomialBasis(Printable):
         return {name: kind for name, kind in kinds if kind not in ("constant", "dependent")}
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         table = self._recurrence.shape[0] * len(self.kinds)
         return block_size(self.n_terms + table, smallest=32)
 
@@ -230,7 +231,7 @@ def _choose_kinds(inputs: Inputs, polynomials: Polynomials) -> list[str]:
     else:
         asked = [polynomials] * len(inputs)
     kinds = []
-    dependent = inputs._dependent()
+    dependent = dependence_mask(inputs)
     for i, (law, kind) in enumerate(zip(inputs.marginals, asked, strict=True)):
         checks.choice(kind, "polynomials", _KINDS)
         if dependent[i] and kind not in ("auto", "normal"):

@@ -17,6 +17,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import subkey
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.pure import PureModel, map_model, sampled
@@ -88,7 +89,7 @@ class MonteCarlo(PropagationMethod):
         else:
             keys = subkey(key, np.arange(REPLICATES))
             p = jax.vmap(source.points, (1, None), 2)(keys, index).reshape(len(inputs), -1)
-        return inputs._columns_from_unit(p).T
+        return columns_from_unit(inputs, p).T
 
     def _propagate(
         self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray

@@ -14,6 +14,7 @@ from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_normal, dependence_mask
 from jaxuq._inputs.marginals import bounded, extremes, positive, symmetric
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
@@ -72,10 +73,12 @@ class Quadrature(PropagationMethod):
     def _propagate(
         self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
     ) -> OutputStatistics:
-        if not (random := inputs._random):
+        if not (random := inputs.random_indices):
             raise InvalidValueError("Every input is a constant, so there is nothing to integrate.")
         level, joined = self.degree // 2, inputs.copula is not None
-        dependent = inputs._dependent() if not is_traced(inputs.copula) else [joined] * len(inputs)
+        dependent = (
+            dependence_mask(inputs) if not is_traced(inputs.copula) else [joined] * len(inputs)
+        )
         own = tuple(_has_own_rule(inputs.marginals[i]) and not dependent[i] for i in random)
         even = [
             not o or isinstance(inputs[i], bounded.Uniform)
@@ -139,14 +142,14 @@ def _rule(
     factors: Array,
 ) -> tuple[Array, Array]:
     """The distinct points `(N, d)`, and their weights in the fine and the coarse grid, `(2, N)`."""
-    random, direct, columns = np.array(inputs._random), np.array(own), np.arange(len(own))
+    random, direct, columns = np.array(inputs.random_indices), np.array(own), np.arange(len(own))
     tables = jnp.stack([_fixed_rules(hermite(level + 1))] * len(own))
     if any(own):
         laws = [inputs.marginals[i] for i in random[direct]]
         tables = tables.at[direct].set(map_marginals(lambda law: _own_rules(law, level), laws))
     nodes = tables[columns, 0, points]
     u = jnp.zeros((len(inputs), len(points))).at[random[~direct]].set(nodes.T[~direct])
-    x = inputs._columns_from_normal(u).at[random[direct]].set(nodes.T[direct])
+    x = columns_from_normal(inputs, u).at[random[direct]].set(nodes.T[direct])
     weights = factors * tables[columns, 1, every].prod(axis=1)
     return x.T, jnp.zeros((2, len(points))).at[:, which].add(weights)
 

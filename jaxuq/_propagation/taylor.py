@@ -15,6 +15,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.sequences import stream
@@ -92,22 +93,22 @@ def derivatives_at_mean(model: PureModel | BlackBox, inputs: Inputs, order: int)
 
 @functools.partial(jax.jit, static_argnums=2)
 def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
-    random = np.array(inputs._random, int)
+    random = np.array(inputs.random_indices, int)
     mean, std = inputs.mean, inputs.std[random]
 
     def scaled(z: Array) -> Array:
         point = mean.at[random].add(std * z)
-        return refuse_zero_gradient(model._point(point), (model, point), STEP_FUNCTION)
+        return refuse_zero_gradient(model.point(point), (model, point), STEP_FUNCTION)
 
     origin = jnp.zeros(len(random))
-    slopes = model._jacobian(scaled, tall=True)
-    hessian: Any = model._jacobian(slopes, tall=True)(origin) if order == 2 else None
+    slopes = model.jacobian_of(scaled, tall=True)
+    hessian: Any = model.jacobian_of(slopes, tall=True)(origin) if order == 2 else None
     n_gradients = 1 if hessian is None else 1 + len(random)
     return Derivatives(scaled(origin), slopes(origin), hessian, 1, n_gradients)
 
 
 def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:
-    random = inputs._random
+    random = inputs.random_indices
     mean, std = np.asarray(inputs.mean), np.asarray(inputs.std)
     axes = np.diag(std)[random]
 
@@ -116,7 +117,11 @@ def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:
 
     given = None if model.gradient is None else gradients
     return differentiate(
-        lambda z: model(mean + z @ axes), given, len(random), order, model._grain(std)[random]
+        lambda z: model(mean + z @ axes),
+        given,
+        len(random),
+        order,
+        model._relative_resolution(std)[random],
     )
 
 
@@ -143,7 +148,7 @@ def _statistics(
     key: Array,
 ) -> OutputStatistics:
     mean, g, h = derivatives[:3]
-    random = np.array(inputs._random, int)
+    random = np.array(inputs.random_indices, int)
     centre, std = inputs.mean[random], inputs.std[random]
     correlation = inputs.covariance[np.ix_(random, random)] / jnp.outer(std, std)
 
@@ -169,7 +174,7 @@ def _statistics(
             # Joint fourth moments have no closed form. The polynomial is sampled instead, with a
             # normal vector from the same points as a control variate.
             u = jax.scipy.special.ndtri(design.points(key, np.arange(_COPULA_POINTS)))
-            true = (inputs._columns_from_normal(u)[random].T - centre) / std
+            true = (columns_from_normal(inputs, u)[random].T - centre) / std
             normal = (jnp.linalg.cholesky(correlation) @ u[random]).T
             variance += polynomial(true).var(axis=0) - polynomial(normal).var(axis=0)
 

@@ -21,6 +21,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.flow import frozen
 from jaxuq._core.module import Module, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import central_range, columns_from_normal, dependence_mask
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.pure import PureModel, map_model
 from jaxuq._models.traced import check_columns, output_shape, trace_model
@@ -45,7 +46,7 @@ class LimitState(Module):
     @property
     def k(self) -> int:
         """The number of random inputs."""
-        return len(self.inputs._random)
+        return len(self.inputs.random_indices)
 
     @property
     def is_black_box(self) -> bool:
@@ -63,23 +64,26 @@ class LimitState(Module):
         if not self.is_noisy:
             return np.zeros(self.k)
         inputs = frozen(self.inputs)
-        low, _, high = inputs._central_range()
-        grain, dependent = self.model._grain((high - low) / 2), inputs._dependent()
+        low, _, high = central_range(inputs)
+        grain, dependent = (
+            self.model._relative_resolution((high - low) / 2),
+            dependence_mask(inputs),
+        )
         return self.narrow(np.where(dependent, grain.max(where=dependent, initial=0), grain))
 
     def widen(self, u: AnyArray) -> AnyArray:
         """`(..., k)` as `(..., d)`, with 0 for the constants."""
         d = len(self.inputs)
-        return u if self.k == d else u @ np.eye(d)[self.inputs._random]
+        return u if self.k == d else u @ np.eye(d)[self.inputs.random_indices]
 
     def narrow(self, u: AnyArray) -> AnyArray:
         """The inverse of `widen`."""
-        return u[..., np.array(self.inputs._random)]
+        return u[..., np.array(self.inputs.random_indices)]
 
     def physical(self, u: AnyArray) -> Array:
         """The points `(n, d)` of the columns `u`."""
         if is_traced(u, self.inputs):
-            return self.inputs._columns_from_normal(self.widen(u.T).T).T
+            return columns_from_normal(self.inputs, self.widen(u.T).T).T
         return self.inputs.from_normal(self.widen(np.asarray(u).T))
 
     def normal(self, x: ArrayLike, name: str) -> AnyArray:
@@ -126,13 +130,13 @@ class LimitState(Module):
     def at(self, u: Array) -> Array:
         """The components `(m,)` of a JAX model at one point `(k,)`."""
         assert isinstance(self.model, PureModel)
-        x = self.inputs._columns_from_normal(self.widen(u)[:, None])[:, 0]
-        return self.model._point(x).ravel()
+        x = columns_from_normal(self.inputs, self.widen(u)[:, None])[:, 0]
+        return self.model.point(x).ravel()
 
     def linearised(self, u: Array, components: Any) -> tuple[Array, Array]:
         """Some of those, `(c,)`, and their gradients `(c, k)`."""
         assert isinstance(self.model, PureModel)
-        slopes, values = self.model._jacobian(
+        slopes, values = self.model.jacobian_of(
             lambda v: (self.at(v)[components],) * 2, has_aux=True
         )(u)
         return values, slopes
@@ -172,13 +176,13 @@ def compiled_if_possible(function: F) -> F:
 
 def _stretch(inputs: Inputs, u: Array) -> Array:
     """dx/du at each row, `(n, d, d)`."""
-    return jax.vmap(jax.jacfwd(lambda row: inputs._columns_from_normal(row[:, None])[:, 0]))(u)
+    return jax.vmap(jax.jacfwd(lambda row: columns_from_normal(inputs, row[:, None])[:, 0]))(u)
 
 
 def check_random(inputs: Any) -> None:
     """Refuse anything but `Inputs` with a random one among them."""
     check_inputs(inputs)
-    if not inputs._random:
+    if not inputs.random_indices:
         raise InvalidValueError("Every input is a constant, so failure is not a matter of chance.")
 
 

@@ -13,6 +13,7 @@ from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import same_distribution
 from jaxuq._models.evaluate import evaluate
 from jaxuq._numerics.statistics import varies
 from jaxuq._polynomials.basis import host_columns, host_table
@@ -57,7 +58,7 @@ class ANCOVA(SensitivityMethod):
         checks.require_concrete("`ANCOVA`", inputs, key)
         alone = Inputs(dict(zip(inputs.names, inputs.marginals, strict=True)))
         pce = model
-        if not (isinstance(model, PCE) and model.basis.inputs._same_law(alone)):
+        if not (isinstance(model, PCE) and same_distribution(model.basis.inputs, alone)):
             x = alone.sample(self.n, method="sobol", key=key)
             pce = PCE.fit(x, evaluate(model, x), alone)
         shape, d = pce._output_shape, len(inputs)
@@ -79,7 +80,11 @@ class ANCOVA(SensitivityMethod):
         best = shares.mean(axis=0) / variance.mean(axis=0)
         error = np.ravel(pce.loo_error)[:, None]
         half = _STUDENT * (shares / variance).std(axis=0, ddof=1) / _REPLICATES**0.5
-        half += 2 * np.sqrt(error * (np.abs(best) + error)) * np.isin(np.arange(d), inputs._random)
+        half += (
+            2
+            * np.sqrt(error * (np.abs(best) + error))
+            * np.isin(np.arange(d), inputs.random_indices)
+        )
         ends = np.stack([best - half, best + half], axis=1).reshape(4, 2, *shape, d)
         result = self._result(
             inputs.names,

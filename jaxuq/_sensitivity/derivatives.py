@@ -17,6 +17,7 @@ from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import central_range, columns_from_unit
 from jaxuq._inputs.marginals.bounded import Uniform
 from jaxuq._inputs.marginals.discrete import Empirical
 from jaxuq._inputs.marginals.groups import map_marginals
@@ -75,14 +76,16 @@ class DGSM(RowMethod):
         return stream("sobol", d, self.n)
 
     def _points(self, setting: Setting, index: Array) -> tuple[Array, Array]:
-        return setting.inputs._columns_from_unit(setting.source.points(setting.key, index)).T[
+        return columns_from_unit(setting.inputs, setting.source.points(setting.key, index)).T[
             None
         ], index < 0
 
     def _outputs(self, model: PureModel, setting: Setting, x: Array) -> Array:
         """The value, and then the derivative in each random input, per standard deviation."""
         d, active = len(setting.inputs), np.array(setting.players.active)
-        block = min(model._block, block_size(d * math.prod(output_shape(model, d)), budget=2**18))
+        block = min(
+            model.block_size, block_size(d * math.prod(output_shape(model, d)), budget=2**18)
+        )
         y, slopes = map_points(_with_slopes, model, x[0], block, spread=True)
         return jnp.concatenate([y[None], jnp.moveaxis(slopes * setting.inputs.std, 2, 0)[active]])
 
@@ -94,9 +97,9 @@ class DGSM(RowMethod):
             y = model(x)
             slopes = np.moveaxis(model._jacobian([], x, y.shape) * std, -1, 1)[:, active]
         else:
-            size = np.clip(np.sqrt(model._grain(std)), 1e-3, 0.5)[active]
+            size = np.clip(np.sqrt(model._relative_resolution(std)), 1e-3, 0.5)[active]
             # Towards the median, so that no step leaves the input's range.
-            steps = np.where(x > inputs._central_range()[1], -1, 1)[:, active] * size
+            steps = np.where(x > central_range(inputs)[1], -1, 1)[:, active] * size
             moves = np.pad(steps[..., None] * np.diag(std)[active], ((0, 0), (1, 0), (0, 0)))
             made = model((x[:, None] + moves).reshape(-1, len(inputs)))
             made = made.reshape(len(x), -1, *made.shape[1:])
@@ -161,11 +164,11 @@ class DGSM(RowMethod):
 
 def _with_slopes(model: PureModel, x: Array) -> tuple[Array, Array]:
     def both(point: Array) -> tuple[Array, Array]:
-        y = refuse_zero_gradient(model._point(point).ravel(), point, STEP_FUNCTION)
+        y = refuse_zero_gradient(model.point(point).ravel(), point, STEP_FUNCTION)
         return y, y
 
     tall = math.prod(output_shape(model, x.shape[1])) > x.shape[1]
-    return jax.vmap(model._jacobian(both, tall=tall, has_aux=True))(x)[::-1]
+    return jax.vmap(model.jacobian_of(both, tall=tall, has_aux=True))(x)[::-1]
 
 
 def _poincare(law: Any, x: AnyArray) -> Array:

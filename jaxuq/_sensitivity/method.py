@@ -13,6 +13,7 @@ from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import Module
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import dependence_mask
 from jaxuq._surrogates.sobol_indices import Groups, membership
 from jaxuq._surrogates.surrogate import output_labels
 
@@ -70,9 +71,9 @@ class Players(Module):
     def of(cls, inputs: Inputs, groups: StoredGroups, *, whole: bool = False) -> "Players":
         """If they must be the `whole`, inputs in no group form one more."""
         names, members = membership(None if groups is None else dict(groups), inputs.names)
-        names += ("others",) * bool(whole and members[inputs._random, -1].any())
+        names += ("others",) * bool(whole and members[inputs.random_indices, -1].any())
         members = members[:, : len(names)].T > 0
-        if not len(active := np.flatnonzero(members[:, inputs._random].any(axis=1))):
+        if not len(active := np.flatnonzero(members[:, inputs.random_indices].any(axis=1))):
             raise InvalidValueError("No input is random, so none drives the output.")
         return cls(names, tuple(active.tolist()), members[active])
 
@@ -90,7 +91,9 @@ def refuse_dependence(inputs: Inputs, name: str, members: AnyArray = None) -> No
     if inputs.copula is None:
         return
     known = not is_traced(inputs.copula)
-    dependent = inputs._dependent() if known else np.isin(np.arange(len(inputs)), inputs._random)
+    dependent = (
+        dependence_mask(inputs) if known else np.isin(np.arange(len(inputs)), inputs.random_indices)
+    )
     held = np.eye(len(inputs), dtype=bool) if members is None else members
     if (held[:, dependent].any(axis=1) & ~held[:, dependent].all(axis=1)).any():
         raise InvalidValueError(

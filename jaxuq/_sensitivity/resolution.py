@@ -14,6 +14,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.result import Result, Status, first_status
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import central_range
 from jaxuq._models.evaluate import evaluate
 from jaxuq._models.traced import check_columns
 from jaxuq._surrogates.surrogate import output_labels
@@ -92,7 +93,7 @@ def resolution(
         checks.fraction(tolerance, "tolerance"),
         checks.count(n_levels, "n_levels", 4),
     )
-    low, centre, high = inputs._central_range()
+    low, centre, high = central_range(inputs)
     if at is not None:
         centre = np.asarray(as_points(at, inputs.names, "at")).reshape(len(inputs))
     bottom, top = np.array([law.support for law in inputs.marginals], float).T

@@ -101,7 +101,8 @@ class Morris(CheckedDesign):
         levels = np.asarray(_levels(inputs, np.linspace(0, 1, self.levels), 0.5 / self.levels))
         ends = (x.min(axis=1), x.max(axis=1))
         low, high = (
-            np.abs(end[..., None] - levels).argmin(axis=-1)[:, inputs._random] for end in ends
+            np.abs(end[..., None] - levels).argmin(axis=-1)[:, inputs.random_indices]
+            for end in ends
         )
         if (high - low != self.levels // 2).any():
             raise InvalidValueError(
@@ -181,7 +182,7 @@ class Cotter(SensitivityMethod):
 
     def _of_outputs(self, inputs: Inputs, y: AnyArray) -> Sensitivity:
         check_finite(y, "y")
-        xp, spread = namespace(y), np.eye(len(inputs))[inputs._random]
+        xp, spread = namespace(y), np.eye(len(inputs))[inputs.random_indices]
         runs = xp.moveaxis(xp.asarray(y), 0, -1)
         raised, lowered = xp.split(runs[..., 1:-1], 2, axis=-1)
         below, above = (raised - runs[..., :1]) @ spread, (runs[..., -1:] - lowered) @ spread

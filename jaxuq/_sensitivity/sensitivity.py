@@ -10,6 +10,7 @@ from jaxuq._core.keys import Key, as_key
 from jaxuq._core.module import replace
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
+from jaxuq._inputs.joint import dependence_mask, same_distribution
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.traced import check_columns
 from jaxuq._sensitivity.dependent import Shapley
@@ -53,9 +54,13 @@ def sensitivity(
                 "uq.Morris(20))`. For Sobol' indices from few runs, fit a `uq.PCE` instead."
             )
         dependent = inputs.copula is not None and (
-            is_traced(inputs.copula) or inputs._dependent().any()
+            is_traced(inputs.copula) or dependence_mask(inputs).any()
         )
-        if not dependent and hasattr(model, "sobol_indices") and model.inputs._same_law(inputs):  # type: ignore[attr-defined]
+        if (
+            not dependent
+            and hasattr(model, "sobol_indices")
+            and same_distribution(getattr(model, "inputs"), inputs)  # noqa: B009
+        ):
             return model.sobol_indices()
         method = Shapley() if dependent else Sobol()
     checks.instance(

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._sensitivity.method import Players, refuse_dependence, stored_groups
 from jaxuq._sensitivity.rows import CheckedDesign, Setting
 from jaxuq._surrogates.sobol_indices import Groups
@@ -62,7 +63,7 @@ class Sobol(CheckedDesign):
 
     def _points(self, setting: Setting, index: Array) -> tuple[Array, Array]:
         p = setting.source.points(setting.key, index)
-        both = setting.inputs._columns_from_unit(jnp.hstack(jnp.split(p, 2))).T
+        both = columns_from_unit(setting.inputs, jnp.hstack(jnp.split(p, 2))).T
         first, second = jnp.split(both, 2)
         return jnp.where(self._from_second(setting.players)[:, None], second, first), index < 0
 

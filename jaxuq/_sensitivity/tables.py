@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
@@ -58,7 +59,9 @@ class TableMethod(SensitivityMethod):
             name for name, column in zip(runs.names, runs.x.T, strict=True) if not np.ptp(column)
         ]
         if flat := [
-            name for name in flat if inputs is None or inputs.names.index(name) in inputs._random
+            name
+            for name in flat
+            if inputs is None or inputs.names.index(name) in inputs.random_indices
         ]:
             warn(
                 f"Column {listing(flat)} is constant, so its effect is unknown, and is given as 0."

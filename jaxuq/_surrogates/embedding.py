@@ -9,8 +9,8 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._core.blocks import block_size
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import warn
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
@@ -65,16 +65,16 @@ class Piecewise(PureModel):
     recurrence: AnyArray
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(
             self.factors.size + max(cells.low.size for cells in self.outputs), smallest=32
         )
 
     @property
-    def _jumps(self) -> bool:
+    def discontinuous(self) -> bool:
         return any(len(cells.low) > 1 for cells in self.outputs)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         values = [cells.values(x, self.factors, self.recurrence) for cells in self.outputs]
         return self.of_y.backward(jnp.stack(values, axis=1))
 

@@ -59,10 +59,10 @@ class Committee(PureModel):
     members: Perceptron
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(max(bias.size for _, bias in self.members.layers), budget=2**18)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         return self.of_y.backward(
             jax.vmap(lambda one: one(self.of_x.forward(x)))(self.members).mean(axis=0)
         )

@@ -45,13 +45,13 @@ class UncertainModel(PureModel):
     """A pure model that also gives its predictive variance."""
 
     @abc.abstractmethod
-    def _moments(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         """The mean and the variance, each `(n, *out)`, at the points `(n, d)`."""
 
 
 def _mean_and_std(params: tuple[UncertainModel, Array], x: Array) -> tuple[Array, Array]:
     model, noise = params
-    mean, variance = model._moments(x)
+    mean, variance = model.mean_and_variance(x)
     return mean, safe_sqrt(variance + noise**2)
 
 
@@ -59,4 +59,6 @@ def predict(
     model: UncertainModel, names: tuple[str, ...], x: ArrayLike, noise: ArrayLike
 ) -> Prediction:
     """The prediction at `x`, with the standard deviation `noise` added."""
-    return Prediction(*map_points(_mean_and_std, (model, noise), as_points(x, names), model._block))
+    return Prediction(
+        *map_points(_mean_and_std, (model, noise), as_points(x, names), model.block_size)
+    )

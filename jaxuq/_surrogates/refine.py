@@ -97,7 +97,9 @@ def refine(
     x, y = checks.earlier_runs(runs)
     if x is None:
         x = np.asarray(
-            inputs.sample(min(2 * len(inputs._random) + 10, budget // 2), method="lhs", key=key)
+            inputs.sample(
+                min(2 * len(inputs.random_indices) + 10, budget // 2), method="lhs", key=key
+            )
         )
         y = np.asarray(evaluate(model, x))
     else:

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.blocks import block_size
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, TooLargeError, warn
+from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
 from jaxuq._surrogates.pce import least_squares
@@ -27,10 +28,10 @@ class Quadratic(PureModel):
     hessian: AnyArray
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(self.gradient.size)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         z = x - self.center
         slopes = self.gradient + jnp.tensordot(z, self.hessian, (1, -1)) / 2
         return self.value + jnp.einsum("n...i,ni->n...", slopes, z)

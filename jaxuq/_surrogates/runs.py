@@ -17,7 +17,8 @@ from jaxuq._core.arrays import (
     is_traced,
     select_columns,
 )
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs, check_inputs

@@ -35,10 +35,10 @@ class Machines(PureModel):
     bias: AnyArray
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(self.weights.size, smallest=32)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         z = self.of_x.forward(x)
         squares = (z * z).sum(axis=1)[:, None] - 2 * z @ self.sites.T + (self.sites**2).sum(axis=1)
         kernels = jnp.exp(-self.gamma[:, None] * squares[:, None])

@@ -93,7 +93,7 @@ class Surrogate(Printable, Compilable):
     def __call__(self, x: ArrayLike) -> Array:
         """The prediction, `(*out,)` at one point or `(n, *out)` at a batch."""
         model = self._lean()
-        return map_points(model_rows, model, as_points(x, self.names), model._block)
+        return map_points(model_rows, model, as_points(x, self.names), model.block_size)
 
     if not TYPE_CHECKING:
 

@@ -28,7 +28,11 @@ def inputs(inputs: Inputs, table: ArrayLike = None, *, names: Any = None) -> np.
     import matplotlib.pyplot as plt
 
     check_inputs(inputs)
-    shown = inputs._random if names is None else [checks.position(n, inputs.names) for n in names]
+    shown = (
+        inputs.random_indices
+        if names is None
+        else [checks.position(n, inputs.names) for n in names]
+    )
     if not 0 < len(shown) <= _MOST:
         raise InvalidValueError(f"Choose one to {_MOST} inputs to draw, with `names`.")
     drawn, k = np.asarray(inputs.sample(_DOTS, method="sobol", key=0)), len(shown)

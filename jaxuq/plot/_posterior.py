@@ -23,7 +23,7 @@ def _chosen(posterior: Posterior, names: Sequence[str | int] | None) -> dict[str
         names = [
             name
             for i, name in enumerate(every)
-            if i in posterior.prior._random or i >= len(posterior.names)
+            if i in posterior.prior.random_indices or i >= len(posterior.names)
         ]
         if len(names) > _MOST:
             raise InvalidValueError(

@@ -112,11 +112,11 @@ def limit_state(
     marks = _marks(result, inputs)
     centre = _likeliest(marks, len(inputs))
     if names is None:
-        ranked = sorted(inputs._random, key=lambda i: -abs(centre[i]))
+        ranked = sorted(inputs.random_indices, key=lambda i: -abs(centre[i]))
         plane = sorted(ranked[:2])
     else:
         plane = [checks.position(name, inputs.names) for name in names]
-    if len(plane) != 2 or len(set(plane) & set(inputs._random)) != 2:
+    if len(plane) != 2 or len(set(plane) & set(inputs.random_indices)) != 2:
         raise InvalidValueError("The figure needs two different random inputs.")
 
     def place(points: np.ndarray) -> np.ndarray:

@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from jaxuq._core.module import CLASSES, Module
 from jaxuq._archive.archive import FORMAT_VERSION
+from jaxuq._core.module import CLASSES, Module
 from tests.helpers import ROOT, close
 
 FOLDER = ROOT / "tests" / "fixtures"

@@ -11,7 +11,7 @@ from jaxuq._cli.study.model import TABLE_OPTIONS
 from jaxuq._cli.study.scatter import relabelled
 from jaxuq._cli.study.variables import read_law
 from jaxuq._core import checks
-from jaxuq._core.errors import warn
+from jaxuq._core.diagnostics import warn
 from jaxuq._io.tables import read_table
 
 _METHODS = {
@@ -91,7 +91,7 @@ class Calibration(Analysis):
         findings.data["interval"] = by_name(np.transpose(post.interval), post.names)
         findings.data["noise"] = np.mean(post.noise, axis=0)
         findings.tables.append(relabelled(post, self.on_surrogate))
-        random = np.array(prior._random)
+        random = np.array(prior.random_indices)
         learnt = random[np.argsort(np.asarray(post.std)[random] / np.asarray(prior.std)[random])]
         names = None if len(random) <= _MOST_SHOWN else sorted(learnt[:_MOST_SHOWN].tolist())
         figure = uq.plot.corner(post, names=names)[0, 0].figure

@@ -20,7 +20,8 @@ from jaxuq._cli.study.variables import Variables
 from jaxuq._cli.study.workers import Workers
 from jaxuq._core import checks
 from jaxuq._core.arrays import bad_rows, namespace
-from jaxuq._core.errors import InvalidValueError, import_extra, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, import_extra, listing
 from jaxuq._core.module import replace
 from jaxuq._io.tables import read_table
 from jaxuq._models.traced import trace_model

@@ -15,7 +15,8 @@ from jaxuq._cli.study.findings import Findings
 from jaxuq._cli.study.scatter import Fit, Noise, Propagation, Sensitivity
 from jaxuq._cli.study.sections import Section
 from jaxuq._cli.study.variables import Variables
-from jaxuq._core.errors import InvalidValueError, JaxUQError, JaxUQWarning, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, JaxUQError, JaxUQWarning, listing
 from jaxuq._core.module import replace
 
 _ANALYSES: dict[str, type[Analysis]] = {

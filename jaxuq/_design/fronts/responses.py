@@ -20,6 +20,7 @@ from jaxuq._design.hierarchical import coefficients, training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.laws import Laws
 from jaxuq._design.rbdo.problem import DesignState
+from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._models.pure import PureModel, model_point
 from jaxuq._polynomials.basis import PolynomialBasis
 
@@ -62,7 +63,7 @@ class Responses(abc.ABC):
 @jax.jit
 def _outputs(state: DesignState, design: Array, u: Array) -> Array:
     here = state.at(design)
-    return here.outputs(here.inputs._columns_from_normal(u.T).T).reshape(len(u), -1)
+    return here.outputs(columns_from_normal(here.inputs, u.T).T).reshape(len(u), -1)
 
 
 def _projected(design: Array, state: DesignState, u: Array, solver: Array) -> Array:
@@ -75,7 +76,7 @@ _coefficients = jax.jit(_projected)
 
 @jax.jit
 def _jacobian(design: Array, state: DesignState, u: Array, solver: Array) -> Array:
-    return state.model._jacobian(_projected, tall=True)(design, state, u, solver)
+    return state.model.jacobian_of(_projected, tall=True)(design, state, u, solver)
 
 
 class Projected(Responses):
@@ -85,7 +86,7 @@ class Projected(Responses):
         self, model: PureModel, box: Box, laws: Laws, u: np.ndarray, n_search: int, key: AnyArray
     ) -> None:
         super().__init__(box, laws, u, n_search)
-        self.state, k = DesignState(model, laws), len(laws.reference._random)
+        self.state, k = DesignState(model, laws), len(laws.reference.random_indices)
         kinds = coefficients.polynomial_kinds(
             laws, box.from_unit(box.spread(8, host_generator(key)))
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._design.laws import Laws
+from jaxuq._inputs.joint import dependence_mask
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._polynomials.basis import PolynomialBasis, host_columns, host_table
 from jaxuq._polynomials.indices import Terms, truncation
@@ -19,7 +20,7 @@ def polynomial_kinds(laws: Laws, designs: np.ndarray) -> dict[str, str]:
     """For the inputs whose laws move with the design, polynomials that move with them."""
     inputs = laws.reference
     kinds = zip(
-        inputs.names, inputs.marginals, laws.varying(designs), inputs._dependent(), strict=True
+        inputs.names, inputs.marginals, laws.varying(designs), dependence_mask(inputs), strict=True
     )
     return {
         name: "uniform" if np.isfinite(law.support).all() and not dependent else "normal"

@@ -12,14 +12,16 @@ from jax import Array
 from jaxuq._core import checks, flow
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, namespace
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.module import Printable, assemble, replace
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import training
 from jaxuq._design.hierarchical.training import DesignRuns, Fitted, Recipe
-from jaxuq._design.laws import DesignInputs, Laws, design_model, run_pairs
+from jaxuq._design.laws import DesignInputs, Laws, design_model
+from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._models.outcome import keeping
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.pce.pce import PCE
@@ -104,14 +106,18 @@ class HierarchicalPCE(Printable):
         words: AnyArray,
     ) -> Self:
         laws = Laws.read(inputs, box)
-        runnable, n, k = design_model(model, laws, box), len(box), len(laws.reference._random)
+        runnable, n, k = (
+            design_model(model, laws, box),
+            len(box),
+            len(laws.reference.random_indices),
+        )
         checks.require_concrete("`HierarchicalPCE.build`", runnable, words)
         n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
         n_samples = max(40, 4 * k) if n_samples is None else n_samples
         sizes = checks.count(n_designs, "n_designs", 2), checks.count(n_samples, "n_samples", 4)
         designs, u = training.first_runs(box, laws, recipe, *sizes, words)
         x = laws.mapped(designs, u)
-        runs = DesignRuns(designs, x, u, run_pairs(runnable, designs, x))
+        runs = DesignRuns(designs, x, u, runnable._pair_values(designs, x))
         return cls._from(box, laws.savable(inputs, box, np.unique(designs, axis=0)), recipe, runs)
 
     @classmethod
@@ -173,7 +179,7 @@ class HierarchicalPCE(Printable):
             return self
         x = self._laws.mapped(designs, u)
         with keeping(lambda: (old.designs, old.x, old.y)):
-            y = run_pairs(design_model(model, self._laws, box), designs, x)
+            y = design_model(model, self._laws, box)._pair_values(designs, x)
         if y.shape[1:] != old.y.shape[1:]:
             raise InvalidValueError(
                 f"The model's output has shape {y.shape[1:]}, but the runs have {old.y.shape[1:]}."
@@ -337,7 +343,7 @@ class HierarchicalPCE(Printable):
 
 @jax.jit
 def _coefficients(h: HierarchicalPCE, design: Array, factor: Array) -> Array:
-    flat = h._fitted.model._point(design) * factor
+    flat = h._fitted.model.point(design) * factor
     return flat.reshape(*h._fitted.mean_error.shape, -1)
 
 
@@ -351,7 +357,7 @@ def _stand_in_runs(fitted: Fitted, inputs: Any, coefficients: Array) -> tuple[Ar
     y = jnp.moveaxis(coefficients @ fitted.columns.T, -1, 0)
     error = jnp.sqrt(fitted.shape_error) * y.std(axis=0)
     signs = (-1.0) ** np.arange(len(y)).reshape(-1, *[1] * error.ndim)
-    return inputs._columns_from_normal(fitted.sample.T).T, y, jax.lax.stop_gradient(signs * error)
+    return columns_from_normal(inputs, fitted.sample.T).T, y, jax.lax.stop_gradient(signs * error)
 
 
 def _pair_rows(h: HierarchicalPCE, rows: Array) -> Array:

@@ -98,7 +98,7 @@ def normal_sample(n: int, laws: Laws, key: AnyArray) -> np.ndarray:
 
     d = len(laws.reference)
     u = ndtri(stream("lhs", d, n).points(key, np.arange(n))).T
-    return u * np.isin(np.arange(d), laws.reference._random)
+    return u * np.isin(np.arange(d), laws.reference.random_indices)
 
 
 def first_runs(
@@ -120,7 +120,7 @@ def first_runs(
         options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
         mls.candidates(designs, designs[:, :1], "designs", **options)
     u = normal_sample(n_samples, laws, subkey(key, 1))
-    u *= max(recipe.reach / np.abs(u).max(axis=0)[laws.reference._random].min(), 1.0)
+    u *= max(recipe.reach / np.abs(u).max(axis=0)[laws.reference.random_indices].min(), 1.0)
     return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
 
 
@@ -133,7 +133,7 @@ def more_runs(
     designs = designs[[design.tobytes() not in known for design in designs]]
     u = np.asarray(old.u)[(old.designs == old.designs[0]).all(axis=1)]
     if len(u) == 1:  # Scattered runs have no sample to repeat.
-        size = 2 * len(laws.reference._random) + 2
+        size = 2 * len(laws.reference.random_indices) + 2
         return np.repeat(designs, size, axis=0), normal_sample(
             max(size * len(designs), 1), laws, key
         )
@@ -194,20 +194,20 @@ def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
     kinds = coefficients.polynomial_kinds(laws, designs[:: max(len(designs) // 16, 1)])
     x = runs.x if laws.parameters is None else np.asarray(inputs.from_normal(runs.u))
     if recipe.interpolation == "pce":
-        size = len(box) + len(inputs._random)
+        size = len(box) + len(inputs.random_indices)
         options["degree"] = recipe.degree or range(
             1, max(*coefficients.candidate_degrees(size, None, 1500), 3) + 1
         )
         basis, model, within = interpolation.by_one_pce(
             box, kinds, inputs, (runs.designs, x, y), options
         )
-        gamma = np.asarray(map_points(model_rows, model, designs[:256], model._block))
+        gamma = np.asarray(map_points(model_rows, model, designs[:256], model.block_size))
         gamma = gamma.reshape(len(gamma), y.shape[1], -1)
         residuals, label, size = 0 * gamma, "one expansion with the inputs", 1
     else:
         order = np.lexsort([*runs.u.round(7).T, labels.ravel()])
         groups = np.split(order, np.cumsum(np.bincount(labels.ravel()))[:-1])
-        degrees = coefficients.candidate_degrees(len(inputs._random), recipe.degree)
+        degrees = coefficients.candidate_degrees(len(inputs.random_indices), recipe.degree)
         full, size = PolynomialBasis(inputs, degrees[-1], polynomials=kinds), min(map(len, groups))
         if size >= 4 and all(
             len(g) == size and np.allclose(runs.u[g], runs.u[groups[0]], 0, 1e-6) for g in groups

@@ -15,7 +15,6 @@ from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
 from jaxuq._core.keys import host_generator
 from jaxuq._core.progress import progress_bar
-from jaxuq._design.laws import run_pairs
 from jaxuq._design.rbdo.form_loops import PMA, Follower
 from jaxuq._design.rbdo.problem import DesignMethod, DesignState, Problem, Solution, optimise
 from jaxuq._design.rbdo.verification import directions, read_targets
@@ -39,12 +38,12 @@ class _Shifted(PureModel):
     shift: AnyArray
 
     @property
-    def _block(self) -> int:
-        return self.fitted._block
+    def block_size(self) -> int:
+        return self.fitted.block_size
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         designs = jnp.broadcast_to(self.design, (len(x), len(self.design)))
-        mean, variance = self.fitted._moments(jnp.concatenate([designs, x], axis=1))
+        mean, variance = self.fitted.mean_and_variance(jnp.concatenate([designs, x], axis=1))
         return mean + self.shift * safe_sqrt(variance)
 
 
@@ -133,22 +132,19 @@ class AugmentedKriging(DesignMethod):
 def _first_design(problem: Problem, n: int, rng: np.random.Generator) -> np.ndarray:
     """Rows of designs and inputs, with the inputs on the sphere of the largest target."""
     size, n = len(problem.box), max(n, 0)
-    strata = (rng.permuted(np.tile(np.arange(n), (size + problem.k, 1)), axis=1).T + 0.5) / max(
-        n, 1
-    )
-    z, u = np.split(latin.spread(strata, strata[:0], rng), [size], axis=1)
+    z, u = np.split(latin.maximin(n, size + problem.k, rng), [size], axis=1)
     reach = max(np.max(problem.targets), 2.0) * min(1.0, (3 / problem.k) ** 0.5)
     return _joined(problem, z, reach * (2 * u - 1))
 
 
 def _joined(problem: Problem, z: np.ndarray, u: np.ndarray) -> np.ndarray:
     laws, designs = problem.state.laws, problem.box.from_unit(z)
-    widen = np.eye(len(laws.reference))[laws.reference._random]
+    widen = np.eye(len(laws.reference))[laws.reference.random_indices]
     return np.c_[designs, laws.mapped(designs, u @ widen) if len(z) else u @ widen]
 
 
 def _stds(model: UncertainModel, points: Array) -> Array:
-    return safe_sqrt(model._moments(points)[1]).reshape(len(points), -1)
+    return safe_sqrt(model.mean_and_variance(points)[1]).reshape(len(points), -1)
 
 
 class Training:
@@ -192,7 +188,7 @@ class Training:
         """Run the model there, and fit again."""
         true = self.true
         if len(points):
-            y = run_pairs(true.state.model, *np.split(points, [len(true.box)], axis=1))
+            y = true.state.model._pair_values(*np.split(points, [len(true.box)], axis=1))
             self.points = np.r_[self.points, points]
             self.y = np.concatenate([self.y.reshape(-1, *y.shape[1:]), y])
             self._check()
@@ -253,7 +249,7 @@ class Training:
                 points=np.where(lower[:, None], tried.points, worst.points),
             )
         points = _joined(problem, np.tile(z, (m, 1)), worst.points)
-        doubt = Z95 * np.diagonal(map_points(_stds, fitted, points, fitted._block))
+        doubt = Z95 * np.diagonal(map_points(_stds, fitted, points, fitted.block_size))
         # Where the scatter is next to nothing, β cannot be resolved, and the design's size must do.
         unit = np.maximum(
             margins.slopes, 1e-2 * np.linalg.norm(margins.jacobian * problem.box.width, axis=1)

@@ -32,7 +32,9 @@ def _in_design(
     state: DesignState, design: Array, u: Array, components: Array
 ) -> tuple[Array, Array]:
     """Each component at its own point, and its gradient in the design."""
-    one = state.model._jacobian(lambda design, u, j: (state.at(design).at(u)[j],) * 2, has_aux=True)
+    one = state.model.jacobian_of(
+        lambda design, u, j: (state.at(design).at(u)[j],) * 2, has_aux=True
+    )
     return jax.vmap(one, (None, 0, 0))(design, u, components)[::-1]
 
 

@@ -51,7 +51,7 @@ class Problem:
     @property
     def k(self) -> int:
         """The number of random inputs."""
-        return len(self.state.laws.reference._random)
+        return len(self.state.laws.reference.random_indices)
 
 
 class Margins(NamedTuple):

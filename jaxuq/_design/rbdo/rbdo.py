@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.result import Status
 from jaxuq._design.box import Box

@@ -32,7 +32,7 @@ def _outputs(state: DesignState, design: Array, u: Array) -> Array:
 
 @jax.jit
 def _slope(design: Array, state: DesignState, u: Array, shares: Array, component: Array) -> Array:
-    return state.model._jacobian(lambda d: shares @ _outputs(state, d, u)[:, component])(design)
+    return state.model.jacobian_of(lambda d: shares @ _outputs(state, d, u)[:, component])(design)
 
 
 class Quantiles:

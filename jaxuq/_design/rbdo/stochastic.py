@@ -73,11 +73,11 @@ def _descend(
     optimizer = method.optimizer or optax.adam(
         optax.cosine_decay_schedule(0.03, method.n_steps, 1e-3), 0.8, 0.98
     )
-    penalty, k = 20 / len(z) ** 0.5, len(state.laws.reference._random)
+    penalty, k = 20 / len(z) ** 0.5, len(state.laws.reference.random_indices)
 
     def fixed(z: Array) -> tuple[Array, Array]:
         design = box.low + z * box.width
-        values = jnp.concatenate([f._point(design).ravel() for f in functions if f is not None])
+        values = jnp.concatenate([f.point(design).ravel() for f in functions if f is not None])
         return values, values
 
     def step(carry: Any, number: Array) -> tuple[Any, Array]:

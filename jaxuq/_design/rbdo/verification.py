@@ -39,8 +39,8 @@ def read_targets(beta: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 class _Component(Derived):
     index: AnyArray
 
-    def _rows(self, x: Array) -> Array:
-        return self.model._rows(x).reshape(len(x), -1)[:, self.index]
+    def rows(self, x: Array) -> Array:
+        return self.model.rows(x).reshape(len(x), -1)[:, self.index]
 
 
 def _component(state: LimitState, index: int) -> LimitState:

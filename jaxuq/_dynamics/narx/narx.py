@@ -12,8 +12,9 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Printable
 from jaxuq._core.result import Status, first_status
 from jaxuq._dynamics.curves import curve_errors, even_step, read_curves
@@ -179,7 +180,7 @@ class PCNARX(Printable):
         """θ at one point or a batch, `(..., len(terms))`, in the units of the runs."""
         theta = self._recursion.theta
         return (
-            map_points(Polynomial._rows, theta, as_points(x, self.names), theta._block)
+            map_points(Polynomial.rows, theta, as_points(x, self.names), theta.block_size)
             * self._scales
         )
 

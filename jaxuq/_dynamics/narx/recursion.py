@@ -39,7 +39,7 @@ class Recursion(Module):
         """From rows of the point, the initial outputs and the excitation; NaN where it diverges."""
         x, initial, u = jnp.split(rows, [self.d, self.d + n_initial], axis=1)
         u = u if n_initial else u.at[:, 0].multiply(self.first)
-        given = self.dictionary, self.theta._rows(x), u / self.units[1], initial / self.units[0]
+        given = self.dictionary, self.theta.rows(x), u / self.units[1], initial / self.units[0]
         y, moves = jax.jvp(lambda kick: self.units[0] * free_run(*given, kick), (0.0,), (1.0,))
         # Resonance is large too; but only in an unstable run does a disturbance keep growing.
         early, late = (

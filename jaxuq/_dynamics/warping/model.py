@@ -102,17 +102,17 @@ class WarpedCurves(PureModel):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(len(self.axis) * len(self.channels), smallest=16)
 
     def _each(self, function: Any) -> Array:
         rows = jnp.stack([function(own) for own in jax.tree.map(jnp.asarray, self.channels)], -1)
         return rows.reshape(*rows.shape[:2], *self.shape)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         return self._each(
             lambda own: jax.vmap(lambda *both: own.curve(self.axis, *both))(
-                own.parameters._rows(x), own.aligned._rows(x)
+                own.parameters.rows(x), own.aligned.rows(x)
             )
         )
 
@@ -120,7 +120,7 @@ class WarpedCurves(PureModel):
         """Whether each prediction lies where enough runs reach."""
 
         def inside(own: Channel) -> Array:
-            places = jax.vmap(lambda v: own.places(self.axis, v))(own.parameters._rows(x))
+            places = jax.vmap(lambda v: own.places(self.axis, v))(own.parameters.rows(x))
             return (places >= own.covered[0]) & (places <= own.covered[1])
 
         return self._each(inside)

@@ -12,8 +12,9 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, namespace
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError, warn
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
@@ -101,14 +102,14 @@ class WarpedPCE(PlainSurrogate):
 
     def __call__(self, x: ArrayLike) -> Array:
         """The curve `(T, ...)` at one point, or `(n, T, ...)` at a batch."""
-        return map_points(model_rows, self._model, as_points(x, self.names), self._model._block)
+        return map_points(model_rows, self._model, as_points(x, self.names), self._model.block_size)
 
     def covered(self, x: ArrayLike) -> Array:
         """True where the prediction at `x` lies within the warped span of at least six runs.
         Elsewhere it is the scaled mean of the few that reach so far, and beyond them all it is
         held."""
         return map_points(
-            WarpedCurves.covered, self._model, as_points(x, self.names), self._model._block
+            WarpedCurves.covered, self._model, as_points(x, self.names), self._model.block_size
         )
 
     @property

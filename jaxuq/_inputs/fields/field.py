@@ -11,8 +11,9 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows, default_names
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, TooLargeError, listing, warn
+from jaxuq._core.errors import InvalidValueError, TooLargeError, listing
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Module, Printable, assemble
 from jaxuq._inputs.fields.mesh import coarsened, read_points, read_weights

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, column_labels, default_names
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing, warn
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.module import assemble, replace
 from jaxuq._inputs.inference import copulas, marginals
@@ -206,7 +207,7 @@ def fit(
         ]
         for field in ("note", "doubt")
     )
-    random = x[present[:, inputs._random].all(axis=1)][:, inputs._random]
+    random = x[present[:, inputs.random_indices].all(axis=1)][:, inputs.random_indices]
     inputs, scores = _joined(inputs, random, kinds, criterion, notes, doubts)
     for doubt in doubts:
         warn(doubt)
@@ -235,7 +236,7 @@ def _joined(
     """`inputs` with the copula of the complete rows `x` of their random columns."""
     from scipy.special import ndtri
 
-    names = [inputs.names[i] for i in inputs._random]
+    names = [inputs.names[i] for i in inputs.random_indices]
     if set(kinds) == {"independent"} or len(names) < 2:
         return inputs, {}
     if len(x) < FEWEST or not np.ptp(x, axis=0).all():
@@ -252,5 +253,5 @@ def _joined(
         np.asarray(scored.to_normal(ndtri(ranks(x) / (len(x) + 1)))), names, 0.15
     ):
         doubts.append(f"The copula misses some of the dependence. After it: {left}")
-    aligned = None if copula is None else copula._aligned(inputs.names, inputs._random)
+    aligned = None if copula is None else copula._aligned(inputs.names, inputs.random_indices)
     return replace(inputs, copula=aligned), scores

@@ -9,6 +9,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.truncated import Truncated
+from jaxuq._numerics.optimize import minimize
 
 FAMILIES = {
     "Normal": ("norm", "free"),
@@ -115,16 +116,14 @@ def maximum_likelihood(family: str, x: np.ndarray, bounds: tuple[float, float]) 
 
 def _within_bounds(fit_of: Any, start: np.ndarray, x: np.ndarray, moves: bool) -> np.ndarray:
     """The parameters of the truncated law."""
-    from scipy.optimize import minimize
-
     free = np.r_[np.ones(len(start) - 2), moves, 1]
 
     def loss(step: np.ndarray) -> float:
-        return np.nan_to_num(-fit_of(start + free * step).log_likelihood(x), nan=np.inf)
+        return -fit_of(start + free * step).log_likelihood(x)
 
     simplex = np.vstack([0 * start, 0.2 * np.eye(len(start))])
-    options = {"initial_simplex": simplex, "fatol": 1e-3, "xatol": 1e-2, "maxfev": 300}
-    return start + free * minimize(loss, 0 * start, method="Nelder-Mead", options=options).x
+    options: Any = {"initial_simplex": simplex, "fatol": 1e-3, "xatol": 1e-2, "maxfev": 300}
+    return start + free * minimize(loss, 0 * start, method="Nelder-Mead", **options).x
 
 
 def anderson_darling(levels: np.ndarray) -> float:

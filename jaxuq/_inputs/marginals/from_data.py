@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
-from jaxuq._core.errors import InvalidValueError, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 from jaxuq._inputs.marginals.discrete import Constant

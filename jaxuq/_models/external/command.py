@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxuq._core import checks
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing
 from jaxuq._core.module import replace
 from jaxuq._io.files import MissingFileError, PathLike
 from jaxuq._models.blackbox import BlackBox

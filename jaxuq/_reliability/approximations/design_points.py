@@ -132,8 +132,10 @@ def solution_tangent(
     state: LimitState, conditions: Any, unknowns: Array, given: Any, moves: Any
 ) -> Array:
     """How the root `unknowns` of `conditions(unknowns, given)` follows the `moves` of `given`."""
-    pushed = state.model._jvp(lambda given: conditions(unknowns, given), (given,), (moves,))[1]
-    return -jnp.linalg.solve(state.model._jacobian(conditions, tall=True)(unknowns, given), pushed)
+    pushed = state.model.jvp_of(lambda given: conditions(unknowns, given), (given,), (moves,))[1]
+    return -jnp.linalg.solve(
+        state.model.jacobian_of(conditions, tall=True)(unknowns, given), pushed
+    )
 
 
 @jax.custom_jvp
@@ -158,10 +160,12 @@ def _(primals: tuple[LimitState, Found], tangents: Any) -> Any:
         return tangent_planes(state, u, one.components)
 
     moved = solution_tangent(state, conditions, jnp.concatenate([u, multipliers]), state, moves)
-    (_, _, lengths), (d_alpha, d_beta, _) = state.model._jvp(planes, (state, u), (moves, moved[:k]))
+    (_, _, lengths), (d_alpha, d_beta, _) = state.model.jvp_of(
+        planes, (state, u), (moves, moved[:k])
+    )
     if not joint:  # A distance is stationary in its end point, so this needs no Hessian.
         d_beta = (
-            state.model._jvp(lambda s: s.at(u)[one.components], (state,), (moves,))[1] / lengths
+            state.model.jvp_of(lambda s: s.at(u)[one.components], (state,), (moves,))[1] / lengths
         )
     return (u, multipliers, alpha, beta), (moved[:k], moved[k:], d_alpha, d_beta)
 

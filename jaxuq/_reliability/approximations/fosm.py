@@ -45,7 +45,7 @@ class FOSM(ReliabilityMethod):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _linearised(derivatives: Derivatives, inputs: Inputs, parallel: bool) -> DesignPointEstimate:
-    shape, random = derivatives.value.shape, np.array(inputs._random)
+    shape, random = derivatives.value.shape, np.array(inputs.random_indices)
     widen = np.eye(len(inputs))[random]
     slopes, std = derivatives.gradient.reshape(-1, len(random)), inputs.std[random]
     root = jnp.linalg.cholesky(inputs.covariance[np.ix_(random, random)] / jnp.outer(std, std))

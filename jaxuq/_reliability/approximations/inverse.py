@@ -131,8 +131,8 @@ def _(primals: Any, tangents: Any) -> Any:
         return u - given[1] * normal(u, given[0])[0]
 
     moved = design_points.solution_tangent(state, conditions, u, (state, beta), tuple(tangents[:2]))
-    (_, length), (d_alpha, _) = state.model._jvp(normal, (u, state), (moved, tangents[0]))
-    d_margin = state.model._jvp(lambda s: s.at(u)[component], (state,), (tangents[0],))[1]
+    (_, length), (d_alpha, _) = state.model.jvp_of(normal, (u, state), (moved, tangents[0]))
+    d_margin = state.model.jvp_of(lambda s: s.at(u)[component], (state,), (tangents[0],))[1]
     return (u, alpha, margin), (moved, d_alpha, d_margin - length * tangents[1])
 
 

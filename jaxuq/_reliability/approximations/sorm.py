@@ -82,7 +82,7 @@ def _by_autodiff(state: LimitState, found: Found) -> tuple[Array, Array]:
         def slope(v: Array) -> Array:
             return state.linearised(v, components)[1][0]
 
-        return state.model._jacobian(slope, tall=True)(u) / unit(slope(u))[1]
+        return state.model.jacobian_of(slope, tall=True)(u) / unit(slope(u))[1]
 
     cost = found.valid.sum() * np.array([0, state.k])
     return jax.vmap(jax.vmap(one))(found.u, found.components), cost

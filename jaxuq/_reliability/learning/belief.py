@@ -14,6 +14,7 @@ from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.module import Printable, replace
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_from_normal, columns_to_normal, dependence_mask
 from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._models.pure import Compilable, PureModel, model_rows
@@ -29,7 +30,7 @@ def coordinates(inputs: Inputs) -> Inputs:
     They are those of normal space, where runs far into a heavy tail are still evenly spread. An
     independent input with two bounds keeps its own units, in which a model is usually smoother.
     """
-    own = ~inputs._dependent() & [np.isfinite(law.support).all() for law in inputs.marginals]
+    own = ~dependence_mask(inputs) & [np.isfinite(law.support).all() for law in inputs.marginals]
     laws = (law if kept else Normal(0, 1) for law, kept in zip(inputs.marginals, own, strict=True))
     return Inputs(dict(zip(inputs.names, laws, strict=True)))
 
@@ -40,14 +41,14 @@ class _Foreign(UncertainModel):
     both: PureModel
 
     @property
-    def _block(self) -> int:
-        return self.both._block
+    def block_size(self) -> int:
+        return self.both.block_size
 
-    def _rows(self, x: Array) -> Array:
-        return self._moments(x)[0]
+    def rows(self, x: Array) -> Array:
+        return self.mean_and_variance(x)[0]
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
-        both = self.both._rows(x)
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        both = self.both.rows(x)
         return both[:, 0], both[:, 1] ** 2
 
 
@@ -74,21 +75,21 @@ class _InOwnUnits(UncertainModel):
     coordinates: Inputs
 
     @property
-    def _block(self) -> int:
-        return self.fitted._block
+    def block_size(self) -> int:
+        return self.fitted.block_size
 
     def _mapped(self, x: Array) -> Array:
-        u = jnp.clip(self.inputs._columns_to_normal(x.T), -38, 38)
-        mapped = self.coordinates._columns_from_normal(u).T
-        fixed = ~np.isin(np.arange(len(self.inputs)), self.inputs._random)
+        u = jnp.clip(columns_to_normal(self.inputs, x.T), -38, 38)
+        mapped = columns_from_normal(self.coordinates, u).T
+        fixed = ~np.isin(np.arange(len(self.inputs)), self.inputs.random_indices)
         moved = (fixed & ~jnp.isclose(x, mapped, SAME_VALUE, 0)).any(axis=1, keepdims=True)
         return jnp.where(moved, jnp.nan, mapped)
 
-    def _rows(self, x: Array) -> Array:
-        return self.fitted._rows(self._mapped(x))
+    def rows(self, x: Array) -> Array:
+        return self.fitted.rows(self._mapped(x))
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
-        return self.fitted._moments(self._mapped(x))
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        return self.fitted.mean_and_variance(self._mapped(x))
 
 
 class LearnedLimitState(Printable, Compilable):
@@ -113,7 +114,7 @@ class LearnedLimitState(Printable, Compilable):
     def __call__(self, x: ArrayLike) -> Array:
         """The prediction, `(*out,)` at one point or `(n, *out)` at a batch."""
         model = self._lean()
-        return map_points(model_rows, model, as_points(x, self.names), model._block)
+        return map_points(model_rows, model, as_points(x, self.names), model.block_size)
 
     def predict(self, x: ArrayLike) -> Prediction:
         """The same with its standard deviation."""
@@ -157,16 +158,16 @@ class Belief(PureModel):
     noise: AnyArray
 
     @property
-    def _block(self) -> int:
-        return self.fitted._block
+    def block_size(self) -> int:
+        return self.fitted.block_size
 
     def _mean_and_std(self, v: Array) -> tuple[Array, Array]:
         """Of each component, `(n, m)`."""
-        mean, variance = self.fitted._moments(self.frame.physical(v[:, : self.frame.k].T))
+        mean, variance = self.fitted.mean_and_variance(self.frame.physical(v[:, : self.frame.k].T))
         std = self.widening * safe_sqrt(variance)
         return mean.reshape(len(v), -1) / self.scales, std.reshape(len(v), -1) / self.scales
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         mean, std = self._mean_and_std(x)
         return mean + std * (self.offset + self.noise * x[:, -1:])
 
@@ -177,7 +178,7 @@ class Belief(PureModel):
 
     def _deciding(self, u: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """At the rows `u`, the index of the component that decides, and its mean and std."""
-        mean, std = map(np.asarray, map_points(Belief._mean_and_std, self, u, self._block))
+        mean, std = map(np.asarray, map_points(Belief._mean_and_std, self, u, self.block_size))
         std = np.maximum(std, 1e-12 * np.abs(mean) + 1e-100)
         ratio = mean / std
         index = np.arange(len(u)), ratio.argmax(axis=1) if self.frame.parallel else ratio.argmin(1)

@@ -99,7 +99,7 @@ class Learner(Printable):
     def _begin(
         cls, settings: Settings, inputs: Inputs, parallel: bool, key: AnyArray, x: Any, y: Any
     ) -> Self:
-        k, d = len(inputs._random), len(inputs)
+        k, d = len(inputs.random_indices), len(inputs)
         n = settings.n_initial or max(12, 2 * k)
         budget = settings.budget(k)
         if x is None and budget < (least := settings.n_initial or k + 2):
@@ -183,7 +183,7 @@ class Learner(Printable):
                 f"Rows {listing(rows)} of `x` (counted from 0) lie outside the inputs' range. "
                 "Check the order and the units of the columns."
             )
-        u = np.nan_to_num(normal, posinf=8.0, neginf=-8.0)[:, self._inputs._random]
+        u = np.nan_to_num(normal, posinf=8.0, neginf=-8.0)[:, self._inputs.random_indices]
         return x, y.reshape(shape), u
 
     def _frame(self, inputs: Inputs) -> LimitState:

@@ -13,6 +13,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import columns_to_normal
 from jaxuq._models.outcome import keeping
 from jaxuq._models.pure import PureModel
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
@@ -34,12 +35,12 @@ class _InNormalSpace(PureModel):
     inputs: Inputs
 
     @property
-    def _block(self) -> int:
-        return self.quadratic._block
+    def block_size(self) -> int:
+        return self.quadratic.block_size
 
-    def _rows(self, x: Array) -> Array:
-        return self.quadratic._rows(
-            self.inputs._columns_to_normal(x.T)[np.array(self.inputs._random)].T
+    def rows(self, x: Array) -> Array:
+        return self.quadratic.rows(
+            columns_to_normal(self.inputs, x.T)[np.array(self.inputs.random_indices)].T
         )
 
 

@@ -12,9 +12,8 @@ _CANDIDATES = 64
 
 def first_design(n: int, k: int, rng: np.random.Generator) -> np.ndarray:
     """`n` rows of normal space: its origin, and a Latin hypercube that reaches into the tails."""
-    strata = (rng.permuted(np.tile(np.arange(n - 1), (k, 1)), axis=1).T + 0.5) / (n - 1)
     reach = min(4.5, (k**0.5 + 3) * (3 / k) ** 0.5)
-    unit = latin.spread(strata, np.full((1, k), 0.5), rng)
+    unit = latin.maximin(n - 1, k, rng, np.full((1, k), 0.5))
     return np.vstack([np.zeros(k), reach * (2 * unit - 1)])
 
 

@@ -86,7 +86,7 @@ def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
 
     return unit(
         jax.lax.map(
-            state.model._jacobian(value), u.T, batch_size=min(state.model._block, u.shape[1])
+            state.model.jacobian_of(value), u.T, batch_size=min(state.model.block_size, u.shape[1])
         )
     )
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxuq._core import flow
 from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.blocks import in_threads, n_threads
+from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
 from jaxuq._models.pure import PureModel
 from jaxuq._numerics.elementary import ndtri
@@ -60,7 +61,7 @@ class _Plain(Source):
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
         p = self.points.points(key, self._index(number))
-        values = state.combine(state.outputs(state.inputs._columns_from_unit(p).T, active))
+        values = state.combine(state.outputs(columns_from_unit(state.inputs, p).T, active))
         failed = jnp.where(active & (values <= 0), 1.0, 0.0)
         invalid = jnp.where(values == -jnp.inf, failed, 0.0).sum()
         kept = jnp.full((1, self.lanes), number, float) if self._by_index else p
@@ -90,7 +91,7 @@ class Counting(Sampler):
             return run(source, state, rule._replace(least=stop - start), np.zeros(2, int), key)
 
         known = not (is_traced(state, key) or flow.staging())
-        safe = isinstance(state.model, PureModel) and state.model._thread_safe
+        safe = isinstance(state.model, PureModel) and state.model.thread_safe
         if self.target_cv or self.n < _WORTH_THREADS or not (known and safe):
             return part(0, self.n)
         # The first block runs alone, so that the threads find the kernel compiled.

@@ -109,7 +109,7 @@ def draw_paths(predictor: Predictor, x: Array, normals: Array) -> Array:
     values, vectors = jnp.linalg.eigh(predictor._covariance(x))
     root = (vectors * safe_sqrt(values)[..., None, :]) @ vectors.mT
     normals = normals.reshape(len(normals), *predictor.shape, len(x))
-    return predictor._rows(x) + jnp.einsum("...ij,n...j->ni...", root, normals)
+    return predictor.rows(x) + jnp.einsum("...ij,n...j->ni...", root, normals)
 
 
 class GaussianProcess(Surrogate, Checked):

@@ -43,8 +43,8 @@ class Mixture(UncertainModel):
     draws: Predictor
 
     @property
-    def _block(self) -> int:
-        return self.draws._block
+    def block_size(self) -> int:
+        return self.draws.block_size
 
     def _over_draws(self, function: Any) -> Any:
         def one(processes: Process) -> Any:
@@ -52,11 +52,11 @@ class Mixture(UncertainModel):
 
         return jax.lax.map(one, self.draws.processes)
 
-    def _rows(self, x: Array) -> Array:
-        return self._over_draws(lambda draw: draw._rows(x)).mean(axis=0)
+    def rows(self, x: Array) -> Array:
+        return self._over_draws(lambda draw: draw.rows(x)).mean(axis=0)
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
-        means, variances = self._over_draws(lambda draw: draw._moments(x))
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        means, variances = self._over_draws(lambda draw: draw.mean_and_variance(x))
         return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 

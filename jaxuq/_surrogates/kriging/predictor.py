@@ -22,7 +22,7 @@ class Predictor(UncertainModel):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(self.processes.weights.shape[-2], budget=2**18, smallest=64)
 
     def _each(self, method: str, x: Array) -> Array:
@@ -35,10 +35,10 @@ class Predictor(UncertainModel):
         physical = jnp.moveaxis(values, 0, 1) * self.frame.scale**power + offset
         return physical.reshape(len(physical), *self.shape)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         return self._outputs(self._each("mean", x), 1, self.frame.offset)
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         mean, variance = self._each("moments", x)
         return self._outputs(mean, 1, self.frame.offset), self._outputs(variance.clip(0), 2)
 

@@ -10,15 +10,13 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray
 from jaxuq._numerics.kernels import Kernel
+from jaxuq._numerics.optimize import minimize
 from jaxuq._surrogates.kriging import likelihood
 from jaxuq._surrogates.kriging.likelihood import Observations
 from jaxuq._surrogates.kriging.process import Hyperparameters
 
 _GAIN = 2e-4
 """Two iterations that together gain less log likelihood per observation end a search."""
-
-_WALL = 1e3
-"""The loss where it cannot be computed."""
 
 _FLATTEST = 3.0
 """A cap on the inverse curvature, as more runs reveal inputs that seemed to have no effect."""
@@ -70,8 +68,6 @@ def _minimise(
     function: Any, start: np.ndarray, bounds: np.ndarray, steps: int, gain: float, patience: int
 ) -> Descent:
     """L-BFGS-B, until `patience` iterations in a row have less than `gain` together."""
-    from scipy.optimize import minimize
-
     history: list[float] = []
 
     def recorded(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -86,17 +82,11 @@ def _minimise(
 
     # Near a singular matrix the loss is noisy. A line search that fails there has converged as far
     # as floats allow, so it is given few tries.
-    options = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
+    options: Any = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
     result = minimize(
-        recorded,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options=options,
-        callback=stop_when_level,
+        recorded, start, method="L-BFGS-B", bounds=bounds, callback=stop_when_level, **options
     )
-    finished = result.status != 1 and min(history) < _WALL
+    finished = result.status != 1 and bool(np.isfinite(result.fun))
     return Descent(min(history), result.x, finished, result.hess_inv.todense())
 
 
@@ -112,12 +102,12 @@ class HostSearch:
         self._known: dict[bytes, Any] = {}
 
     def value(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """The loss and its gradient; a wall where the factorisation fails."""
+        """The loss and its gradient; infinite where the factorisation fails."""
         if z.tobytes() not in self._known:
             self._known[z.tobytes()] = tuple(map(np.asarray, self._evaluate(z)))
         value, gradient = self._known[z.tobytes()]
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return _WALL, np.zeros_like(z)
+            return np.inf, np.zeros_like(z)
         return float(value), gradient.astype(float)
 
     def descend(self, start: np.ndarray, steps: int) -> Descent:

@@ -11,8 +11,9 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.blocks import block_size
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, warn
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.keys import Key
 from jaxuq._core.result import Status, first_status
@@ -39,12 +40,12 @@ class Products(PureModel):
     factors: AnyArray
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(
             self.factors[..., 0].size + self.factors.shape[-1] * self.factors.shape[-2], smallest=32
         )
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         table = self.basis._table(self.basis._standardise(x.T)).reshape(-1, *x.T.shape)
         return jnp.einsum("...rip,pin->n...ri", self.factors, table).prod(axis=-1).sum(axis=-1)
 

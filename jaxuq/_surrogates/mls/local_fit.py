@@ -105,10 +105,10 @@ class LocalFit(PureModel):
     neighbours: int | None = eqx.field(static=True)
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(len(self.sites) * len(self.trend), budget=2**18)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         z = (x - self.shift) @ self.matrix
         shapes = jax.vmap(self.shape_functions)(z)
         return monomials(z, self.degree) @ self.trend + shapes @ self.residuals
@@ -230,7 +230,7 @@ def moving_least_squares(
     fit = local_fit(
         points, values.reshape(len(values), -1), degree, bool(interpolate), radius, count
     )
-    return map_points(model_rows, fit, x, fit._block).reshape(x.shape[:-1] + values.shape[1:])
+    return map_points(model_rows, fit, x, fit.block_size).reshape(x.shape[:-1] + values.shape[1:])
 
 
 def read_neighbours(given: Any, d: int, degree: int, radius: str) -> int:

@@ -95,11 +95,11 @@ class _Fits(PureModel):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def _block(self) -> int:
-        return min(fit._block for fit in self.fits)
+    def block_size(self) -> int:
+        return min(fit.block_size for fit in self.fits)
 
-    def _rows(self, x: Array) -> Array:
-        values = jnp.concatenate([fit._rows(x) for fit in self.fits], axis=1)
+    def rows(self, x: Array) -> Array:
+        values = jnp.concatenate([fit.rows(x) for fit in self.fits], axis=1)
         return values[:, self.order].reshape(len(x), *self.shape)
 
 

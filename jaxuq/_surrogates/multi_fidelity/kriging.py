@@ -33,7 +33,7 @@ class CheapTrend(Trend):
     label = "cheap model"
 
     def columns(self, x: Array, z: Array) -> Array:
-        values = (self.model._rows(x).reshape(len(x), -1) - self.shift) / self.scale
+        values = (self.model.rows(x).reshape(len(x), -1) - self.shift) / self.scale
         return jnp.column_stack([jnp.ones(len(x)), values])
 
     def terms(self, varying: AnyArray) -> AnyArray:
@@ -56,20 +56,20 @@ class Corrected(UncertainModel):
         return (own * process.frame.scale[:, 0] / process.trend.scale).reshape(process.shape)
 
     @property
-    def _block(self) -> int:
-        return min(self.process._block, self._cheap._block)
+    def block_size(self) -> int:
+        return min(self.process.block_size, self._cheap.block_size)
 
     @property
     def _cheap(self) -> UncertainModel:
         assert isinstance(self.process.trend, CheapTrend)
         return self.process.trend.model
 
-    def _rows(self, x: Array) -> Array:
-        return self.process._rows(x)
+    def rows(self, x: Array) -> Array:
+        return self.process.rows(x)
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
-        mean, variance = self.process._moments(x)
-        return mean, variance + self.factor**2 * self._cheap._moments(x)[1]
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        mean, variance = self.process.mean_and_variance(x)
+        return mean, variance + self.factor**2 * self._cheap.mean_and_variance(x)[1]
 
 
 class MultiFidelityKriging(Surrogate, Checked):

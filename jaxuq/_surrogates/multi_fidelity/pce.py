@@ -11,6 +11,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import same_distribution
 from jaxuq._polynomials import products
 from jaxuq._polynomials.basis import host_columns, univariate_basis
 from jaxuq._polynomials.indices import Terms
@@ -88,7 +89,11 @@ class MultiFidelityPCE(PCE):
             on_invalid: As for `PCE.fit`.
         """
         checks.choice(correction, "correction", _CORRECTIONS)
-        if isinstance(low, PCE) and inputs is not None and not low.inputs._same_law(inputs):
+        if (
+            isinstance(low, PCE)
+            and inputs is not None
+            and not same_distribution(low.inputs, inputs)
+        ):
             raise InvalidValueError("`low` was fitted under other `inputs`. Leave them out here.")
         runs = read_runs(x, y, low.inputs if isinstance(low, PCE) else inputs, on_invalid)
         checks.require_concrete("`MultiFidelityPCE.fit`", runs, inputs, low)

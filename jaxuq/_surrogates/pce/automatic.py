@@ -19,7 +19,7 @@ from jaxuq._surrogates.pce import fitting
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
 from jaxuq._surrogates.pce.search import Prepared, Search, Selection, standardise
-from jaxuq._surrogates.pce.solvers import Solver
+from jaxuq._surrogates.pce.solvers import SparseSolver
 from jaxuq._surrogates.runs import Runs, folds
 
 MOST_OUTPUTS = 16
@@ -133,7 +133,7 @@ def automatic_expansion(
     runs: Runs,
     inputs: Inputs,
     search: Search,
-    solver: Solver | None,
+    solver: SparseSolver | None,
     polynomials: Polynomials,
     copies: np.ndarray,
 ) -> tuple[fitting.Expansion, Search, float]:
@@ -157,7 +157,7 @@ def automatic_expansion(
         ):
             bases.append(fitting.prepare(runs, inputs, search, kinds, copies))
 
-    def growing(solver: Solver, start: str) -> Search:
+    def growing(solver: SparseSolver, start: str) -> Search:
         return replace(search, solver=solver, growth=start)
 
     scouts = [race.enter(basis, growing(solver or OMP(), "constant")) for basis in bases]

@@ -38,18 +38,18 @@ class _Scatter(UncertainModel):
     misses: AnyArray
 
     @property
-    def _block(self) -> int:
+    def block_size(self) -> int:
         return block_size(self.coefficients.size + len(self.sites), smallest=32)
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         return self.basis._combine(self.coefficients, x)
 
-    def _moments(self, x: Array) -> tuple[Array, Array]:
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         z = self.basis._standardise(x.T).T
         squares = (z * z).sum(axis=1)[:, None] - 2 * z @ self.sites.T + (self.sites**2).sum(axis=1)
         nearness = self.used / (squares + 1e-2) ** 2
         local = jnp.tensordot(nearness / nearness.sum(axis=1, keepdims=True), self.misses, 1)
-        return self._rows(x), (self.basis._combine(self.roots, x) ** 2).sum(axis=-1) + local
+        return self.rows(x), (self.basis._combine(self.roots, x) ** 2).sum(axis=-1) + local
 
 
 class BootstrapPCE(Surrogate):

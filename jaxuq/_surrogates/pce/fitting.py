@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core.arrays import AnyArray, bad_rows
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing, warn
+from jaxuq._core.diagnostics import warn
+from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
 from jaxuq._core.module import replace
 from jaxuq._inputs.inference.dependence import strongest_dependence
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import dependence_mask
 from jaxuq._inputs.marginals.from_data import KernelDensity
 from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._polynomials.basis import (
@@ -82,7 +84,7 @@ def prepare(
     if distinct < 3:
         raise InvalidValueError(f"A fit needs at least 3 distinct runs; got {distinct}.")
     values = distinct_values(runs.x)
-    free = [i for i in inputs._random if values[i] > 1]
+    free = [i for i in inputs.random_indices if values[i] > 1]
     if not free:
         raise InvalidValueError("No input varies between the runs, so there is nothing to fit on.")
     search.check_size(len(free), n, distinct)
@@ -94,11 +96,11 @@ def prepare(
     long, highest = univariate_basis(inputs, max(top, 1 if bounded else 30), polynomials)
     basis = replace(long, _recurrence=long._recurrence[: max(top, 1)])
     table = host_table(basis, runs.x)
-    for i in inputs._random:
+    for i in inputs.random_indices:
         _check_column(runs, i, table[len(inputs) + i], basis.kinds[i], values[i])
     # Polynomials past the number of distinct values repeat lower ones on the runs.
     usable = np.where(
-        inputs._dependent(), highest, np.minimum(highest, values * min(per_run, 2) - 1)
+        dependence_mask(inputs), highest, np.minimum(highest, values * min(per_run, 2) - 1)
     )
     return Prepared(basis, table, usable, None if bounded else departures(long, table, highest))
 

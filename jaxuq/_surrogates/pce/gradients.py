@@ -14,7 +14,7 @@ from jaxuq._polynomials.indices import Terms
 from jaxuq._surrogates.pce import fitting
 from jaxuq._surrogates.pce.pursuit import OMP
 from jaxuq._surrogates.pce.search import Search
-from jaxuq._surrogates.pce.solvers import Solver
+from jaxuq._surrogates.pce.solvers import SparseSolver
 from jaxuq._surrogates.runs import Runs, equal_rows, folds
 
 _WEIGHT = 0.4
@@ -70,14 +70,14 @@ def expansion_with_gradients(
     gradients: np.ndarray,
     inputs: Inputs,
     search: Search,
-    solver: Solver | None,
+    solver: SparseSolver | None,
     polynomials: Polynomials,
 ) -> tuple[fitting.Expansion, float]:
     """From `gradients`, `(n, m, d)`; with the optimism of its residuals, which leave out a run with
     all its derivatives. A repeated point counts once."""
     _, once, which = np.unique(equal_rows(runs.x), return_index=True, return_inverse=True)
     runs = replace(runs, x=runs.x[once], y=runs.y[once], rows=runs.rows[once])
-    (n, d), free, gradients = runs.x.shape, np.array(inputs._random), gradients[once]
+    (n, d), free, gradients = runs.x.shape, np.array(inputs.random_indices), gradients[once]
     prepared = fitting.prepare(runs, inputs, search, polynomials, np.ones(n), 1 + len(free))
     basis = prepared.basis
     system = _System(

@@ -5,14 +5,14 @@ import numpy as np
 
 from jaxuq._surrogates.pce.candidates import Candidates, best_on_path, is_patient, most_terms
 from jaxuq._surrogates.pce.least_squares import GrowingFit
-from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
+from jaxuq._surrogates.pce.solvers import Choice, Regression, SparseSolver
 
 _ROUND, _FALL, _SHORTLIST = 16, 0.1, 256
 """A round takes this many steps, or ends once the correlations have fallen to this share, among
 this many leading candidates. One that overtakes them meanwhile enters in the next round."""
 
 
-class LARS(Solver):
+class LARS(SparseSolver):
     """Least-angle regression (Efron et al. 2004), which needs far fewer runs than candidates.
 
     Each model on the path is refitted by least squares, and the one with the lowest corrected

@@ -38,7 +38,7 @@ def _start(
     check_inputs(inputs)
     check_columns(model, inputs.names)
     checks.require_concrete("A grid of runs", inputs)
-    if not inputs._random:
+    if not inputs.random_indices:
         raise InvalidValueError("Every input is a constant, so there is nothing to expand in.")
     return univariate_basis(inputs, degree, polynomials)
 
@@ -120,7 +120,7 @@ def project(
     """
     check_inputs(inputs)
     degree, n_checks = checks.count(degree, "degree"), checks.count(n_checks, "n_checks", 2)
-    random = inputs._random
+    random = inputs.random_indices
     rules = grids.Grid.of(grid, degree, max(len(random), 1))
     empty, highest = _start(model, inputs, degree + 1, polynomials)
     for i in (i for i in random if highest[i] <= degree):
@@ -204,7 +204,7 @@ def collocate(
         2.952492
     """
     empty, highest = _start(model, inputs, _LEJA_DEGREE + 2, polynomials)
-    n_checks, d, random = checks.count(n_checks, "n_checks", 2), len(inputs), inputs._random
+    n_checks, d, random = checks.count(n_checks, "n_checks", 2), len(inputs), inputs.random_indices
     if (n := checks.count(n, "n", n_checks + len(random) + 1)) > MAX_COLLOCATION_POINTS:
         raise TooLargeError(
             f"Collocation is limited to {MAX_COLLOCATION_POINTS:,} runs; got {n:,}."

@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, is_traced, namespace
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing, warn
+from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._core.keys import Key
 from jaxuq._core.module import assemble, replace
@@ -32,7 +33,7 @@ from jaxuq._surrogates.pce.gradients import expansion_with_gradients
 from jaxuq._surrogates.pce.polynomial import Polynomial, moments
 from jaxuq._surrogates.pce.resampling import Bootstrap
 from jaxuq._surrogates.pce.search import Search, read_search
-from jaxuq._surrogates.pce.solvers import Solver
+from jaxuq._surrogates.pce.solvers import SparseSolver
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices, decompose, membership
 from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate, relative_error
 
@@ -85,7 +86,7 @@ class PCE(Surrogate):
         degree: int | Sequence[int] | None = None,
         q: float | Sequence[float] | None = None,
         max_interaction: int | None = None,
-        solver: Solver | None = None,
+        solver: SparseSolver | None = None,
         polynomials: Polynomials = "auto",
         gradients: ArrayLike = None,
         on_invalid: str = "raise",
@@ -426,7 +427,7 @@ class PCE(Surrogate):
         values = fitting.distinct_values(np.asarray(self._runs.x))
         notes = [
             f"Input {self.names[i]!r} has {values[i]} distinct values, which limits its degree."
-            for i in self.inputs._random
+            for i in self.inputs.random_indices
             if values[i] <= np.max(self.degree)
         ]
         if self._dependence:

@@ -28,12 +28,12 @@ class Polynomial(PureModel):
     basis: PolynomialBasis
     coefficients: AnyArray
 
-    def _rows(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         return self.basis._combine(self.coefficients, x)
 
     @property
-    def _block(self) -> int:
-        return self.basis._block
+    def block_size(self) -> int:
+        return self.basis.block_size
 
     def _design(self, inputs: Inputs) -> Array:
         """2¹⁷ Sobol' points; or fewer, down to 2¹³, if there are many outputs or inputs."""
@@ -41,7 +41,7 @@ class Polynomial(PureModel):
         return inputs.sample(2 ** min(max(24 - width.bit_length(), 13), 17), method="sobol", key=0)
 
     def _sample(self) -> Array:
-        return map_points(model_rows, self, self._design(self.basis.inputs), self._block)
+        return map_points(model_rows, self, self._design(self.basis.inputs), self.block_size)
 
     def _standardised_moment(self, order: int) -> Array:
         """High moments come from the tails, so normal space is sampled more widely than its law,
@@ -50,7 +50,7 @@ class Polynomial(PureModel):
         d = len(inputs)
         variance = 1 + d**-0.5
         u = self._design(Inputs([Normal(0, variance**0.5)] * d))
-        y = map_points(model_rows, self, inputs.from_normal(u), self._block)
+        y = map_points(model_rows, self, inputs.from_normal(u), self.block_size)
         return _weighted_moment(y, u, variance, self.coefficients, order)
 
 

@@ -13,10 +13,10 @@ from jaxuq._surrogates.pce.candidates import (
     scored,
 )
 from jaxuq._surrogates.pce.least_squares import GrowingFit
-from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
+from jaxuq._surrogates.pce.solvers import Choice, Regression, SparseSolver
 
 
-class OneByOne(Solver):
+class OneByOne(SparseSolver):
     """A sparse solver that takes the outputs in turn."""
 
     weighted: bool = eqx.field(static=True)

@@ -32,11 +32,11 @@ class Recombined(PureModel):
     centre: AnyArray
 
     @property
-    def _block(self) -> int:
-        return self.scores._block
+    def block_size(self) -> int:
+        return self.scores.block_size
 
-    def _rows(self, x: Array) -> Array:
-        return self.centre + jnp.tensordot(self.scores._rows(x), self.components, 1)
+    def rows(self, x: Array) -> Array:
+        return self.centre + jnp.tensordot(self.scores.rows(x), self.components, 1)
 
 
 class ReducedPCE(Surrogate):

@@ -102,7 +102,7 @@ def intervals(
         record("std", np.sqrt(variance.clip(0)), missed**0.5)
         if members is not None:
             counts = (np.asarray(pce.multi_indices)[support[1:]] > 0) @ members
-            random = members[pce.inputs._random, :-1].any(axis=0)
+            random = members[pce.inputs.random_indices, :-1].any(axis=0)
             touches = counts[:, :-1] > 0
             alone = touches & (counts[:, :-1] == counts.sum(axis=1, keepdims=True))
             with np.errstate(all="ignore"):

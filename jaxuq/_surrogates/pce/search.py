@@ -13,7 +13,7 @@ from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.indices import MAX_TERMS, Terms, Truncation, truncation
 from jaxuq._surrogates.pce import least_squares, tails
 from jaxuq._surrogates.pce.lars import LARS
-from jaxuq._surrogates.pce.solvers import Choice, Regression, Solver
+from jaxuq._surrogates.pce.solvers import Choice, Regression, SparseSolver
 
 MAX_ENTRIES = 250_000_000
 """The largest matrix of runs by candidates: 2 GB."""
@@ -34,7 +34,7 @@ class Search(Module):
     degrees: tuple[int, ...] | None = eqx.field(static=True)
     norms: tuple[float, ...] = eqx.field(static=True)
     max_interaction: int | None = eqx.field(static=True)
-    solver: Solver
+    solver: SparseSolver
     growth: str | None = eqx.field(static=True, default=None)
     optimism: float = 1.0  # A further factor on the leave-one-out error of what it found.
 
@@ -77,10 +77,12 @@ class Search(Module):
                 previous = count
 
 
-def read_search(degree: Any, q: Any, max_interaction: int | None, solver: Solver | None) -> Search:
+def read_search(
+    degree: Any, q: Any, max_interaction: int | None, solver: SparseSolver | None
+) -> Search:
     """See `PCE.fit`."""
     solver = LARS() if solver is None else solver
-    checks.instance(solver, "solver", Solver, "a solver such as `uq.LARS()` or `uq.OLS()`")
+    checks.instance(solver, "solver", SparseSolver, "a solver such as `uq.LARS()` or `uq.OLS()`")
     checks.require_concrete("`degree` and `q`", degree, q)
     if isinstance(degree, range) and len(degree) > 1000:
         raise TooLargeError(f"`degree` lists {len(degree):,} degrees, far more than can be used.")

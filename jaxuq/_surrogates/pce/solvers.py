@@ -61,7 +61,7 @@ class Choice(NamedTuple):
     error: float
 
 
-class Solver(Module):
+class SparseSolver(Module):
     """A way to choose terms. Their coefficients then come from least squares."""
 
     _is_sparse: ClassVar[bool] = True
@@ -75,7 +75,7 @@ class Solver(Module):
         return np.inf
 
 
-class OLS(Solver):
+class OLS(SparseSolver):
     """Ordinary least squares on every candidate. Needs more runs than terms; twice is advisable.
 
     A term that is collinear with lower ones on the runs is dropped.

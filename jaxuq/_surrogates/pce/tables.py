@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core.arrays import is_traced
-from jaxuq._core.errors import warn
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.module import replace
 from jaxuq._inputs.inference import copulas
 from jaxuq._inputs.inputs import Inputs
@@ -56,7 +56,7 @@ def sample_inputs(runs: Runs) -> Inputs:
 
 def with_copula(inputs: Inputs, runs: Runs) -> Inputs:
     """`inputs` with the copula of the table. Student's is left out, as it is slow to sample."""
-    random = inputs._random
+    random = inputs.random_indices
     rows = np.random.default_rng(0).permutation(len(runs.x))[:_COPULA_ROWS]
     kinds = ["gaussian", "clayton", "gumbel", "frank"] + ["vine"] * (
         copulas.has_vines() and len(random) <= 20

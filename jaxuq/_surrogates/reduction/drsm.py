@@ -33,11 +33,11 @@ class Reduced(PureModel):
     inner: PureModel
 
     @property
-    def _block(self) -> int:
-        return self.inner._block
+    def block_size(self) -> int:
+        return self.inner.block_size
 
-    def _rows(self, x: Array) -> Array:
-        return self.inner._rows(self.features(self.scaling.forward(x)))
+    def rows(self, x: Array) -> Array:
+        return self.inner.rows(self.features(self.scaling.forward(x)))
 
 
 class DRSM(PlainSurrogate):

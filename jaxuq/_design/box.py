@@ -75,7 +75,7 @@ class Box(Module):
         """The inverse of `from_unit`."""
         return (design - self.low) / self.width
 
-    def designs(self, designs: ArrayLike, name: str) -> np.ndarray:
+    def read_designs(self, designs: ArrayLike, name: str) -> np.ndarray:
         """The user's designs, `(count, n)`, which must lie inside."""
         checks.require_concrete(f"`{name}`", designs)
         rows = np.array(as_points(designs, self.names, name)).reshape(-1, len(self))
@@ -85,6 +85,6 @@ class Box(Module):
             raise InvalidValueError(f"`{name}` lies outside `bounds` in {names}.")
         return np.clip(rows, self.low, self.high)
 
-    def spread(self, count: int, rng: np.random.Generator, old: Any = None) -> np.ndarray:
+    def latin_hypercube(self, count: int, rng: np.random.Generator, old: Any = None) -> np.ndarray:
         """`count` points of the unit box: a Latin hypercube, far apart and far from `old`."""
         return latin.maximin(count, len(self), rng, old)

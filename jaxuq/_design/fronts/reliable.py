@@ -17,7 +17,7 @@ from jaxuq._design.fronts.pareto import check_objectives, read_method, verdict
 from jaxuq._design.fronts.responses import Learnt, Projected, Responses
 from jaxuq._design.fronts.tradeoffs import FrontMethod, TradeOffs
 from jaxuq._design.functions import DesignFunction
-from jaxuq._design.laws import DesignInputs, Laws, design_model
+from jaxuq._design.parametric import InputsLike, ParametricInputs, design_model
 from jaxuq._design.quantiles import smooth_quantile
 from jaxuq._design.slsqp import Remembered
 from jaxuq._inputs.sequences import stream
@@ -208,7 +208,7 @@ def _confirm(
 def reliable_pareto(
     objectives: Callable[..., Any],
     g: Callable[..., Any] | None,
-    inputs: DesignInputs,
+    inputs: InputsLike,
     bounds: Any,
     method: FrontMethod | None = None,
     *,
@@ -264,19 +264,23 @@ def reliable_pareto(
         checks.count(n_points, "n_points", 2),
         checks.count(max_iterations, "max_iterations"),
     )
-    laws, fixed = Laws.read(inputs, box), DesignFunction(constraints, box, "constraints")
+    distributions, fixed = (
+        ParametricInputs.read(inputs, box),
+        DesignFunction(constraints, box, "constraints"),
+    )
     models = [
-        None if m is None else design_model(m, laws, box, logical=False) for m in (objectives, g)
+        None if m is None else design_model(m, distributions, box, logical=False)
+        for m in (objectives, g)
     ]
     checks.require_concrete("`reliable_pareto`", models, words)
     rarest = min(levels[0], 1 - levels[0], 1 if g is None else 1 - levels[1])
     n_search = 2 ** max(int(np.ceil(np.log2(20 / rarest))), 11)
-    d, size = len(laws.reference), max(8 * n_search, 2**14)
+    d, size = len(distributions.reference), max(8 * n_search, 2**14)
     u = ndtri(stream("sobol", d, size).points(subkey(words, 1), np.arange(size))).T
 
     def responses(model: Any, given: Any) -> Responses:
         if surrogate is None and not isinstance(model, BlackBox):
-            return Projected(model, box, laws, u, n_search, subkey(words, 2))
+            return Projected(model, box, distributions, u, n_search, subkey(words, 2))
         return Learnt.build(
             given, inputs, box, surrogate or {}, 0.5 - ndtri(rarest), u, n_search, subkey(words, 2)
         )

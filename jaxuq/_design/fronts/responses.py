@@ -18,7 +18,7 @@ from jaxuq._core.module import replace
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import coefficients, training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
-from jaxuq._design.laws import Laws
+from jaxuq._design.parametric import ParametricInputs
 from jaxuq._design.rbdo.problem import DesignState
 from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._models.pure import PureModel, model_point
@@ -37,12 +37,14 @@ class Responses(abc.ABC):
 
     columns: np.ndarray
 
-    def __init__(self, box: Box, laws: Laws, u: np.ndarray, n_search: int) -> None:
-        self.box, self.laws, self.u, self.n_search = box, laws, u, n_search
+    def __init__(
+        self, box: Box, distributions: ParametricInputs, u: np.ndarray, n_search: int
+    ) -> None:
+        self.box, self.distributions, self.u, self.n_search = box, distributions, u, n_search
         self.spent = np.zeros(2, int)
 
     def _tabulate(self, basis: PolynomialBasis, u: np.ndarray) -> np.ndarray:
-        return coefficients.columns(basis, np.asarray(self.laws.reference.from_normal(u)))
+        return coefficients.columns(basis, np.asarray(self.distributions.reference.from_normal(u)))
 
     @abc.abstractmethod
     def coefficients(self, z: np.ndarray) -> np.ndarray:
@@ -83,18 +85,29 @@ class Projected(Responses):
     """A JAX model, expanded afresh at each design from a few runs. It is sampled itself."""
 
     def __init__(
-        self, model: PureModel, box: Box, laws: Laws, u: np.ndarray, n_search: int, key: AnyArray
+        self,
+        model: PureModel,
+        box: Box,
+        distributions: ParametricInputs,
+        u: np.ndarray,
+        n_search: int,
+        key: AnyArray,
     ) -> None:
-        super().__init__(box, laws, u, n_search)
-        self.state, k = DesignState(model, laws), len(laws.reference.random_indices)
+        super().__init__(box, distributions, u, n_search)
+        self.state, k = (
+            DesignState(model, distributions),
+            len(distributions.reference.random_indices),
+        )
         kinds = coefficients.polynomial_kinds(
-            laws, box.from_unit(box.spread(8, host_generator(key)))
+            distributions, box.from_unit(box.latin_hypercube(8, host_generator(key)))
         )
         degree = 3 if k <= 3 else 2 if 2 * k < _MOST_TERMS else 1
         pairs = None if math.comb(k + degree, degree) <= _MOST_TERMS else 1
-        basis = PolynomialBasis(laws.reference, degree, max_interaction=pairs, polynomials=kinds)
+        basis = PolynomialBasis(
+            distributions.reference, degree, max_interaction=pairs, polynomials=kinds
+        )
         # Widened, so that the expansion also holds in the tails, where the quantiles lie.
-        runs = training.normal_sample(3 * basis.n_terms, laws, key) * (1 + 4 / k) ** 0.25
+        runs = training.normal_sample(3 * basis.n_terms, distributions, key) * (1 + 4 / k) ** 0.25
         self._fit = runs, np.linalg.pinv(self._tabulate(basis, runs))
         self.columns = self._tabulate(basis, u[:n_search])
 

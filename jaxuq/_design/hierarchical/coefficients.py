@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._design.laws import Laws
+from jaxuq._design.parametric import ParametricInputs
 from jaxuq._inputs.joint import dependence_mask
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._polynomials.basis import PolynomialBasis, host_columns, host_table
@@ -16,16 +16,20 @@ _MOST_CANDIDATES = 3000
 _HIGHEST_DEGREE = 8
 
 
-def polynomial_kinds(laws: Laws, designs: np.ndarray) -> dict[str, str]:
+def polynomial_kinds(distributions: ParametricInputs, designs: np.ndarray) -> dict[str, str]:
     """For the inputs whose laws move with the design, polynomials that move with them."""
-    inputs = laws.reference
+    inputs = distributions.reference
     kinds = zip(
-        inputs.names, inputs.marginals, laws.varying(designs), dependence_mask(inputs), strict=True
+        inputs.names,
+        inputs.marginals,
+        distributions.varying_marginals(designs),
+        dependence_mask(inputs),
+        strict=True,
     )
     return {
-        name: "uniform" if np.isfinite(law.support).all() and not dependent else "normal"
-        for name, law, moves, dependent in kinds
-        if moves and not isinstance(law, Constant)
+        name: "uniform" if np.isfinite(marginal.support).all() and not dependent else "normal"
+        for name, marginal, moves, dependent in kinds
+        if moves and not isinstance(marginal, Constant)
     }
 
 

@@ -20,7 +20,7 @@ from jaxuq._core.module import Printable, assemble, replace
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import training
 from jaxuq._design.hierarchical.training import DesignRuns, Fitted, Recipe
-from jaxuq._design.laws import DesignInputs, Laws, design_model
+from jaxuq._design.parametric import InputsLike, ParametricInputs, design_model
 from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._models.outcome import keeping
 from jaxuq._numerics.statistics import safe_sqrt
@@ -52,7 +52,7 @@ class HierarchicalPCE(Printable):
     """
 
     _box: Box
-    _laws: Laws
+    _laws: ParametricInputs
     _recipe: Recipe
     _runs: DesignRuns
     _fitted: Fitted
@@ -61,7 +61,7 @@ class HierarchicalPCE(Printable):
     def build(
         cls,
         model: Callable[..., Any],
-        inputs: DesignInputs,
+        inputs: InputsLike,
         bounds: Any,
         *,
         n_designs: int | None = None,
@@ -98,27 +98,29 @@ class HierarchicalPCE(Printable):
     def _build(
         cls,
         model: Any,
-        inputs: DesignInputs,
+        inputs: InputsLike,
         box: Box,
         recipe: Recipe,
         n_designs: int | None,
         n_samples: int | None,
         words: AnyArray,
     ) -> Self:
-        laws = Laws.read(inputs, box)
+        distributions = ParametricInputs.read(inputs, box)
         runnable, n, k = (
-            design_model(model, laws, box),
+            design_model(model, distributions, box),
             len(box),
-            len(laws.reference.random_indices),
+            len(distributions.reference.random_indices),
         )
         checks.require_concrete("`HierarchicalPCE.build`", runnable, words)
         n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
         n_samples = max(40, 4 * k) if n_samples is None else n_samples
         sizes = checks.count(n_designs, "n_designs", 2), checks.count(n_samples, "n_samples", 4)
-        designs, u = training.first_runs(box, laws, recipe, *sizes, words)
-        x = laws.mapped(designs, u)
+        designs, u = training.first_runs(box, distributions, recipe, *sizes, words)
+        x = distributions.from_normal(designs, u)
         runs = DesignRuns(designs, x, u, runnable._pair_values(designs, x))
-        return cls._from(box, laws.savable(inputs, box, np.unique(designs, axis=0)), recipe, runs)
+        return cls._from(
+            box, distributions.savable(inputs, box, np.unique(designs, axis=0)), recipe, runs
+        )
 
     @classmethod
     def fit(
@@ -126,7 +128,7 @@ class HierarchicalPCE(Printable):
         designs: ArrayLike,
         x: ArrayLike,
         y: ArrayLike,
-        inputs: DesignInputs,
+        inputs: InputsLike,
         bounds: Any = None,
         *,
         degree: int | None = None,
@@ -141,16 +143,20 @@ class HierarchicalPCE(Printable):
         """
         recipe = Recipe.read(degree, interpolation, options)
         box = Box.read(training.range_of(designs) if bounds is None else bounds)
-        laws = Laws.read(inputs, box)
-        runs = training.read_runs(box, laws, designs, x, y)
+        distributions = ParametricInputs.read(inputs, box)
+        runs = training.read_runs(box, distributions, designs, x, y)
         return cls._from(
-            box, laws.savable(inputs, box, np.unique(runs.designs, axis=0)), recipe, runs
+            box, distributions.savable(inputs, box, np.unique(runs.designs, axis=0)), recipe, runs
         )
 
     @classmethod
-    def _from(cls, box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Self:
+    def _from(
+        cls, box: Box, distributions: ParametricInputs, recipe: Recipe, runs: DesignRuns
+    ) -> Self:
         with keeping(lambda: (runs.designs, runs.x, runs.y)):
-            new = cls(box, laws, recipe, runs, training.fit(box, laws, recipe, runs))
+            new = cls(
+                box, distributions, recipe, runs, training.fit(box, distributions, recipe, runs)
+            )
         error = np.fmax(np.asarray(new.loo_error), new._fitted.within_error)
         if np.any(error > POOR_FIT):
             warn(
@@ -171,13 +177,13 @@ class HierarchicalPCE(Printable):
         if isinstance(designs, numbers.Integral):
             known = box.to_unit(np.unique(old.designs, axis=0))
             count = checks.count(designs, "designs")
-            designs = box.from_unit(box.spread(count, host_generator(as_key(key)), known))
+            designs = box.from_unit(box.latin_hypercube(count, host_generator(as_key(key)), known))
         designs, u = training.more_runs(
-            old, box.designs(designs, "designs"), self._laws, as_key(key)
+            old, box.read_designs(designs, "designs"), self._laws, as_key(key)
         )
         if not len(designs):
             return self
-        x = self._laws.mapped(designs, u)
+        x = self._laws.from_normal(designs, u)
         with keeping(lambda: (old.designs, old.x, old.y)):
             y = design_model(model, self._laws, box)._pair_values(designs, x)
         if y.shape[1:] != old.y.shape[1:]:

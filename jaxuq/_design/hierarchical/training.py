@@ -23,7 +23,7 @@ from jaxuq._core.keys import host_generator, subkey
 from jaxuq._core.module import Module
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import coefficients, interpolation
-from jaxuq._design.laws import Laws
+from jaxuq._design.parametric import ParametricInputs
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._polynomials.basis import PolynomialBasis
@@ -92,40 +92,47 @@ class Fitted(Module):
     std_error: AnyArray
 
 
-def normal_sample(n: int, laws: Laws, key: AnyArray) -> np.ndarray:
+def normal_sample(n: int, distributions: ParametricInputs, key: AnyArray) -> np.ndarray:
     """A Latin hypercube of normal space, with 0 for the constants."""
     from scipy.special import ndtri
 
-    d = len(laws.reference)
+    d = len(distributions.reference)
     u = ndtri(stream("lhs", d, n).points(key, np.arange(n))).T
-    return u * np.isin(np.arange(d), laws.reference.random_indices)
+    return u * np.isin(np.arange(d), distributions.reference.random_indices)
 
 
 def first_runs(
-    box: Box, laws: Laws, recipe: Recipe, n_designs: int, n_samples: int, key: AnyArray
+    box: Box,
+    distributions: ParametricInputs,
+    recipe: Recipe,
+    n_designs: int,
+    n_samples: int,
+    key: AnyArray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The design and the normal coordinates of each run. The designs reach the bounds."""
     n, rng = len(box), host_generator(key)
     if recipe.interpolation == "pce":
         z = stream("lhs", n, n_designs * n_samples).points(key, np.arange(n_designs * n_samples)).T
-        return box.from_unit(z), normal_sample(len(z), laws, subkey(key, 1))
+        return box.from_unit(z), normal_sample(len(z), distributions, subkey(key, 1))
     corners = np.array(
         list(itertools.product([0.0, 1.0], repeat=n)) if 8 * 2**n <= n_designs else []
     )
-    z = box.spread(n_designs - len(corners), rng, corners.reshape(-1, n))
+    z = box.latin_hypercube(n_designs - len(corners), rng, corners.reshape(-1, n))
     if n > 1 or not len(corners):
         z = (z - z.min(axis=0)) / np.ptp(z, axis=0)
     designs = box.from_unit(np.vstack([z, corners.reshape(-1, n)]))
     if recipe.interpolation == "mls":  # So that too few are refused before they are run.
         options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
         mls.candidates(designs, designs[:, :1], "designs", **options)
-    u = normal_sample(n_samples, laws, subkey(key, 1))
-    u *= max(recipe.reach / np.abs(u).max(axis=0)[laws.reference.random_indices].min(), 1.0)
+    u = normal_sample(n_samples, distributions, subkey(key, 1))
+    u *= max(
+        recipe.reach / np.abs(u).max(axis=0)[distributions.reference.random_indices].min(), 1.0
+    )
     return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
 
 
 def more_runs(
-    old: DesignRuns, designs: np.ndarray, laws: Laws, key: AnyArray
+    old: DesignRuns, designs: np.ndarray, distributions: ParametricInputs, key: AnyArray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for more designs, less those that have been run."""
     known = {design.tobytes() for design in np.asarray(old.designs)}
@@ -133,9 +140,9 @@ def more_runs(
     designs = designs[[design.tobytes() not in known for design in designs]]
     u = np.asarray(old.u)[(old.designs == old.designs[0]).all(axis=1)]
     if len(u) == 1:  # Scattered runs have no sample to repeat.
-        size = 2 * len(laws.reference.random_indices) + 2
+        size = 2 * len(distributions.reference.random_indices) + 2
         return np.repeat(designs, size, axis=0), normal_sample(
-            max(size * len(designs), 1), laws, key
+            max(size * len(designs), 1), distributions, key
         )
     return np.repeat(designs, len(u), axis=0), np.tile(u, (len(designs), 1))
 
@@ -150,11 +157,19 @@ def range_of(designs: ArrayLike) -> Any:
 
 
 def read_runs(
-    box: Box, laws: Laws, designs: ArrayLike, x: ArrayLike, y: ArrayLike, names: Any = None
+    box: Box,
+    distributions: ParametricInputs,
+    designs: ArrayLike,
+    x: ArrayLike,
+    y: ArrayLike,
+    names: Any = None,
 ) -> DesignRuns:
     """A table or a grid of runs, as a table. A frame `y` is matched to the outputs' `names`."""
     checks.require_concrete("A fit to runs", x, y)
-    designs, x = box.designs(designs, "designs"), np.array(as_points(x, laws.reference.names))
+    designs, x = (
+        box.read_designs(designs, "designs"),
+        np.array(as_points(x, distributions.reference.names)),
+    )
     names = names or tuple(map(str, column_labels(y) or ())) or None
     y, n = np.array(select_columns(y, names or (), "y")), len(designs)
     is_table = x.ndim == 2 and len(x) == n and y.shape[:1] == (n,)
@@ -172,7 +187,7 @@ def read_runs(
             "`designs`, `x` and `y` must have one row per run, or `y` must begin with an axis over "
             f"the designs and one over the sample; got {designs.shape}, {x.shape} and {y.shape}."
         )
-    u = laws.mapped(designs, x, to_normal=True)
+    u = distributions.to_normal(designs, x)
     for name, table, fault in (
         ("y", y, "is NaN or infinite"),
         ("x", u, "is outside the inputs' range"),
@@ -184,15 +199,15 @@ def read_runs(
     return DesignRuns(designs, x, u, y, names)
 
 
-def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
+def fit(box: Box, distributions: ParametricInputs, recipe: Recipe, runs: DesignRuns) -> Fitted:
     """Expand the runs, and interpolate the coefficients."""
-    inputs, shape, options = laws.reference, runs.y.shape[1:], dict(recipe.options)
+    inputs, shape, options = distributions.reference, runs.y.shape[1:], dict(recipe.options)
     y = runs.y.reshape(len(runs.y), -1)
     if len(rows := bad_rows(y)):
         raise InvalidValueError(f"The runs {listing(rows)} (counted from 0) are NaN or infinite.")
     designs, labels = np.unique(runs.designs, axis=0, return_inverse=True)
-    kinds = coefficients.polynomial_kinds(laws, designs[:: max(len(designs) // 16, 1)])
-    x = runs.x if laws.parameters is None else np.asarray(inputs.from_normal(runs.u))
+    kinds = coefficients.polynomial_kinds(distributions, designs[:: max(len(designs) // 16, 1)])
+    x = runs.x if distributions.parameters is None else np.asarray(inputs.from_normal(runs.u))
     if recipe.interpolation == "pce":
         size = len(box) + len(inputs.random_indices)
         options["degree"] = recipe.degree or range(
@@ -239,7 +254,7 @@ def fit(box: Box, laws: Laws, recipe: Recipe, runs: DesignRuns) -> Fitted:
         "mean_error": np.sqrt(between[:, 0] + within / size),
         "std_error": np.sqrt(((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within),
     }
-    sample = normal_sample(32, laws, np.zeros(2, np.uint32))
+    sample = normal_sample(32, distributions, np.zeros(2, np.uint32))
     table = coefficients.columns(basis, np.asarray(inputs.from_normal(sample)))
     return Fitted(
         basis, model, label, sample, table, **{k: v.reshape(shape) for k, v in errors.items()}

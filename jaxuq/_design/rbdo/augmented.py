@@ -138,9 +138,9 @@ def _first_design(problem: Problem, n: int, rng: np.random.Generator) -> np.ndar
 
 
 def _joined(problem: Problem, z: np.ndarray, u: np.ndarray) -> np.ndarray:
-    laws, designs = problem.state.laws, problem.box.from_unit(z)
-    widen = np.eye(len(laws.reference))[laws.reference.random_indices]
-    return np.c_[designs, laws.mapped(designs, u @ widen) if len(z) else u @ widen]
+    distributions, designs = problem.state.distributions, problem.box.from_unit(z)
+    widen = np.eye(len(distributions.reference))[distributions.reference.random_indices]
+    return np.c_[designs, distributions.from_normal(designs, u @ widen) if len(z) else u @ widen]
 
 
 def _stds(model: UncertainModel, points: Array) -> Array:
@@ -152,7 +152,7 @@ class Training:
 
     def __init__(self, true: Problem, runs: Any) -> None:
         self.true, self.problem, self.settled, self.probed = true, true, False, False
-        n, names = len(true.box), true.state.laws.reference.names
+        n, names = len(true.box), true.state.distributions.reference.names
         self.points, self.y, self.best = (
             np.zeros((0, n + len(names))),
             np.zeros(0),
@@ -205,7 +205,9 @@ class Training:
 
     def _shifted(self, shift: float) -> Problem:
         model = _Shifted(self.kriging._lean(), self.true.box.low, np.asarray(shift))
-        return dataclasses.replace(self.problem, state=DesignState(model, self.true.state.laws))
+        return dataclasses.replace(
+            self.problem, state=DesignState(model, self.true.state.distributions)
+        )
 
     def _optimum(self, shift: float, starts: np.ndarray) -> np.ndarray:
         problem = self._shifted(shift)

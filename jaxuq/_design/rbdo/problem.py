@@ -13,7 +13,7 @@ from jaxuq._core.result import Status
 from jaxuq._design import slsqp
 from jaxuq._design.box import Box
 from jaxuq._design.functions import DesignFunction
-from jaxuq._design.laws import Laws
+from jaxuq._design.parametric import ParametricInputs
 from jaxuq._design.slsqp import Remembered
 from jaxuq._reliability.limit_state import LimitState
 
@@ -29,11 +29,11 @@ class DesignState(Module):
     _savable: ClassVar[bool] = False
 
     model: Any
-    laws: Laws
+    distributions: ParametricInputs
 
     def at(self, design: AnyArray) -> LimitState:
         """Pure."""
-        return LimitState(replace(self.model, design=design), self.laws.at(design), False)
+        return LimitState(replace(self.model, design=design), self.distributions.at(design), False)
 
 
 @dataclasses.dataclass
@@ -51,7 +51,7 @@ class Problem:
     @property
     def k(self) -> int:
         """The number of random inputs."""
-        return len(self.state.laws.reference.random_indices)
+        return len(self.state.distributions.reference.random_indices)
 
 
 class Margins(NamedTuple):

@@ -15,7 +15,7 @@ from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.result import Status
 from jaxuq._design.box import Box
 from jaxuq._design.functions import DesignFunction
-from jaxuq._design.laws import DesignInputs, Laws, design_model
+from jaxuq._design.parametric import InputsLike, ParametricInputs, design_model
 from jaxuq._design.rbdo import verification
 from jaxuq._design.rbdo.augmented import AugmentedKriging
 from jaxuq._design.rbdo.form_loops import PMA
@@ -37,7 +37,7 @@ _SAMPLING_SLACK = 0.1
 def rbdo(
     cost: Callable[..., Any],
     g: Callable[..., Any],
-    inputs: DesignInputs,
+    inputs: InputsLike,
     bounds: Any,
     method: DesignMethod | None = None,
     *,
@@ -75,8 +75,8 @@ def rbdo(
         9.2426 3.000 1.4142
     """
     box, words = Box.read(bounds), as_key(key)
-    laws = Laws.read(inputs, box)
-    model, targets = design_model(g, laws, box, logical=False), as_floats(beta, "beta")
+    distributions = ParametricInputs.read(inputs, box)
+    model, targets = design_model(g, distributions, box, logical=False), as_floats(beta, "beta")
     checks.require_concrete("`rbdo`", model, targets, words, cure="See `cost_sensitivity`.")
     targets = np.asarray(targets)
     message = (
@@ -93,7 +93,10 @@ def rbdo(
         raise InvalidValueError(
             "`cost` must return one number. For several, see `uq.reliable_pareto`."
         )
-    problem, training = Problem(box, *functions, DesignState(model, laws), targets, ()), None
+    problem, training = (
+        Problem(box, *functions, DesignState(model, distributions), targets, ()),
+        None,
+    )
     if isinstance(method, AugmentedKriging):
         training = method._learn(problem, origins, subkey(words, 1))
         problem, origins = training.problem, training.best
@@ -133,10 +136,14 @@ def _read_starts(
     if starts is not None:
         if count is not None:
             raise InvalidValueError("Give `starts` or `n_starts`, not both.")
-        return box.to_unit(box.designs(starts, "starts"))
+        return box.to_unit(box.read_designs(starts, "starts"))
     count = (1 if method._samples else 3) if count is None else checks.count(count, "n_starts")
     centre = np.full((1, len(box)), 0.5)
-    return np.vstack([centre, box.spread(count - 1, host_generator(key))]) if count > 1 else centre
+    return (
+        np.vstack([centre, box.latin_hypercube(count - 1, host_generator(key))])
+        if count > 1
+        else centre
+    )
 
 
 def _verified(

@@ -73,7 +73,7 @@ def _descend(
     optimizer = method.optimizer or optax.adam(
         optax.cosine_decay_schedule(0.03, method.n_steps, 1e-3), 0.8, 0.98
     )
-    penalty, k = 20 / len(z) ** 0.5, len(state.laws.reference.random_indices)
+    penalty, k = 20 / len(z) ** 0.5, len(state.distributions.reference.random_indices)
 
     def fixed(z: Array) -> tuple[Array, Array]:
         design = box.low + z * box.width

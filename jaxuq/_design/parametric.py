@@ -20,7 +20,7 @@ from jaxuq._models.pure import PureModel, model_point
 from jaxuq._models.traced import as_model, check_columns, check_design, trace_model
 from jaxuq._reliability.limit_state import check_random
 
-DesignInputs = Inputs | Callable[[Any], Inputs]
+InputsLike = Inputs | Callable[[Any], Inputs]
 
 
 def _parameters(inputs: Inputs) -> AnyArray:
@@ -65,7 +65,7 @@ class Laws(Module):
     parameters: Any
 
     @classmethod
-    def read(cls, inputs: DesignInputs, box: Box) -> Self:
+    def read(cls, inputs: InputsLike, box: Box) -> Self:
         """Check what the user gave."""
         if isinstance(inputs, Inputs) or not callable(inputs):
             check_random(inputs)
@@ -124,42 +124,54 @@ class Laws(Module):
             for leaf, end in zip(leaves, ends, strict=True)
         )
 
-    def varying(self, designs: np.ndarray) -> list[bool]:
+    def varying_marginals(self, designs: np.ndarray) -> list[bool]:
         """Whether each marginal differs between these designs."""
         samples = [self.reference, *(self.at(design) for design in designs[:16])]
         return [
-            not all(np.allclose(_parameters(law), _parameters(laws[0]), 1e-10, 0) for law in laws)
-            for laws in zip(*(inputs.marginals for inputs in samples), strict=True)
+            not all(
+                np.allclose(_parameters(marginal), _parameters(distributions[0]), 1e-10, 0)
+                for marginal in distributions
+            )
+            for distributions in zip(*(inputs.marginals for inputs in samples), strict=True)
         ]
 
-    def mapped(
-        self, designs: np.ndarray, points: np.ndarray, *, to_normal: bool = False
-    ) -> np.ndarray:
-        """Each row of `points` from normal space, or to it, under its own design's laws."""
+    def from_normal(self, designs: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Map each row of `u` from standard normal space, under the inputs at its own design."""
         if self.parameters is None:
-            return np.asarray(
-                (self.reference.to_normal if to_normal else self.reference.from_normal)(points)
-            )
+            return np.asarray(self.reference.from_normal(u))
+        return self._transform(_from_normal, designs, u)
+
+    def to_normal(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Map each row of `x` to standard normal space, under the inputs at its own design."""
+        if self.parameters is None:
+            return np.asarray(self.reference.to_normal(x))
+        return self._transform(_to_normal, designs, x)
+
+    def _transform(self, kernel: Any, designs: np.ndarray, points: np.ndarray) -> np.ndarray:
         rows = np.column_stack([designs, points])
-        kernel = _to_normal if to_normal else _from_normal
         return np.asarray(map_points(kernel, self, rows, block_size(rows.shape[1])))
 
 
-def _mapped(method: Any, laws: Laws, rows: Array) -> Array:
-    d = len(laws.reference)
-    return jax.vmap(lambda row: method(laws.at(row[:-d]), row[-d:, None])[:, 0])(rows)
+ParametricInputs = Laws
 
 
-def _from_normal(laws: Laws, rows: Array) -> Array:
-    return _mapped(columns_from_normal, laws, rows)
+def _transform_rows(transform: Any, distributions: ParametricInputs, rows: Array) -> Array:
+    d = len(distributions.reference)
+    return jax.vmap(lambda row: transform(distributions.at(row[:-d]), row[-d:, None])[:, 0])(rows)
 
 
-def _to_normal(laws: Laws, rows: Array) -> Array:
-    return _mapped(columns_to_normal, laws, rows)
+def _from_normal(distributions: ParametricInputs, rows: Array) -> Array:
+    return _transform_rows(columns_from_normal, distributions, rows)
 
 
-def design_model(model: Any, laws: Laws, box: Box, *, logical: bool = True) -> Any:
+def _to_normal(distributions: ParametricInputs, rows: Array) -> Array:
+    return _transform_rows(columns_to_normal, distributions, rows)
+
+
+def design_model(
+    model: Any, distributions: ParametricInputs, box: Box, *, logical: bool = True
+) -> Any:
     """A model of `(design, x)`: a black box, or a traced model whose `design` can be replaced."""
-    check_columns(model, laws.reference.names)
+    check_columns(model, distributions.reference.names)
     check_design(model, box.names)
-    return as_model(model, laws.reference.names, box.low, logical=logical)
+    return as_model(model, distributions.reference.names, box.low, logical=logical)

@@ -109,6 +109,7 @@ from jaxuq._sensitivity.sobol import Sobol
 from jaxuq._sensitivity.tables import Correlation, GivenData
 from jaxuq._surrogates.compare import Comparison, compare
 from jaxuq._surrogates.embedding import EmbeddedPCE
+from jaxuq._surrogates.enrichment import Enrichment
 from jaxuq._surrogates.kriging.bayesian import BayesianKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
@@ -187,6 +188,7 @@ __all__ = [
     "DesignPointEstimate",
     "DirectionalSimulation",
     "EmbeddedPCE",
+    "Enrichment",
     "Ensemble",
     "Experiment",
     "Exponential",

@@ -10,7 +10,6 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, as_floats, stored_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
-from jaxuq._core.progress import progress_bar
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
@@ -126,19 +125,7 @@ class ActiveLearning(ReliabilityMethod):
     def _learn(self, state: LimitState, key: AnyArray) -> Learner:
         checks.require_concrete("Active learning", state, key, cure=NO_DERIVATIVE)
         learner = self.start(state.inputs, system=SYSTEMS[state.parallel], key=key)
-        runs = learner._x, learner._y
-        with (
-            progress_bar(self.progress, desc="Active learning", unit=" runs") as bar,
-            keeping(lambda: runs),
-        ):
-            while not learner.done:
-                x = np.asarray(learner.ask())
-                y = np.asarray(state.outputs(x))
-                runs = np.r_[runs[0], x], np.concatenate([runs[1].reshape(-1, *y.shape[1:]), y])
-                learner = learner.tell(x, y)
-                bar.set_postfix_str(learner._progress(), refresh=False)
-                bar.update(len(x))
-        return learner
+        return learner._completed(state.outputs, self.progress)
 
     def _estimate(self, state: LimitState, key: AnyArray) -> LearningEstimate:
         learner = self._learn(state, key)

@@ -1,18 +1,17 @@
 """The state of active learning between runs."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows
-from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
+from jaxuq._core.arrays import AnyArray, as_points
+from jaxuq._core.diagnostics import diagnosed
+from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import host_generator, subkey
-from jaxuq._core.module import Module, Printable, replace
+from jaxuq._core.module import Module, replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._reliability.learning import selection, stopping
@@ -23,10 +22,11 @@ from jaxuq._reliability.learning.belief import (
     uncertain_model,
 )
 from jaxuq._reliability.learning.estimate import LearningEstimate
-from jaxuq._reliability.limit_state import LimitState
+from jaxuq._reliability.limit_state import SYSTEMS, LimitState, limit_state
 from jaxuq._reliability.sampling.automatic import DESCENTS, AutoSampling
 from jaxuq._reliability.sampling.sampler import SHOWN_FAILURES, Rule, Run, Sampler, figures, run
 from jaxuq._reliability.sampling.tally import Failures
+from jaxuq._surrogates.enrichment import Enrichment
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.pce.bootstrap_pce import BootstrapPCE
@@ -64,7 +64,7 @@ class Settings(Module):
         return max(200, 20 * k) if self.max_evaluations is None else self.max_evaluations
 
 
-class Learner(Printable):
+class Learner(Enrichment):
     """Active learning for runs that are made elsewhere. Get one from `ActiveLearning.start`.
 
     It is immutable: `tell` returns the next one. `uq.save` keeps it between batches.
@@ -79,17 +79,15 @@ class Learner(Printable):
         3.0
     """
 
+    _title = "Active learning"
+
     _settings: Settings
     _inputs: Inputs
     _coordinates: Inputs
     _parallel: bool = eqx.field(static=True)
     _key: AnyArray
-    _budget: int
-    _x: AnyArray
-    _y: AnyArray
     _u: AnyArray
     _uncovered: AnyArray  # The rows of the first design that have no run yet.
-    _next: AnyArray
     _fitted: Any
     _scales: AnyArray
     _surprises: AnyArray  # Of each run, in standard deviations of the fit before it.
@@ -107,84 +105,53 @@ class Learner(Printable):
         first = selection.first_design(
             n if x is not None else min(n, budget), k, host_generator(key)
         )
-        none = np.zeros((0, k))
-        fields = (
-            none @ np.zeros((k, d)),
-            np.zeros(0),
-            none,
-            first,
-            first,
-            None,
-            None,
-            np.zeros(0),
-            (),
-        )
-        learner = cls(settings, inputs, coordinates(inputs), parallel, key, budget, *fields)
+        runs, setup = (np.zeros((0, d)), np.zeros(0)), (settings, inputs, coordinates(inputs))
+        unfitted = np.zeros((0, k)), first, None, None, np.zeros(0), ()
+        learner = cls(budget, *runs, first, *setup, parallel, key, *unfitted)
         if x is None:
             return learner
         x = as_points(x, inputs.names).reshape(-1, d)
         return replace(learner, _budget=budget + len(x)).tell(x, y)
 
-    @property
-    def done(self) -> bool:
-        """Whether it has converged, has spent its budget, or can find nothing to ask for."""
-        return len(self._x) >= self._budget or self._settled or stopping.in_vain(self._steps)
-
-    def ask(self) -> Array:
-        """The points to run next, `(n, d)`: the first design, and then a batch at a time."""
-        room = self._budget - len(self._x)
-        return self._frame(self._inputs).physical(self._next[: room if room > 0 else None].T)
-
-    def tell(self, x: ArrayLike, y: ArrayLike) -> Self:
-        """The learner with these runs added. They need not be the ones that it asked for.
-
-        Args:
-            x: One point `(d,)`, or several `(n, d)`.
-            y: Their values of the limit state. A NaN is learnt as a failure, and keeps the result
-                from converging.
-        """
-        x, y, u = self._read(x, y)
-        surprises = self._surprises
-        if self._fitted is not None:
-            surprises = np.r_[surprises, self._belief().surprises(u, y)]
-        uncovered = selection.uncovered(self._uncovered, u)
-        if len(uncovered):  # On the end of a range, a run no longer tells its normal coordinates.
-            asked = np.asarray(self._frame(self._inputs).physical(uncovered.T))
-            uncovered = uncovered[
-                ~np.any(np.isclose(asked[:, None], x, 1e-9, 0).all(axis=2), axis=1)
-            ]
-        new = replace(
-            self,
-            _x=np.concatenate([self._x, x]),
-            _y=np.concatenate([self._y.reshape(-1, *y.shape[1:]), y]),
-            _u=np.concatenate([self._u, u]),
-            _uncovered=uncovered,
-            _next=uncovered,
-            _surprises=surprises,
-        )
-        if len(uncovered) and len(new._x) < self._budget:
-            return new
-        return new._refitted()._stepped(None if self._fitted is None else self._belief())
-
     def result(self) -> LearningEstimate:
         """The estimate from the runs so far, by a last sampling of the surrogate."""
-        return self._result()._warned()
+        return super().result()
 
-    def _read(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        x, y = np.array(as_points(x, self._inputs.names)), np.array(as_floats(y, "y"))
-        x, y = (x[None], y[None]) if x.ndim == 1 and y.shape != (1,) else (np.atleast_2d(x), y)
-        shape = (len(x), *(self._y if len(self._x) else y).shape[1:])
-        if x.ndim != 2 or not len(x) or y.shape[:1] != shape[:1] or y.size != np.prod(shape):
-            raise InvalidValueError(f"`y` must have shape {shape}, one row per run; got {y.shape}.")
-        normal = np.asarray(self._inputs.to_normal(x))
-        outside = np.flatnonzero(~(np.asarray(self._inputs.logpdf(x)) > -np.inf))
-        if len(rows := np.union1d(outside, bad_rows(x))):
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._inputs.names
+
+    @property
+    def _should_stop(self) -> bool:
+        return self._settled or stopping.in_vain(self._steps)
+
+    def _physical(self, planned: np.ndarray) -> AnyArray:
+        return self._frame(self._inputs).physical(planned.T)
+
+    def _evaluator(self, model: Any) -> Callable[[np.ndarray], Any]:
+        return limit_state(model, self._inputs, SYSTEMS[self._parallel]).outputs
+
+    def _recorded(self, x: np.ndarray, y: np.ndarray) -> Self:
+        if len(rows := np.flatnonzero(~(np.asarray(self._inputs.logpdf(x)) > -np.inf))):
             raise InvalidValueError(
                 f"Rows {listing(rows)} of `x` (counted from 0) lie outside the inputs' range. "
                 "Check the order and the units of the columns."
             )
+        normal = np.asarray(self._inputs.to_normal(x))
         u = np.nan_to_num(normal, posinf=8.0, neginf=-8.0)[:, self._inputs.random_indices]
-        return x, y.reshape(shape), u
+        surprises = self._surprises
+        if self._fitted is not None:
+            surprises = np.r_[surprises, self._belief().surprises(u, y)]
+        left = selection.uncovered(self._uncovered, u)
+        if len(left):  # On the end of a range, a run no longer tells its normal coordinates.
+            asked = np.asarray(self._physical(left))
+            left = left[~np.isclose(asked[:, None], x, 1e-9, 0).all(axis=2).any(axis=1)]
+        return replace(
+            self, _u=np.r_[self._u, u], _uncovered=left, _next=left, _surprises=surprises
+        )
+
+    def _advanced(self) -> Self:
+        return self._refitted()._stepped(None if self._fitted is None else self._belief())
 
     def _frame(self, inputs: Inputs) -> LimitState:
         return LimitState(None, inputs, self._parallel)
@@ -204,11 +171,9 @@ class Learner(Printable):
         points = np.asarray(self._frame(self._coordinates).physical(self._u.T))
         latest = len(y) - 1 - np.unique(points[::-1].round(12), axis=0, return_index=True)[1]
         kept, fit = np.sort(latest), self._settings.surrogate
-        with warnings.catch_warnings():
-            # These runs are not drawn from the law, and the bounds judge the fit.
-            warnings.simplefilter("ignore", JaxUQWarning)
-            fit = SURROGATES[fit].fit if isinstance(fit, str) else fit
-            fitted = fit(points[kept], y[kept], self._coordinates)
+        # These runs are no sample of the inputs, and it is the bounds that judge the fit.
+        fit = SURROGATES[fit].fit if isinstance(fit, str) else fit
+        fitted, _ = diagnosed(fit, points[kept], y[kept], self._coordinates)
         return replace(self, _fitted=fitted, _scales=scales)
 
     def _belief(self) -> Belief:
@@ -257,17 +222,14 @@ class Learner(Printable):
         window = max(10, self._u.shape[1])
         return has_failed and stopping.settled(self._steps, self._settings.tolerance, window)
 
-    def _progress(self) -> str:
+    def _facts(self) -> dict[str, Any]:
         if not self._steps:
-            return ""
+            return {}
         last = self._steps[-1]
-        return f"Pf {last.pf:.2g}, bounds {last.low:.2g} to {last.high:.2g}"
+        return {"rough pf": last.pf, "bounds": np.array([last.low, last.high])}
 
     def _result(self) -> LearningEstimate:
-        if not self._steps:
-            raise InvalidValueError(
-                f"There is no estimate yet: {len(self._next)} runs of the first design are missing."
-            )
+        self._require_fit(bool(self._steps))
         key = subkey(self._key, 0)
         done = self._sample(self._belief().limit_state(), key, final=True)
         sampler = type(self._settings.estimator or AutoSampling())
@@ -310,10 +272,3 @@ class Learner(Printable):
             surrogate=LearnedLimitState(self._fitted, self._inputs, self._coordinates),
             **jax.device_put({name: np.asarray(a, float) for name, a in arrays.items()}),
         )
-
-    def _summary(self) -> Summary:
-        facts: dict[str, Any] = {"runs": len(self._x), "budget": self._budget, "done": self.done}
-        if self._steps:
-            last = self._steps[-1]
-            facts |= {"rough pf": last.pf, "bounds": np.array([last.low, last.high])}
-        return Summary("Active learning", facts)

@@ -10,7 +10,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
 
 CLASSES: dict[str, type["Module"]] = {}
-"""jaxuq's own classes by name: all that an archive may ask to have built."""
+"""jaxuq's own classes by name, for a field that holds the choice of a public class."""
 
 T = TypeVar("T", bound=eqx.Module)
 

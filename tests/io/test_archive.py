@@ -1,3 +1,4 @@
+import functools
 import io
 import json
 import os
@@ -9,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from jaxuq._io import archive
+from jaxuq._archive import archive
+from jaxuq._core.module import assemble
 from tests.helpers import close, run_python
 
 
@@ -60,6 +62,48 @@ def test_a_class_of_ones_own_is_stored_by_name(path):
     close(uq.load(path, custom=[Ramp])[0].cdf(1.0), 0.25)
 
 
+def test_a_changed_class_of_ones_own_is_named_with_its_fields(path):
+    uq.save(path, Ramp(2.0))
+    changed = type(Ramp)("Ramp", (Ramp,), {"__annotations__": {"power": float}})
+    with pytest.raises(ValueError, match=r"Ramp has the fields \['power', 'top'\].*\['top'\]") as e:
+        uq.load(path, custom=[changed])
+    assert "damaged" not in str(e.value)
+
+
+class Shifted(uq.Truncated):
+    _offset: float = eqx.field(kw_only=True)
+
+
+def test_a_subclass_stores_inherited_fields_under_their_keys(path):
+    value = assemble(Shifted, **vars(uq.Truncated(uq.Normal(0, 1), low=0)), _offset=4.0)
+    uq.save(path, value)
+    with zipfile.ZipFile(path) as saved:
+        node = json.loads(saved.read("jaxuq.json"))["value"]
+    assert node["fields"] == {"_offset": 4.0}
+    assert set(node["state"]) == {"distribution", "low", "high"}
+    assert eqx.tree_equal(uq.load(path, custom=[Shifted]), value)
+
+
+class Score:
+    def __call__(self, mean, std):
+        return std
+
+    @classmethod
+    def fit(cls):
+        return cls()
+
+
+def test_functions_classes_and_callable_objects_are_handed_back(path):
+    own = [close, lambda x: 1, lambda x: 2, Score, Score(), functools.partial(close, rtol=1)]
+    value = [*own, own[1], Score.fit, uq.Kriging, uq.Kriging.fit]
+    uq.save(path, value)
+    assert uq.load(path, custom=own) == value
+    with pytest.raises(ValueError, match="2 different functions named '<lambda>'"):
+        uq.load(path, custom=own[:2] + own[3:])
+    with pytest.raises(ValueError, match="an object of the class 'Score'"):
+        uq.load(path, custom=own[:4])
+
+
 @pytest.mark.parametrize("value", [uq.BlackBox(np.sum), lambda x: x, np.array(["a"]), {1, 2}])
 def test_code_and_foreign_objects_are_refused(path, value):
     with pytest.raises(TypeError, match="cannot be saved"):
@@ -103,6 +147,9 @@ def test_an_oversized_archive_is_refused_before_it_is_read(path):
 def test_pickles_and_unknown_classes_are_not_run(path):
     uq.save(path, [np.zeros(2), uq.Normal(0, 1)])
     rewrite(path, "jaxuq.json", lambda text: text.replace(b"Normal", b"subprocess.Popen"))
+    with pytest.raises(ValueError, match=r"'subprocess.Popen', which jaxuq .* does not know"):
+        uq.load(path)
+    rewrite(path, "jaxuq.json", lambda text: text.replace(b'"type"', b'"import"'))
     with pytest.raises(ValueError, match="unknown entry"):
         uq.load(path)
     pickled = io.BytesIO()
@@ -121,3 +168,10 @@ def test_damage_is_noticed(path):
             uq.load(path)
     with pytest.raises(FileNotFoundError, match="Cannot read"):
         uq.load(path.with_name("absent.uq"))
+
+
+def test_an_array_cannot_be_read_twice(path):
+    uq.save(path, [np.zeros(2), np.ones(2)])
+    rewrite(path, "jaxuq.json", lambda text: text.replace(b'"array": 1', b'"array": 0'))
+    with pytest.raises(ValueError, match="is damaged"):
+        uq.load(path)

@@ -6,6 +6,7 @@ that has been released.
 """
 
 import inspect
+import json
 import re
 import zipfile
 
@@ -16,8 +17,8 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
+from jaxuq._archive import format_1, schema
 from jaxuq._archive.archive import FORMAT_VERSION
-from jaxuq._core.module import CLASSES, Module
 from tests.helpers import ROOT, close
 
 FOLDER = ROOT / "tests" / "fixtures"
@@ -230,32 +231,42 @@ GROUPS = {
 }
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_opens_whole(path):
-    saved, expected = uq.load(path)
+def check_probe(path, saved, expected):
     found = GROUPS[path.stem.split("-")[2]][1](saved)
     for actual, desired in zip(jax.tree.leaves(found), expected, strict=True):
         close(actual, desired, 1e-7, 1e-12)
 
 
-def test_no_two_classes_share_the_name_that_archives_know_them_by():
-    def family(cls):
-        return {cls}.union(*map(family, cls.__subclasses__()))
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_opens_whole_and_again_in_the_present_format(path, tmp_path):
+    saved, expected = uq.load(path)
+    check_probe(path, saved, expected)
+    uq.save(tmp_path / "again.uq", saved)
+    again = uq.load(tmp_path / "again.uq")
+    check_probe(path, again, expected)
+    assert jax.tree.structure(again) == jax.tree.structure(saved)
+    np.testing.assert_equal(*(list(map(np.asarray, jax.tree.leaves(v))) for v in (again, saved)))
 
-    ours = [cls for cls in family(Module) - {Module} if cls.__module__.startswith("jaxuq.")]
-    assert [cls for cls in ours if CLASSES[cls.__name__] is not cls] == []
+
+def stored_tags(path):
+    with zipfile.ZipFile(path) as archive:
+        document = json.loads(archive.read("jaxuq.json"))
+    tree = format_1.upgrade(document) if document["format"] == 1 else document
+    return set(re.findall(r'"type": "(\w+)"', json.dumps(tree)))
 
 
-def test_every_version_and_every_savable_class_has_a_file():
+def test_every_version_has_a_file():
     assert {int(path.stem.split("-")[1]) for path in FILES} == set(range(1, FORMAT_VERSION + 1))
-    stored = set()
-    for path in FILES:
-        with zipfile.ZipFile(path) as archive:
-            stored |= set(re.findall(r'"class": "(\w+)"', archive.read("jaxuq.json").decode()))
-    public = (cls for cls in CLASSES.values() if getattr(uq, cls.__name__, None) is cls)
-    savable = (c for c in public if getattr(c, "_savable", True) and not inspect.isabstract(c))
-    stored |= {base.__name__ for name in stored for base in CLASSES[name].__mro__}
-    assert {cls.__name__ for cls in savable} <= stored
+
+
+def test_every_public_savable_class_has_a_file():
+    classes = [
+        schema.BY_TAG[tag].cls
+        for tag in schema.BY_TAG.keys() & set().union(*map(stored_tags, FILES))
+    ]
+    stored = {base for cls in classes if cls for base in cls.__mro__}
+    public = (cls for cls in schema.BY_CLASS if getattr(uq, cls.__name__, None) is cls)
+    assert [cls for cls in public if cls not in stored and not inspect.isabstract(cls)] == []
 
 
 if __name__ == "__main__":

@@ -1,0 +1,49 @@
+"""The stored state of calibration and sensitivity methods, and of their results."""
+
+from jaxuq._archive.schema import declare, transient
+from jaxuq._calibration import ensemble, gaussian, likelihood, nuts, posterior, spectral
+from jaxuq._core import sensitivity
+from jaxuq._sensitivity import (
+    ancova,
+    borgonovo,
+    dependent,
+    derivatives,
+    method,
+    resolution,
+    rows,
+    screening,
+    sobol,
+    tables,
+)
+
+# fmt: off
+declare("Ensemble", ensemble.Ensemble, "n n_warmup n_walkers")
+declare("Variational", gaussian.Variational, "n n_steps optimizer")
+declare("MAP", gaussian.MAP, "n starts")
+declare("NUTS", nuts.NUTS, "n n_warmup n_chains target_acceptance")
+declare("Posterior", posterior.Posterior,
+    "method prior samples mean covariance mode noise r_hat ess n_chains log_evidence "
+    "log_evidence_error data predictions predictive surrogate_error runs divergent=_divergent "
+    "noise_statistics=_noise_statistics marginals=_marginals")
+declare("SpectralLikelihood", spectral.SpectralLikelihood, "n degree")
+declare("SpectralEmbedding", spectral.SpectralEmbedding, "n degree")
+
+declare("Sensitivity", sensitivity.Sensitivity,
+    "method names output_names measures intervals details meaning n_dropped shown_measures=_shown "
+    "n_plotted=_drawn")
+
+declare("ANCOVA", ancova.ANCOVA, "n")
+declare("Borgonovo", borgonovo.Borgonovo)
+declare("Kucherenko", dependent.Kucherenko)
+declare("Shapley", dependent.Shapley)
+declare("DGSM", derivatives.DGSM, "n_active")
+declare("Resolution", resolution.Resolution, "names steps slopes tried differences")
+declare("RowMethod", rows.RowMethod, "n groups=_groups on_invalid")
+declare("Morris", screening.Morris, "levels")
+declare("Cotter", screening.Cotter, "tail")
+declare("Sobol", sobol.Sobol, "second_order")
+declare("TableMethod", tables.TableMethod, "n on_invalid")
+declare("Correlation", tables.Correlation)
+declare("GivenData", tables.GivenData)
+
+transient(likelihood.Likelihood, method.Players)

@@ -1,0 +1,75 @@
+"""The stored state of marginals, copulas, inputs, random fields and correlation kernels."""
+
+from jaxuq._archive.schema import declare, transient
+from jaxuq._inputs import fat_lhs, inputs, sequences
+from jaxuq._inputs.copulas import archimedean, blocks, gaussian, student, vine
+from jaxuq._inputs.fields import field
+from jaxuq._inputs.inference import fitted
+from jaxuq._inputs.marginals import (
+    bounded,
+    discrete,
+    entropy,
+    extremes,
+    from_data,
+    positive,
+    symmetric,
+    tabulated,
+    truncated,
+    warped,
+)
+from jaxuq._numerics import kernels
+
+# fmt: off
+declare("Archimedean", archimedean.Archimedean, "theta rotation")
+declare("ClaytonCopula", archimedean.ClaytonCopula)
+declare("GumbelCopula", archimedean.GumbelCopula)
+declare("FrankCopula", archimedean.FrankCopula)
+declare("BlockCopula", blocks.BlockCopula, "groups copulas columns=_places n_inputs=_width")
+declare("GaussianCopula", gaussian.GaussianCopula, "matrix names=_names")
+declare("StudentCopula", student.StudentCopula, "matrix dof names=_names")
+declare("VineCopula", vine.VineCopula, "copulas edges=_edges preferred_order=_wish names=_names")
+
+declare("FatDesign", fat_lhs.FatDesign, "x separation")
+
+declare("FieldInterpolant", field.Interpolant, "kernel length_scales points=sites weights")
+declare("RandomField", field.RandomField,
+    "points weights marginal truncation_error name=_name mean=_mean scale=_scale "
+    "scaled_modes=_shapes interpolant=_interpolant")
+
+declare("FittedInputs", fitted.FittedInputs,
+    "criterion p_values distances notes family_scores=_family_scores copula_scores=_copula_scores")
+
+declare("Inputs", inputs.Inputs, "names marginals copula")
+
+declare("Bounded", bounded.Bounded, "low high")
+declare("Uniform", bounded.Uniform)
+declare("Triangular", bounded.Triangular, "mode")
+declare("Beta", bounded.Beta, "alpha beta")
+declare("Constant", discrete.Constant, "value")
+declare("Empirical", discrete.Empirical, "values")
+declare("MaxEntropy", entropy.MaxEntropy)
+declare("Gumbel", extremes.Gumbel, "minima")
+declare("GEV", extremes.GEV, "shape")
+declare("KernelDensity", from_data.KernelDensity, "bandwidth")
+declare("Predictive", from_data.Predictive)
+declare("HalfLine", positive.HalfLine, "low")
+declare("LogNormal", positive.LogNormal, "log_mean log_std")
+declare("ScaledHalfLine", positive.ScaledHalfLine, "scale")
+declare("Exponential", positive.Exponential)
+declare("Rayleigh", positive.Rayleigh)
+declare("Weibull", positive.Weibull, "shape")
+declare("Gamma", positive.Gamma, "shape")
+declare("LocationScale", symmetric.LocationScale, "location scale")
+declare("Normal", symmetric.Normal)
+declare("Logistic", symmetric.Logistic)
+declare("Laplace", symmetric.Laplace)
+declare("Student", symmetric.Student, "dof")
+declare("Tabulated", tabulated.Tabulated, "low high table=_table finite_bounds=_ends")
+declare("Truncated", truncated.Truncated, "distribution=law low high")
+declare("WarpedMarginal", warped.Warped, "base normal_scores=own base_normal_scores=other")
+
+declare("Kernel", kernels.Kernel, "product isotropic")
+declare("SquaredExponential", kernels.SquaredExponential)
+declare("Matern", kernels.Matern, "nu")
+
+transient(sequences.Stream)

@@ -1,0 +1,77 @@
+"""The stored state of Kriging and the other surrogates that are not polynomial expansions."""
+
+from jaxuq._archive.schema import declare
+from jaxuq._surrogates import (
+    compare,
+    network,
+    plain,
+    prediction,
+    response_surface,
+    runs,
+    sobol_indices,
+    support_vectors,
+    surrogate,
+)
+from jaxuq._surrogates.kriging import base, bayesian, data, pc_kriging, predictor, process, trends
+from jaxuq._surrogates.kriging.kriging import Kriging
+from jaxuq._surrogates.mls import local_fit, mls
+from jaxuq._surrogates.multi_fidelity.kriging import CheapTrend, Corrected, MultiFidelityKriging
+from jaxuq._surrogates.reduction import drsm, features
+
+# fmt: off
+declare("Comparison", compare.Comparison, "names errors margins best failures")
+
+declare("GaussianProcess", base.GaussianProcess,
+    "observations=_extras duplicate_of=_first trend_terms=_terms estimates_noise=_estimates_noise "
+    "predictor=_predictor diagnostics=_diagnostics")
+declare("KrigingMixture", bayesian.Mixture, "draws")
+declare("BayesianKriging", bayesian.BayesianKriging,
+    "length_scales noise jitter r_hat ess n_divergences new_run_noise=_new_run_noise "
+    "loo_residuals=_loo_residuals mixture=_mixture kernel_label=_kernel_label")
+declare("KrigingScaling", data.Frame,
+    "input_center=shift input_factor=factor output_center=offset output_scale=scale")
+declare("KrigingObservations", data.Extras, "gradients noise")
+declare("Kriging", Kriging)
+declare("PCKriging", pc_kriging.PCKriging, "loo_correction=_correction")
+declare("KrigingPredictor", predictor.Predictor, "kernel trend scaling=frame processes shape")
+declare("ConditionedProcess", process.Process,
+    "x length_scales=lengths variance trend_coefficients=coefficients weights "
+    "inverse_cholesky=inverse trend_projection=back inverse_trend_factor=trend_inverse")
+declare("KrigingDiagnostics", process.Diagnostics,
+    "noise_ratio=ratio jitter log_likelihood loo_residuals loo_variance interpolation_error=misfit")
+declare("KnownMeanTrend", trends.KnownMean, "mean")
+declare("MonomialTrend", trends.Monomials, "degree")
+declare("BasisTrend", trends.BasisTrend, "basis")
+declare("FunctionTrend", trends.FunctionTrend, "function size")
+
+declare("MLSFit", local_fit.LocalFit,
+    "shift matrix points=sites radii trend residuals degree interpolate n_neighbors=neighbours")
+declare("MLSModel", mls._Fits, "fits output_order=order shape")
+declare("MovingLeastSquares", mls.MovingLeastSquares,
+    "degree n_neighbors model=_fits loo_residuals=_loo_residuals")
+
+declare("LowFidelityTrend", CheapTrend, "model shift scale")
+declare("CoKrigingPredictor", Corrected, "process")
+declare("MultiFidelityKriging", MultiFidelityKriging, "low high=_high")
+
+declare("Perceptron", network.Perceptron, "layers direct")
+declare("NetworkEnsemble", network.Committee, "input_scaling=of_x output_scaling=of_y members")
+declare("NeuralNetwork", network.NeuralNetwork, "weight_decay")
+declare("Scaling", plain.Scaling, "center=centre std=spread")
+declare("PlainSurrogate", plain.PlainSurrogate, "model=_model validation_residuals=_residuals")
+declare("Prediction", prediction.Prediction, "mean std")
+
+declare("ReducedInputModel", drsm.Reduced, "scaling features inner")
+declare("DRSM", drsm.DRSM, "reduction surrogate")
+declare("ReducedFeatures", features.Features, "weights points=sites gamma")
+
+declare("QuadraticModel", response_surface.Quadratic, "center value gradient hessian")
+declare("ResponseSurface", response_surface.ResponseSurface)
+declare("TrainingData", runs.Runs, "x y rows n_given names output_names")
+declare("SobolIndices", sobol_indices.SobolIndices,
+    "loo_error variance_shares=_shares group_counts=_counts")
+declare("SupportVectorModel", support_vectors.Machines,
+    "input_scaling=of_x output_scaling=of_y points=sites weights gamma bias")
+declare("SVR", support_vectors.SVR)
+declare("SVC", support_vectors.SVC)
+declare("Surrogate", surrogate.Surrogate, "training_data=_runs")

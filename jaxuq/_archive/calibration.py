@@ -1,7 +1,7 @@
 """The stored state of calibration and sensitivity methods, and of their results."""
 
 from jaxuq._archive.schema import declare, transient
-from jaxuq._calibration import ensemble, gaussian, likelihood, nuts, posterior, spectral
+from jaxuq._calibration import adaptive, ensemble, gaussian, likelihood, nuts, posterior, spectral
 from jaxuq._core import sensitivity
 from jaxuq._sensitivity import (
     ancova,
@@ -47,3 +47,8 @@ declare("Correlation", tables.Correlation)
 declare("GivenData", tables.GivenData)
 
 transient(likelihood.Likelihood, method.Players)
+
+declare("AdaptivePCE", adaptive.AdaptivePCE,
+    "method n_per_round max_evaluations tolerance runs progress")
+
+transient(adaptive._Local)

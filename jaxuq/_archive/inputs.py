@@ -1,6 +1,7 @@
 """The stored state of marginals, copulas, inputs, random fields and correlation kernels."""
 
 from jaxuq._archive.schema import declare, transient
+from jaxuq._imprecise import boxes, result
 from jaxuq._inputs import fat_lhs, inputs, sequences
 from jaxuq._inputs.copulas import archimedean, blocks, gaussian, student, vine
 from jaxuq._inputs.fields import field
@@ -73,3 +74,8 @@ declare("SquaredExponential", kernels.SquaredExponential)
 declare("Matern", kernels.Matern, "nu")
 
 transient(sequences.Stream)
+
+declare("FreePBox", boxes.FreePBox, "distributions=laws")
+declare("PBox", boxes.PBox, "low high names fixed=_fixed family=_family")
+declare("ImpreciseInputs", boxes.ImpreciseInputs, "names distributions=laws copula")
+declare("Bounds", result.Bounds, "ranges errors parameters parameter_names labels surrogate")

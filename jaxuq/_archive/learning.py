@@ -1,8 +1,7 @@
 """The stored state of active learning and the other methods that enrich an experimental design."""
 
 from jaxuq._archive.schema import declare, transient
-from jaxuq._calibration import adaptive
-from jaxuq._design.rbdo import augmented
+from jaxuq._design.hierarchical import hierarchical_pce, training
 from jaxuq._reliability.learning import (
     active_learning,
     belief,
@@ -15,12 +14,6 @@ from jaxuq._reliability.learning import (
 from jaxuq._surrogates import refine
 
 # fmt: off
-declare("AdaptivePCE", adaptive.AdaptivePCE,
-    "method n_per_round max_evaluations tolerance runs progress")
-
-declare("AugmentedKriging", augmented.AugmentedKriging,
-    "method tolerance n_initial max_evaluations runs progress")
-
 declare("ActiveLearning", active_learning.ActiveLearning, "options=_settings runs progress")
 declare("LearnedLimitState", belief.LearnedLimitState,
     "fitted inputs=_inputs surrogate_inputs=_coordinates")
@@ -40,4 +33,13 @@ declare("LearningStep", stopping.Step,
 
 declare("Refinement", refine.Refinement, "surrogate error history")
 
-transient(adaptive._Local, augmented._Shifted, belief._Foreign, belief._InOwnUnits, belief.Belief)
+transient(belief._Foreign, belief._InOwnUnits, belief.Belief)
+
+declare("HierarchicalPCE", hierarchical_pce.HierarchicalPCE,
+    "bounds=_box inputs=_laws options=_recipe training_data=_runs expansion=_fitted")
+declare("HierarchicalOptions", training.Recipe, "degree interpolation options tail_distance=reach")
+declare("HierarchicalTrainingData", training.DesignRuns, "designs x u y output_names")
+declare("HierarchicalExpansion", training.Fitted,
+    "basis model label sample sample_basis=columns squared_error shape_error "
+    "truncation_error=within_error mean_error std_error")
+

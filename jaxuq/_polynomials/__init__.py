@@ -1,1 +1,1 @@
-"""Recurrences, index sets and basis evaluation."""
+"""Orthonormal polynomials: recurrences, index sets, bases, regression and moments."""

@@ -1,4 +1,4 @@
-"""Tensor and Smolyak grids of Gauss rules, as indices that do not depend on the laws.
+"""Tensor and Smolyak grids of Gauss rules, as indices that do not depend on the marginals.
 
 Level l of one input is its rule of l + 1 nodes. Its nodes sit side by side in one table, so that
 node k of level l has the index l(l + 1)/2 + k.
@@ -15,14 +15,15 @@ from jaxuq._polynomials.indices import Truncation
 
 KINDS = ("auto", "tensor", "smolyak")
 MAX_POINTS, MAX_ENTRIES, MAX_LEVEL = 2_000_000, 50_000_000, 40
+"""The most points, points times inputs, and levels of a grid. They bound its memory."""
 
 
 class Grid(NamedTuple):
     """A weighted sum of tensor rules.
 
     Attributes:
-        levels: Those of each rule, `(r, k)`.
-        factors: Its weight in the sum, `(r,)`.
+        levels: The level of each of the k inputs in each of the r rules, `(r, k)`.
+        factors: The weight of each rule in the sum (its Smolyak coefficient), `(r,)`.
     """
 
     levels: np.ndarray
@@ -37,12 +38,10 @@ class Grid(NamedTuple):
         )
         if checks.choice(kind, "grid", KINDS) == "auto":
             kind = min(sizes, key=sizes.__getitem__)
-        if sizes[kind] > (limit := min(MAX_POINTS, MAX_ENTRIES // k)) or level > MAX_LEVEL:
-            count = (
-                f"{sizes[kind]:,}"
-                if sizes[kind] < 1e15
-                else f"about 10^{math.log10(sizes[kind]):.0f}"
-            )
+        if (size := sizes[kind]) > (
+            limit := min(MAX_POINTS, MAX_ENTRIES // k)
+        ) or level > MAX_LEVEL:
+            count = f"{size:,}" if size < 1e15 else f"about 10^{math.log10(size):.0f}"
             raise TooLargeError(
                 f"A {kind} grid with up to {level + 1} nodes in each of {k} inputs has {count} "
                 f"points; the limits are {limit:,} points and {MAX_LEVEL + 1} nodes. Lower "
@@ -74,10 +73,11 @@ class Grid(NamedTuple):
 
 
 def distinct(indices: np.ndarray, symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The different points among these, and which each one is. The middle nodes of a symmetric law
-    are one point."""
+    """The distinct rows of the node `indices`, and the position of each row among them. For an
+    input whose marginal is `symmetric`, the middle nodes of all rules are one point."""
     even = np.arange(0, MAX_LEVEL + 1, 2)
     merged = np.where(np.isin(indices, even * (even + 2) // 2) & symmetric, 0, indices)
+    # A random hash of each row is quicker to sort than the rows.
     labels = merged @ np.random.default_rng(0).integers(2**62, size=merged.shape[1])
     _, first, which = np.unique(labels, return_index=True, return_inverse=True)
     return merged[first], which

@@ -10,19 +10,19 @@ import numpy as np
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 
-MAX_TERMS = 1_000_000
-MAX_DEGREE = 100
+MAX_TERMS, MAX_DEGREE = 1_000_000, 100
+"""The largest basis and degree. They bound the memory, and are checked before anything is built."""
 
 
 class Terms(NamedTuple):
-    """Term t is the product over r of the polynomial of degree `degrees[t, r]` in the input
-    `columns[t, r]`. Unused places come last and hold zeros."""
+    """Multi-indices in sparse form. Term t is the product over r of the polynomial of degree
+    `degrees[t, r]` in the input `columns[t, r]`. Unused places come last and hold zeros."""
 
     columns: np.ndarray
     degrees: np.ndarray
 
     def take(self, which: np.ndarray) -> "Terms":
-        """The chosen terms."""
+        """The terms at the positions `which`."""
         degrees = self.degrees[which]
         width = max(np.count_nonzero(degrees.any(axis=0)), 1)
         return Terms(self.columns[which][:, :width], degrees[:, :width])
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
         return (self.degrees * d + self.columns).astype(np.int32)
 
     def dense(self, d: int) -> np.ndarray:
-        """One degree per input, `(n_terms, d)`."""
+        """The multi-indices with one degree for each input, `(n_terms, d)`."""
         indices = np.zeros((len(self.degrees), d), np.int32)
         term, place = np.nonzero(self.degrees)
         indices[term, self.columns[term, place]] = self.degrees[term, place]
@@ -40,7 +40,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def from_dense(cls, indices: np.ndarray) -> "Terms":
-        """The inverse of `dense`."""
+        """The sparse form of the multi-indices `(n_terms, d)`."""
         width = max(np.count_nonzero(indices, axis=1).max(), 1)
         columns = np.argsort(indices == 0, axis=1, kind="stable")[:, :width]
         degrees = np.take_along_axis(indices, columns, axis=1)
@@ -52,8 +52,16 @@ def term_order(degrees: np.ndarray) -> np.ndarray:
     return np.lexsort((degrees.sum(axis=1), np.count_nonzero(degrees, axis=1)))
 
 
+def basis_order(indices: np.ndarray) -> np.ndarray:
+    """`term_order` for multi-indices `(n_terms, d)` in any order. Ties go to the higher degree in
+    the earlier input, so that the result depends on the set of terms alone."""
+    order = np.lexsort(-indices.T[::-1])
+    return order[term_order(indices[order])]
+
+
 class Truncation(NamedTuple):
-    """The terms α with ‖α‖_q ≤ degree in which at most `max_interaction` inputs meet."""
+    """Hyperbolic truncation: the terms α with ‖α‖_q ≤ degree and at most `max_interaction` inputs.
+    With q = 1 it is the total-degree basis (Blatman & Sudret 2011)."""
 
     degree: int
     q: float = 1.0
@@ -62,6 +70,7 @@ class Truncation(NamedTuple):
     def _patterns(self, d: int) -> Iterator[np.ndarray]:
         """For r = 1, 2, ...: every way to give r inputs a positive degree, `(count, r)`."""
         costs = np.arange(1.0, self.degree + 1) ** self.q
+        # The margin keeps the terms that lie on the boundary but for rounding.
         patterns, left = np.zeros((1, 0), np.int32), np.array([self.degree**self.q + 1e-9])
         for _ in range(min(d, self.max_interaction or d)):
             row, k = np.nonzero(costs <= left[:, None])
@@ -112,7 +121,7 @@ class Truncation(NamedTuple):
 
 
 def truncation(degree: int, q: float, max_interaction: int | None) -> Truncation:
-    """A `Truncation` from checked arguments."""
+    """Check a user's arguments, and return them as a `Truncation`."""
     degree, q = checks.count(degree, "degree", 0), float(checks.positive(q, "q"))
     if degree > MAX_DEGREE:
         raise TooLargeError(f"`degree` is limited to {MAX_DEGREE}; got {degree}.")

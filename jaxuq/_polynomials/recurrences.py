@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, namespace
+from jaxuq._core.arrays import AnyArray, is_traced, namespace
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.marginals.base import Marginal, quadrature_rule
 from jaxuq._inputs.marginals.bounded import Beta, Uniform
@@ -19,14 +19,30 @@ from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.marginals.tabulated import Tabulated
 
-Native = tuple[float, float, np.ndarray]
-"""A law's mean and standard deviation, and its recurrence up to the degree that it allows."""
+Native = tuple[AnyArray, AnyArray, AnyArray]
+"""A marginal's mean and standard deviation, and its recurrence up to the degree that it allows."""
+
+CLASSICAL = (Normal, Uniform, Beta, Exponential, Gamma)
+"""The marginals whose own polynomials have a recurrence in closed form."""
+
+_BREAKDOWN = 1e-7
+"""A Lanczos vector shorter than this is rounding error: the points allow no higher degree."""
+
+_OUTER_NODES, _OUTER_SHARE = 16, 1e-10
+"""If so many nodes at each end of a quadrature rule hold more than this share of a polynomial's
+squared norm, then the integral has not converged, and the moment is taken not to exist."""
+
+_HEAVY_GROWTH = 4.3
+"""An exponential tail grows as the square of the normal score, so fourfold when that doubles. A
+tail is heavy if it grows by more than that, with a small margin."""
 
 
 def orthonormal_polynomials(
     z: Float[AnyArray, "*points"], recurrence: Float[AnyArray, "degree 2 ..."]
 ) -> Float[Array, "degree+1 *points"]:
-    """The polynomials of degree 0 upwards at the standardised values `z`. Pure.
+    """The polynomials of degree 0 upwards at the standardised values `z`.
+
+    This is a pure function: it works under `jit`, `vmap` and `grad`.
 
     Args:
         z: Values of (x − mean)/std.
@@ -49,7 +65,7 @@ def orthonormal_polynomials(
 
 
 def gauss_rule(recurrence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As many nodes and weights as the recurrence has rows (Golub & Welsch 1969).
+    """The Gauss nodes and weights, one for each row of the recurrence (Golub & Welsch 1969).
 
     The weights come from the polynomials, as eigenvectors lose the digits of the small ones.
     """
@@ -60,26 +76,27 @@ def gauss_rule(recurrence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hermite(degree: int) -> np.ndarray:
-    """For the normal law."""
+    """The recurrence of the Hermite polynomials, for the normal distribution."""
     return np.column_stack([np.zeros(degree), np.sqrt(np.arange(1.0, degree + 1))])
 
 
-def laguerre(degree: int, shape: float) -> np.ndarray:
-    """For the gamma law."""
-    k = np.arange(degree)
-    return np.column_stack([2 * k, np.sqrt((k + 1) * (k + shape))]) / np.sqrt(shape)
+def laguerre(degree: int, shape: AnyArray) -> AnyArray:
+    """The recurrence of the generalised Laguerre polynomials, for the gamma distribution."""
+    xp, k = namespace(shape), np.arange(degree)
+    return xp.column_stack([2 * k, xp.sqrt((k + 1) * (k + shape))]) / xp.sqrt(shape)
 
 
-def jacobi(degree: int, alpha: float, beta: float) -> np.ndarray:
-    """For the beta law, and with both parameters 1 Legendre's, for the uniform."""
-    total = alpha + beta
+def jacobi(degree: int, alpha: AnyArray, beta: AnyArray) -> AnyArray:
+    """The recurrence of the Jacobi polynomials, for the beta distribution. With both parameters 1
+    they are the Legendre polynomials, for the uniform distribution."""
+    xp, total = namespace(alpha, beta), alpha + beta
     k = np.arange(1.0, max(degree, 1))
     s = 2 * k + total
     # On [−1, 1]. The first row is written apart because its general form can be 0/0.
-    a = np.r_[(alpha - beta) / total, (alpha - beta) * (total - 2) / ((s - 2) * s)]
+    a = xp.append((alpha - beta) / total, (alpha - beta) * (total - 2) / ((s - 2) * s))
     squares = 4 * (k + 1) * (k + alpha) * (k + beta) * (k + total - 1) / (s**2 * (s**2 - 1))
-    b = np.sqrt(np.r_[4 * alpha * beta / (total**2 * (total + 1)), squares])
-    return (np.column_stack([a - a[0], b]) / b[0])[:degree]
+    b = xp.sqrt(xp.append(4 * alpha * beta / (total**2 * (total + 1)), squares))
+    return (xp.column_stack([a - a[0], b]) / b[0])[:degree]
 
 
 def stieltjes(x: np.ndarray, weights: np.ndarray, degree: int, *, is_rule: bool) -> Native:
@@ -98,64 +115,78 @@ def stieltjes(x: np.ndarray, weights: np.ndarray, degree: int, *, is_rule: bool)
         for _ in range(degree if np.ptp(x) > 0 else 0):
             v = z * vectors[-1]
             a = float(v @ vectors[-1])
-            for _ in range(2):
+            for _ in range(2):  # The second pass of Gram-Schmidt restores orthogonality.
                 v -= (vectors @ v) @ vectors
             b = float(np.linalg.norm(v))
-            rim = (v[:16] @ v[:16] + v[-16:] @ v[-16:]) / b**2 if is_rule else 0.0
-            if not (1e-7 < b < np.inf and rim < 1e-10):
+            ends = np.r_[v[:_OUTER_NODES], v[-_OUTER_NODES:]]
+            if not _BREAKDOWN < b < np.inf or (is_rule and ends @ ends / b**2 >= _OUTER_SHARE):
                 break
             rows.append((a, b))
             vectors = np.vstack([vectors, v / b])
     return mean, std, np.array(rows).reshape(-1, 2)
 
 
-def native(law: Marginal, degree: int) -> Native:
-    """The law's own polynomials: classical ones where they exist, numerical ones otherwise."""
-    if isinstance(law, Constant):
-        return float(law.value), 1.0, np.zeros((0, 2))
-    if isinstance(law, Normal):
-        return float(law.location), float(law.scale), hermite(degree)
-    if isinstance(law, Exponential | Gamma):
-        shape, scale = float(getattr(law, "shape", 1.0)), float(law.scale)
-        return float(law.low) + shape * scale, shape**0.5 * scale, laguerre(degree, shape)
-    if isinstance(law, Uniform | Beta):
-        a, b = float(getattr(law, "alpha", 1.0)), float(getattr(law, "beta", 1.0))
-        low, width = float(law.low), float(law.high) - float(law.low)
-        std = width * (a * b / (a + b + 1)) ** 0.5 / (a + b)
-        return low + width * a / (a + b), std, jacobi(degree, a, b)
-    if isinstance(law, Empirical):
-        values, counts = np.unique(np.asarray(law.values), return_counts=True)
+def native(marginal: Marginal, degree: int) -> Native:
+    """A marginal's own polynomials: classical ones where they exist, and numerical ones otherwise.
+    Only the parameters of the `CLASSICAL` marginals may be traced."""
+
+    def parameter(name: str) -> AnyArray:
+        # The uniform and the exponential are a beta and a gamma whose shape parameters are 1.
+        value = getattr(marginal, name, 1.0)
+        return value if is_traced(value) else float(value)
+
+    if isinstance(marginal, Constant):
+        return parameter("value"), 1.0, np.zeros((0, 2))
+    if isinstance(marginal, Normal):
+        return parameter("location"), parameter("scale"), hermite(degree)
+    if isinstance(marginal, Exponential | Gamma):
+        low, shape, scale = map(parameter, ("low", "shape", "scale"))
+        return low + shape * scale, shape**0.5 * scale, laguerre(degree, shape)
+    if isinstance(marginal, Uniform | Beta):
+        a, b, low, high = map(parameter, ("alpha", "beta", "low", "high"))
+        std = (high - low) * (a * b / (a + b + 1)) ** 0.5 / (a + b)
+        return low + (high - low) * a / (a + b), std, jacobi(degree, a, b)
+    _require_known(marginal)
+    if isinstance(marginal, Empirical):
+        values, counts = np.unique(np.asarray(marginal.values), return_counts=True)
         return stieltjes(values, counts, min(degree, len(values) - 1), is_rule=False)
-    if isinstance(law, Tabulated) and all(law._ends):
-        points, masses = jax.device_get(law)._discrete()
-        return stieltjes(points, masses, degree, is_rule=False)
-    _, x, weights = (np.asarray(part, dtype=float) for part in quadrature_rule(law))
+    if isinstance(marginal, Tabulated) and all(marginal._ends):
+        return stieltjes(*jax.device_get(marginal)._discrete(), degree, is_rule=False)
+    _, x, weights = (np.asarray(part, dtype=float) for part in quadrature_rule(marginal))
     return stieltjes(x, weights, degree, is_rule=True)
 
 
-def has_heavy_tail(law: Marginal) -> bool:
-    """Whether a tail is heavier than exponential, where a law's own polynomials converge slowly
+def _require_known(marginal: Marginal) -> None:
+    what = (
+        f"The own polynomials of a {type(marginal).__name__} have no closed form, so its parameters"
+    )
+    cure = 'Build the basis with polynomials="normal" or "uniform" for that input.'
+    checks.require_concrete(what, marginal, cure=cure)
+
+
+def has_heavy_tail(marginal: Marginal) -> bool:
+    """Whether a tail is heavier than exponential. A marginal's own polynomials then converge slowly
     or, as for the lognormal, to the wrong function (Ernst et al. 2012)."""
-    if isinstance(law, LogNormal):
-        return True
-    if isinstance(law, Normal | Exponential | Gamma) or np.isfinite(law.support).all():
+    if isinstance(marginal, (*CLASSICAL, LogNormal)):
+        return isinstance(marginal, LogNormal)
+    _require_known(marginal)
+    if np.isfinite(marginal.support).all():
         return False
-    u, x, _ = map(np.asarray, quadrature_rule(law))
-    centre = np.interp(0.0, u, x)
+    u, x, _ = map(np.asarray, quadrature_rule(marginal))
+    median = np.interp(0.0, u, x)
     with np.errstate(all="ignore"):
-        far, half = (np.abs(np.interp(u[[0, -1]] * share, u, x) - centre) for share in (1, 0.5))
-    # An exponential tail grows as u², so fourfold from half way out.
-    return not np.all(far <= 4.3 * half)
+        far, half = (np.abs(np.interp(u[[0, -1]] * share, u, x) - median) for share in (1, 0.5))
+    return not np.all(far <= _HEAVY_GROWTH * half)
 
 
-def recurrence_coefficients(marginal: Marginal, degree: int) -> np.ndarray:
-    """The recurrence `(degree, 2)` of a law's own orthonormal polynomials, in (x − mean)/std.
+def recurrence_coefficients(marginal: Marginal, degree: int) -> AnyArray:
+    """The recurrence `(degree, 2)` of a marginal's own orthonormal polynomials in (x − mean)/std.
 
-    Hermite, Legendre, Laguerre and Jacobi polynomials come from closed forms, and those of any
-    other law from the Stieltjes procedure. A driver.
+    For a normal, uniform, beta, exponential or gamma marginal it has a closed form, and this is a
+    pure function of the parameters: it works under `jit`, `vmap` and `grad`. For any other marginal
+    it comes from the Stieltjes procedure, which runs on the host and needs known parameters.
     """
     checks.instance(marginal, "marginal", Marginal, "a marginal such as `uq.Normal(0, 1)`")
-    checks.require_concrete("`recurrence_coefficients`", marginal)
     recurrence = native(marginal, checks.count(degree, "degree", 0))[2]
     if len(recurrence) < degree:
         raise InvalidValueError(

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, light, namespace
+from jaxuq._core.arrays import AnyArray, light
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.sensitivity import Sensitivity
-from jaxuq._numerics.statistics import varies
+from jaxuq._polynomials.moments import sobol_indices, variance_shares
 
 Groups = Mapping[str, Sequence[str | int]]
 
@@ -63,16 +63,11 @@ def membership(groups: Groups | None, names: Sequence[str]) -> tuple[tuple[str, 
 def decompose(
     coefficients: Array, multi_indices: Array, members: AnyArray
 ) -> tuple[Array, Array, Array, Array]:
-    """First-order and total indices, each term's share, and its count of inputs by group."""
-    xp = namespace(coefficients, multi_indices, members)
-    squares = coefficients**2 * (np.arange(len(multi_indices)) > 0)
-    variance = squares.sum(axis=-1, keepdims=True)
-    defined = varies(xp.sqrt(variance), coefficients[..., :1])
-    shares = xp.where(defined, squares / xp.where(defined, variance, 1.0), xp.nan)
+    """The first-order and total indices of the groups in `members`, each term's share of the
+    variance, and the number of each group's inputs in each term."""
     counts = (multi_indices > 0) @ members
-    touches = counts[:, :-1] > 0
-    alone = touches & (counts[:, :-1] == counts.sum(axis=1, keepdims=True))
-    return shares @ alone, shares @ touches, shares, counts
+    first, total = sobol_indices(coefficients, counts)
+    return first[..., :-1], total[..., :-1], variance_shares(coefficients), counts
 
 
 @light

@@ -25,10 +25,10 @@ from jaxuq._polynomials.basis import (
     univariate_basis,
 )
 from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._polynomials.regression import Solution
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.growth import grow
 from jaxuq._surrogates.pce.lars import LARS
-from jaxuq._surrogates.pce.least_squares import Solution
 from jaxuq._surrogates.pce.search import Prepared, Search, Selection, select
 from jaxuq._surrogates.pce.tails import departures
 from jaxuq._surrogates.runs import Runs

@@ -13,13 +13,14 @@ from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._models.pure import PureModel, model_rows
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials.basis import PolynomialBasis
+from jaxuq._polynomials.moments import pce_moments
 
 
 @light
 def moments(coefficients: Array) -> tuple[Array, Array, Array]:
     """The mean, variance and standard deviation, from coefficients `(*out, n_terms)`."""
-    variance = (coefficients[..., 1:] ** 2).sum(axis=-1)
-    return coefficients[..., 0], variance, safe_sqrt(variance)
+    mean, variance = pce_moments(coefficients)
+    return mean, variance, safe_sqrt(variance)
 
 
 class Polynomial(PureModel):

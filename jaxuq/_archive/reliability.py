@@ -2,16 +2,14 @@
 
 from jaxuq._archive.schema import declare, transient
 from jaxuq._propagation import quadrature, statistics, taylor
-from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability import method
 from jaxuq._reliability.approximations import form, fosm, inverse, options, sorm
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
 from jaxuq._reliability.sampling import automatic, importance, lines, sampler, subset
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
-from jaxuq._reliability.sampling.monte_carlo import Counting
+from jaxuq._reliability.sampling.monte_carlo import MonteCarlo
 
 # fmt: off
-declare("MonteCarlo", MonteCarlo, "n method target_cv max_evaluations")
 declare("Quadrature", quadrature.Quadrature, "degree grid")
 declare("OutputStatistics", statistics.OutputStatistics,
     "method mean std skewness kurtosis mean_error std_error interval samples")
@@ -35,7 +33,8 @@ declare("SamplingEstimate", SamplingEstimate,
 declare("ImportanceSampling", importance.ImportanceSampling, "adaptive centers search")
 declare("LineSampling", lines.LineSampling, "n_steps direction search")
 declare("DirectionalSimulation", lines.DirectionalSimulation, "n_steps")
-declare("MonteCarloSampler", Counting, "sampling=design")
+declare("MonteCarlo", MonteCarlo, "method")
+declare("MonteCarloSampler", None, upgrades=[lambda state: state["sampling"]])
 declare("Sampler", sampler.Sampler, "n target_cv max_evaluations")
 declare("SubsetSimulation", subset.SubsetSimulation, "level_probability")
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.blocks import block_size
-from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.keys import subkey
+from jaxuq._core.keys import Key, as_key, subkey
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
-from jaxuq._models.blackbox import BlackBox
+from jaxuq._models.protocol import Model
 from jaxuq._models.pure import PureModel, map_model, sampled
 from jaxuq._models.traced import output_shape
 from jaxuq._numerics.statistics import safe_sqrt, varies
@@ -27,46 +25,26 @@ from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
 from jaxuq._propagation.statistics import OutputStatistics
 
 REPLICATES = 16
-"""Point i of a stratified run belongs to the independent design i mod 16."""
+"""A stratified sample is split among this many independent designs, whose differences give its
+error. Point i belongs to design i mod 16."""
 
 _KEPT_NUMBERS = 2**24
+"""The most output values that are kept for quantiles and densities: 128 MiB."""
 
 
-class MonteCarlo(PropagationMethod):
-    """Plain sampling, for `propagate` and `failure_probability`. Memory does not grow with `n`.
+class SampleMoments(PropagationMethod):
+    """The moments of a sample of `n` points: what `MonteCarlo` does in `propagate`.
 
-    Args:
+    Attributes:
         n: The number of model runs.
-        method: "random", or the stratified "sobol", "halton" or "lhs", which converge faster on
-            smooth models. These split the runs among 16 independent designs, whose scatter gives
-            the errors; so "sobol" does best when `n` is a power of two. A failure probability
-            always has Clopper and Pearson's interval, which is cautious for them.
-        target_cv: For a failure probability: go on after `n` runs until its cv is this small.
-        max_evaluations: The budget for that. The default is 10⁷; a `BlackBox` has none.
-
-    Examples:
-        >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
-        >>> result = uq.propagate(jnp.sum, inputs, uq.MonteCarlo(4096, method="sobol"))
-        >>> print(f"{result.mean:.3f} {result.std:.2f}", result.mean_error < 1e-3)
-        1.000 0.41 True
+        method: The kind of design: "random", "lhs", "sobol" or "halton".
     """
+
+    _savable: ClassVar[bool] = False
+    _guards_derivatives = True
 
     n: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    target_cv: float | None = eqx.field(static=True)
-    max_evaluations: int | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        n: int = 10_000,
-        *,
-        method: str = "random",
-        target_cv: float | None = None,
-        max_evaluations: int | None = None,
-    ) -> None:
-        self.target_cv, self.max_evaluations = checks.stopping_rule(target_cv, max_evaluations)
-        self.method = checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
-        self.n = checks.count(n, "n", 2 if method == "random" else 2 * REPLICATES)
 
     @property
     def _replicates(self) -> int:
@@ -91,31 +69,25 @@ class MonteCarlo(PropagationMethod):
             p = jax.vmap(source.points, (1, None), 2)(keys, index).reshape(len(inputs), -1)
         return columns_from_unit(inputs, p).T
 
-    def _propagate(
-        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
-    ) -> OutputStatistics:
-        if self.target_cv is not None or self.max_evaluations is not None:
-            raise InvalidValueError(
-                "`target_cv` and `max_evaluations` are for `failure_probability`. Give `propagate` "
-                "only the number of runs."
-            )
-        source, n_blocks, size = self._plan(len(inputs))
-        if not isinstance(model, BlackBox):
+    def propagate(self, model: Model, inputs: Inputs, key: Key) -> OutputStatistics:
+        """Sample the model: block by block if it is traceable, and otherwise in one batch."""
+        (source, n_blocks, size), key = self._plan(len(inputs)), as_key(key)
+        if model.traceable:
             return _sample_model(self, source, model, inputs, key, n_blocks, size)
         x = _all_points(self, source, inputs, key, n_blocks, size)
-        return _from_outputs(self, model(x))
+        return _from_outputs(self, model.values(x))
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _all_points(
-    method: MonteCarlo, source: Stream, inputs: Inputs, key: Array, n_blocks: int, size: int
+    method: SampleMoments, source: Stream, inputs: Inputs, key: Array, n_blocks: int, size: int
 ) -> Array:
     x = jax.lax.map(lambda k: method._block(source, inputs, key, k, size), jnp.arange(n_blocks))
     return x.reshape(-1, len(inputs))[: method.n]
 
 
 @jax.jit
-def _from_outputs(method: MonteCarlo, y: Array) -> OutputStatistics:
+def _from_outputs(method: SampleMoments, y: Array) -> OutputStatistics:
     padded = jnp.concatenate([y, y[: -method.n % method._replicates]])
     frame = _frame(y)
     sums = _power_sums(padded, np.arange(len(padded)) < method.n, frame, method._replicates)
@@ -124,7 +96,7 @@ def _from_outputs(method: MonteCarlo, y: Array) -> OutputStatistics:
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _sample_model(
-    method: MonteCarlo,
+    method: SampleMoments,
     source: Stream,
     model: PureModel,
     inputs: Inputs,
@@ -173,7 +145,7 @@ def _power_sums(y: Array, valid: AnyArray, frame: tuple[Array, Array], replicate
 
 
 def _statistics(
-    method: MonteCarlo, sums: Array, frame: tuple[Array, Array], samples: Array
+    method: SampleMoments, sums: Array, frame: tuple[Array, Array], samples: Array
 ) -> OutputStatistics:
     from scipy.special import stdtrit
 
@@ -215,3 +187,9 @@ def _statistics(
         interval=jnp.stack([mean - half_width, mean + half_width]),
         samples=samples,
     )
+
+
+def __getattr__(name: str) -> Any:  # SHIM
+    if name != "MonteCarlo":  # SHIM
+        raise AttributeError(name)  # SHIM
+    return __import__("jaxuq._reliability.sampling.monte_carlo", fromlist=[name]).MonteCarlo  # SHIM

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import Key
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal, dependence_mask
@@ -19,8 +20,7 @@ from jaxuq._inputs.marginals import bounded, extremes, positive, symmetric
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.marginals.truncated import Truncated
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.pure import PureModel, map_model, sampled
+from jaxuq._models.protocol import Model
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials import grids
 from jaxuq._polynomials.recurrences import gauss_rule, hermite, jacobi, orthonormal_polynomials
@@ -61,6 +61,8 @@ class Quadrature(PropagationMethod):
         2.500000
     """
 
+    _guards_derivatives = True
+
     degree: int = eqx.field(static=True)
     grid: str = eqx.field(static=True)
 
@@ -70,9 +72,8 @@ class Quadrature(PropagationMethod):
             checks.choice(grid, "grid", grids.KINDS),
         )
 
-    def _propagate(
-        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
-    ) -> OutputStatistics:
+    def propagate(self, model: Model, inputs: Inputs, key: Key) -> OutputStatistics:
+        """Run the model on both grids, in one batch. The key is not used."""
         if not (random := inputs.random_indices):
             raise InvalidValueError("Every input is a constant, so there is nothing to integrate.")
         level, joined = self.degree // 2, inputs.copula is not None
@@ -92,10 +93,7 @@ class Quadrature(PropagationMethod):
         points, which = grids.distinct(np.vstack(indices), np.array(even))
         split = np.repeat(np.eye(2), list(map(len, factors)), axis=1) * np.concatenate(factors)
         x, weights = _rule(inputs, own, level, points, np.vstack(indices), which, split)
-        if isinstance(model, BlackBox):
-            return _statistics(self, model(x), weights)
-        y = sampled(map_model(model, x, ours=False), model, x, STEP_FUNCTION)
-        return _statistics(self, y, weights)
+        return _statistics(self, model._statistic_values(x, STEP_FUNCTION), weights)
 
 
 def _fixed_rules(recurrence: np.ndarray) -> np.ndarray:

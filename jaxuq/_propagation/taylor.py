@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_zero_gradient
+from jaxuq._core.keys import Key, as_key
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.sequences import stream
-from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.differences import Derivatives, differentiate
-from jaxuq._models.pure import PureModel, model_rows
+from jaxuq._models.protocol import Model
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.quadrature import expectation
 from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._propagation.method import STEP_FUNCTION, PropagationMethod
@@ -51,6 +52,8 @@ class Taylor(PropagationMethod):
         9.0100
     """
 
+    _guards_derivatives = True
+
     order: int = eqx.field(static=True)
     n_checks: int = eqx.field(static=True)
 
@@ -59,20 +62,16 @@ class Taylor(PropagationMethod):
         if self.order > 2:
             raise InvalidValueError(f"`order` must be 1 or 2; got {order}.")
 
-    def _propagate(
-        self, model: PureModel | BlackBox, inputs: Inputs, key: AnyArray
-    ) -> OutputStatistics:
+    def propagate(self, model: Model, inputs: Inputs, key: Key) -> OutputStatistics:
+        """Expand the model at the mean, and check the expansion at points drawn with `key`."""
         check_variances(inputs, "Taylor")
         x = inputs.sample(self.n_checks, method="lhs", key=key)
-        y = model(x) if isinstance(model, BlackBox) else _rows(model, x)
+        y = model.values(x)
         derivatives = derivatives_at_mean(model, inputs, self.order)
         design = None
         if self.order == 2 and inputs.copula is not None:
             design = stream("sobol", len(inputs), _COPULA_POINTS)
-        return _statistics(self, derivatives, inputs, x, y, design, key)
-
-
-_rows = jax.jit(model_rows)
+        return _statistics(self, derivatives, inputs, x, y, design, as_key(key))
 
 
 def check_variances(inputs: Inputs, method: str) -> None:
@@ -84,11 +83,9 @@ def check_variances(inputs: Inputs, method: str) -> None:
         )
 
 
-def derivatives_at_mean(model: PureModel | BlackBox, inputs: Inputs, order: int) -> Derivatives:
+def derivatives_at_mean(model: Model, inputs: Inputs, order: int) -> Derivatives:
     """The model's derivatives in the random inputs, each measured in its standard deviation."""
-    if isinstance(model, BlackBox):
-        return _by_differences(model, inputs, order)
-    return _by_autodiff(model, inputs, order)
+    return (_by_autodiff if model.traceable else _by_differences)(model, inputs, order)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -107,22 +104,18 @@ def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
     return Derivatives(scaled(origin), slopes(origin), hessian, 1, n_gradients)
 
 
-def _by_differences(model: BlackBox, inputs: Inputs, order: int) -> Derivatives:
+def _by_differences(model: Model, inputs: Inputs, order: int) -> Derivatives:
     random = inputs.random_indices
     mean, std = np.asarray(inputs.mean), np.asarray(inputs.std)
     axes = np.diag(std)[random]
 
     def gradients(z: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return model._jacobian([], mean + z @ axes, (len(z), *shape)) @ axes.T
+        unknown = np.full((len(z), *shape), np.nan)  # The gradient is checked against its shape.
+        return model.jacobian(mean + z @ axes, unknown) @ axes.T
 
-    given = None if model.gradient is None else gradients
-    return differentiate(
-        lambda z: model(mean + z @ axes),
-        given,
-        len(random),
-        order,
-        model._relative_resolution(std)[random],
-    )
+    given = gradients if model.has_gradient else None
+    resolution, k = model._relative_resolution(std)[random], len(random)
+    return differentiate(lambda z: model.values(mean + z @ axes), given, k, order, resolution)
 
 
 def _shape_moments(law: Marginal) -> tuple[Array, Array]:

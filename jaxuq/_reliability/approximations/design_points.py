@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
 
 def at_origin(state: LimitState) -> AnyArray:
     """The model's output, `(*out,)`, at the origin of normal space."""
-    return state.outputs(state.physical(jnp.zeros((state.k, 1))))[0]
+    return state._outputs(jnp.zeros((state.dimension, 1)))[0]
 
 
 def best_lanes(lanes: Lanes, goal: Goal, valid: Array, rank: Array, most: int) -> Found:
@@ -80,7 +80,7 @@ def find(
     Unless `strict`, any point that ended on the limit state will do, as at a kink.
     """
     m = math.prod(origin.shape)
-    if state.parallel and m > 1:
+    if state._parallel and m > 1:
         goal = Goal(np.arange(m)[None], np.ones(1))
     else:  # Where the origin fails, the nearest safe point is sought.
         goal = Goal(np.arange(m)[:, None], jnp.where(origin.ravel() < 0, -1.0, 1.0))
@@ -123,7 +123,7 @@ def _judge(lanes: Lanes, goal: Goal, origin: Array, tolerance: Any) -> tuple[Fou
 
 def tangent_planes(state: LimitState, u: Array, components: Array) -> tuple[Array, Array, Array]:
     """The `alpha`, `beta` and `lengths` of `Found` at the point `u`."""
-    values, slopes = state.linearised(u, components)
+    values, slopes = state._linearised(u, components)
     normals, lengths = unit(slopes)
     return -normals, values / lengths - normals @ u, lengths
 
@@ -152,7 +152,7 @@ def _(primals: tuple[LimitState, Found], tangents: Any) -> Any:
     def conditions(unknowns: Array, state: LimitState) -> Array:
         """Karush, Kuhn and Tucker's."""
         u, multipliers = unknowns[:k], unknowns[k:]
-        values, slopes = state.linearised(u, one.components)
+        values, slopes = state._linearised(u, one.components)
         slack = jnp.where(joint & (one.multipliers == 0), multipliers, values / one.lengths)
         return jnp.concatenate([u + multipliers / one.lengths @ slopes, slack])
 
@@ -165,7 +165,8 @@ def _(primals: tuple[LimitState, Found], tangents: Any) -> Any:
     )
     if not joint:  # A distance is stationary in its end point, so this needs no Hessian.
         d_beta = (
-            state.model.jvp_of(lambda s: s.at(u)[one.components], (state,), (moves,))[1] / lengths
+            state.model.jvp_of(lambda s: s._components(u)[one.components], (state,), (moves,))[1]
+            / lengths
         )
     return (u, multipliers, alpha, beta), (moved[:k], moved[k:], d_alpha, d_beta)
 

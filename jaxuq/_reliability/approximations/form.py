@@ -1,17 +1,16 @@
 """The first-order reliability method."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxuq._core import flow
-from jaxuq._core.arrays import AnyArray, is_traced
+from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import GradientError
 from jaxuq._core.gradients import first_order_only, refuse_gradient, without_derivative
-from jaxuq._core.module import replace
+from jaxuq._core.keys import Key
 from jaxuq._core.result import Status
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._numerics.special import log1mexp
@@ -52,32 +51,33 @@ class FORM(SearchOptions, ReliabilityMethod):
 
     __init__ = SearchOptions.__init__
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
-        return _form(self, state)
+    def estimate(self, limit_state: LimitState, key: Key) -> DesignPointEstimate:
+        """Search for the design points, and linearise there. The key is not used."""
+        return _form(self, limit_state)
 
 
 def locate(options: SearchOptions, state: LimitState) -> tuple[Outcome, tuple[int, ...]]:
     """The design points, with derivatives; and the shape of the limit state's output."""
-    still, options = flow.frozen((state, options))
-    origin = design_points.at_origin(still)
-    outcome = design_points.find(still, origin, options._starts(still), options._limits(still))
-    if not state.is_black_box:
+    fixed, options = flow.frozen((state, options))
+    origin = design_points.at_origin(fixed)
+    outcome = design_points.find(fixed, origin, options._starts(fixed), options._limits(fixed))
+    if state.traceable:
         found = design_points.differentiable(state, outcome.found)
     elif is_traced(state.inputs):
-        found = _following_the_laws(state, still, outcome.found)
+        found = _following_the_laws(state, fixed, outcome.found)
     else:
         found = outcome.found
     return outcome._replace(found=found), origin.shape
 
 
-def _following_the_laws(state: LimitState, still: LimitState, found: Found) -> Found:
+def _following_the_laws(state: LimitState, fixed: LimitState, found: Found) -> Found:
     """To first order, β follows the normal coordinates of a fixed physical point."""
     if found.beta.size > 1:
         raise GradientError(
             "FORM on a BlackBox has a derivative only for one component and one start. "
             "Differentiate through a surrogate instead."
         )
-    u = state.narrow(state.inputs.to_normal(still.physical(found.u[0].T)))
+    u = state._drop_constants(state.inputs.to_normal(fixed._physical(found.u[0].T)))
     shift = (found.alpha * (u - jax.lax.stop_gradient(u))).sum()
     constants = [law for law in state.inputs.marginals if isinstance(law, Constant)]
     shift = refuse_gradient(
@@ -119,7 +119,7 @@ def report(
     (n_groups, n_points, c), d = found.beta.shape, len(state.inputs)
     spoilt = jnp.where(code == int(Status.CONVERGED), 1.0, jnp.nan)
     usable = jnp.where(found.valid, spoilt, jnp.nan)
-    x = state.physical(found.u.reshape(-1, state.k).T).reshape(n_groups, n_points, d)
+    x = state._physical(found.u.reshape(-1, state.dimension).T).reshape(n_groups, n_points, d)
     distances = jnp.abs(found.beta[..., 0]) if c == 1 else jnp.linalg.norm(found.u, axis=-1)
     order = jnp.argsort(jnp.where(found.valid, distances, jnp.inf).ravel())
 
@@ -128,7 +128,7 @@ def report(
         values = jnp.broadcast_to(values * usable[:, :1, None], (n_groups, c, d))
         return values.reshape(*shape, d)
 
-    u, alpha = state.widen(found.u[:, 0]), state.widen(found.alpha[:, 0])
+    u, alpha = state._insert_constants(found.u[:, 0]), state._insert_constants(found.alpha[:, 0])
     factors = jax.vmap(jax.vmap(importance_factors, (None, None, 0)), (None, 0, 0))
     return DesignPointEstimate(
         _code=code,
@@ -154,15 +154,10 @@ def report(
     )
 
 
-def without_model(state: LimitState) -> Any:
-    """`state` as an argument for a compiled function that does not run it."""
-    return replace(state, model=None)
-
-
 @compiled_if_possible
 def _form(method: FORM, state: LimitState) -> DesignPointEstimate:
     outcome, shape = locate(method, state)
-    return _first_order(shape, without_model(state), outcome)
+    return _first_order(shape, state._without_model(), outcome)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray
+from jaxuq._core.keys import Key
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.differences import Derivatives
@@ -35,12 +34,12 @@ class FOSM(ReliabilityMethod):
         3.000
     """
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
-        if state.is_black_box:
-            checks.require_concrete("FOSM on a BlackBox", state, cure="Use FORM or a surrogate.")
-        check_variances(state.inputs, "FOSM")
-        derivatives = derivatives_at_mean(state.model, state.inputs, 1)
-        return _linearised(derivatives, state.inputs, state.parallel)
+    def estimate(self, limit_state: LimitState, key: Key) -> DesignPointEstimate:
+        """Linearise the limit state at the mean of the inputs. The key is not used."""
+        limit_state._require_known("FOSM on", cure="Use FORM or a surrogate.")
+        check_variances(limit_state.inputs, "FOSM")
+        derivatives = derivatives_at_mean(limit_state.model, limit_state.inputs, 1)
+        return _linearised(derivatives, limit_state.inputs, limit_state._parallel)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -18,9 +18,9 @@ from jaxuq._core.result import Result, Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._reliability.approximations import design_points
 from jaxuq._reliability.approximations.estimate import importance_factors
-from jaxuq._reliability.approximations.form import FORM, without_model
+from jaxuq._reliability.approximations.form import FORM
 from jaxuq._reliability.approximations.search import Goal, Lanes, Limits, search
-from jaxuq._reliability.limit_state import LimitState, compiled_if_possible, limit_state
+from jaxuq._reliability.limit_state import LimitState, as_limit_state, compiled_if_possible
 
 
 class PerformanceMeasure(Result):
@@ -77,12 +77,11 @@ def inverse_form(
     """
     method = FORM() if method is None else method
     checks.instance(method, "method", FORM, "`uq.FORM(...)`")
-    state, beta = limit_state(g, inputs, "series"), as_floats(beta, "beta")
+    state, beta = as_limit_state(g, inputs, "series"), as_floats(beta, "beta")
     size = namespace(beta).abs(beta)
     message = "`beta` must lie between -37 and 37, and not be 0; got {}."
     beta = checks.require(beta, (size > 0) & (size <= 37), message)
-    if state.is_black_box:
-        checks.require_concrete("Inverse FORM on a BlackBox", state, beta, cure="Use a surrogate.")
+    state._require_known("Inverse FORM on", beta, cure="Use a surrogate.")
     return _inverse(method, state, beta)._warned()
 
 
@@ -132,27 +131,29 @@ def _(primals: Any, tangents: Any) -> Any:
 
     moved = design_points.solution_tangent(state, conditions, u, (state, beta), tuple(tangents[:2]))
     (_, length), (d_alpha, _) = state.model.jvp_of(normal, (u, state), (moved, tangents[0]))
-    d_margin = state.model.jvp_of(lambda s: s.at(u)[component], (state,), (tangents[0],))[1]
+    d_margin = state.model.jvp_of(lambda s: s._components(u)[component], (state,), (tangents[0],))[
+        1
+    ]
     return (u, alpha, margin), (moved, d_alpha, d_margin - length * tangents[1])
 
 
 @compiled_if_possible
 def _inverse(method: FORM, state: LimitState, beta: Array) -> PerformanceMeasure:
-    still, method = flow.frozen((state, method))
-    shape = design_points.at_origin(still).shape
+    fixed, method = flow.frozen((state, method))
+    shape = design_points.at_origin(fixed).shape
     if beta.shape not in ((), shape):
         raise InvalidValueError(
             f"`beta` must be one number or have shape {shape}; got {beta.shape}."
         )
     beta, m = jnp.broadcast_to(beta, shape).ravel(), math.prod(shape)
-    target, starts = flow.frozen(beta), method._starts(still)
+    target, starts = flow.frozen(beta), method._starts(fixed)
     scale = jnp.ones(m) if method.starts is not None else jnp.abs(target) / 3
-    best, spent, code = lowest(still, target, scale[:, None, None] * starts, method._limits(still))
+    best, spent, code = lowest(fixed, target, scale[:, None, None] * starts, method._limits(fixed))
     known = best[:3]
-    if not state.is_black_box:
+    if state.traceable:
         known = jax.vmap(_solution, (None, 0, 0, 0))(state, beta, jnp.arange(m), known)
-    spent = spent + np.array([state.is_black_box, 0])
-    return _report(without_model(state), beta.reshape(shape), known, best[4], spent, code)
+    spent = spent + np.array([not state.traceable, 0])
+    return _report(state._without_model(), beta.reshape(shape), known, best[4], spent, code)
 
 
 @jax.jit
@@ -162,7 +163,7 @@ def _report(
     u, alpha, margin = known
     spoilt = jnp.where(code == int(Status.CONVERGED), 1.0, jnp.nan)
     factors = jax.vmap(importance_factors, (None, 0, 0))(
-        state.inputs, *map(state.widen, (u, alpha))
+        state.inputs, *map(state._insert_constants, (u, alpha))
     )
     return PerformanceMeasure(
         _code=code,
@@ -171,7 +172,7 @@ def _report(
         names=state.inputs.names,
         beta=beta,
         margin=margin.reshape(beta.shape) * spoilt,
-        design_point=state.physical(u.T).reshape(*beta.shape, -1) * spoilt,
+        design_point=state._physical(u.T).reshape(*beta.shape, -1) * spoilt,
         importance_factors=factors.reshape(*beta.shape, -1) * spoilt,
         residual=residual.max(),
     )

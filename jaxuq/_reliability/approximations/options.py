@@ -11,7 +11,6 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, stored_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module
-from jaxuq._models.differences import central_steps
 from jaxuq._reliability.approximations.search import Limits
 from jaxuq._reliability.limit_state import LimitState
 
@@ -61,20 +60,21 @@ class SearchOptions(Module):
         self.step = None if step is None else checks.positive(step, "step")
 
     def _limits(self, state: LimitState, max_evaluations: Any = np.inf) -> Limits:
-        rough = state.is_black_box or jnp.result_type(float) != jnp.float64
-        tolerance, step = 2e-3 if rough else 1e-6, np.asarray(2e-2)
-        if state.is_noisy:  # The merit function is resolved to about the tolerance's square.
-            tolerance = np.clip(np.median(state.grain) ** 0.5, tolerance, 0.3)
-            step = np.maximum(central_steps(state.grain, 1), step)
+        rough = not state.traceable or jnp.result_type(float) != jnp.float64
+        tolerance = 2e-3 if rough else 1e-6
+        if state.model._is_noisy:  # The merit function is resolved to about the tolerance's square.
+            tolerance = np.clip(np.median(state._resolution) ** 0.5, tolerance, 0.3)
         return Limits(
             tolerance if self.tolerance is None else self.tolerance,
             self.max_iterations,
-            step if self.step is None else self.step,
+            state._default_step if self.step is None else self.step,
             max_evaluations,
         )
 
     def _starts(self, state: LimitState) -> AnyArray:
         """`(S, k)`."""
         if self.starts is not None:
-            return state.normal(self.starts, "starts")
-        return spread_starts(self.n_starts or (1 if state.is_black_box else N_STARTS), state.k)
+            return state._to_normal(self.starts, "starts")
+        return spread_starts(
+            self.n_starts or (1 if not state.traceable else N_STARTS), state.dimension
+        )

@@ -231,24 +231,26 @@ def _try(state: LimitState, goal: Goal, lanes: Lanes, limits: Limits) -> tuple[A
     evaluations and gradients that this took."""
     u = lanes.u + lanes.share[..., None] * lanes.move
     signs = goal.signs[:, None, None]
-    if not state.is_black_box:
-        values, slopes = _each(state.linearised, "lane", "group")(u, goal.components)
+    if state.traceable:
+        values, slopes = _each(state._linearised, "lane", "group")(u, goal.components)
         accept = _accepted(lanes, u, signs * values, goal.radius, limits.tolerance)
         cost = jnp.stack([lanes.running.sum(), accept.sum() * values.shape[2]])
         return (u, signs * values, signs[..., None] * slopes, accept), cost
 
     # The groups share their starts, and one run gives all the components.
-    rows, shared = np.unique(np.asarray(u).reshape(-1, state.k), axis=0, return_inverse=True)
+    rows, shared = np.unique(
+        np.asarray(u).reshape(-1, state.dimension), axis=0, return_inverse=True
+    )
     shared, components = shared.reshape(u.shape[:2]), np.asarray(goal.components)[:, None]
     tried = np.isin(np.arange(len(rows)), shared[np.asarray(lanes.running)])
-    y = state.outputs(state.physical(rows.T), tried)
+    y = state._outputs(rows.T, tried)
     values = signs * y.reshape(len(y), -1)[shared[..., None], components]
     accept = _accepted(lanes, u, values, goal.radius, limits.tolerance)
     wanted = np.isin(np.arange(len(rows)), shared[np.asarray(accept)])
-    every = np.ones((len(rows), y[0].size, state.k))
+    every = np.ones((len(rows), y[0].size, state.dimension))
     if wanted.any():
-        every[wanted] = state.slopes(rows[wanted], y[wanted], limits.step)
-    cost = wanted.sum() * np.array(state.slope_cost) + [tried.sum(), 0]
+        every[wanted] = state._gradients(rows[wanted], y[wanted], limits.step)
+    cost = wanted.sum() * np.array(state.gradient_cost) + [tried.sum(), 0]
     return (u, values, signs[..., None] * every[shared[..., None], components], accept), cost
 
 
@@ -275,7 +277,7 @@ def search(state: LimitState, goal: Goal, starts: AnyArray, limits: Limits) -> t
         nearest=filled(np.inf),
         nearest_nan=filled(np.inf),
     )
-    price = 1 + state.slope_cost[0]
+    price = 1 + state.gradient_cost[0]
 
     def goes_on(carry: tuple[Any, Lanes, Array]) -> Array:
         iteration, lanes, spent = carry

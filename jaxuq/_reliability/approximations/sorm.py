@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.arrays import ArrayLike
 from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status
 from jaxuq._models.differences import differentiate
@@ -69,10 +70,10 @@ class SORM(SearchOptions, ReliabilityMethod):
             step=step,
         )
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> DesignPointEstimate:
-        if state.is_black_box:
-            checks.require_concrete("SORM on a BlackBox", state, cure="Use FORM or a surrogate.")
-        return _sorm(self, state)
+    def estimate(self, limit_state: LimitState, key: Key) -> DesignPointEstimate:
+        """Run FORM, and correct it for the curvatures. The key is not used."""
+        limit_state._require_known("SORM on", cure="Use FORM or a surrogate.")
+        return _sorm(self, limit_state)
 
 
 def _by_autodiff(state: LimitState, found: Found) -> tuple[Array, Array]:
@@ -80,27 +81,29 @@ def _by_autodiff(state: LimitState, found: Found) -> tuple[Array, Array]:
 
     def one(u: Array, components: Array) -> Array:
         def slope(v: Array) -> Array:
-            return state.linearised(v, components)[1][0]
+            return state._linearised(v, components)[1][0]
 
         return state.model.jacobian_of(slope, tall=True)(u) / unit(slope(u))[1]
 
-    cost = found.valid.sum() * np.array([0, state.k])
+    cost = found.valid.sum() * np.array([0, state.dimension])
     return jax.vmap(jax.vmap(one))(found.u, found.components), cost
 
 
 def _by_differences(state: LimitState, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-    found, k = jax.tree.map(np.asarray, outcome.found), state.k
+    found, k = jax.tree.map(np.asarray, outcome.found), state.dimension
     hessians, cost = np.zeros((*found.valid.shape, k, k)), np.zeros(2, int)
 
     def values(u: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        return state.outputs(state.physical((u + moves).T))
+        return state._outputs((u + moves).T)
 
     def gradients(u: np.ndarray, moves: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return state.slopes(u + moves, np.zeros((len(moves), *shape)), 0.0)
+        return state._gradients(u + moves, np.zeros((len(moves), *shape)), 0.0)
 
     for at in zip(*np.nonzero(found.valid & (outcome.code == Status.CONVERGED)), strict=True):
-        given = functools.partial(gradients, found.u[at]) if state.slope_cost[1] else None
-        local = differentiate(functools.partial(values, found.u[at]), given, k, 2, state.grain)
+        given = functools.partial(gradients, found.u[at]) if state.model.has_gradient else None
+        local = differentiate(
+            functools.partial(values, found.u[at]), given, k, 2, state._resolution
+        )
         hessians[at] = local.hessian.reshape(-1, k, k)[found.components[at][0]] / found.lengths[at]
         cost += local.n_evaluations, local.n_gradients
     return hessians, cost
@@ -145,12 +148,12 @@ def _sorm(method: SORM, state: LimitState) -> DesignPointEstimate:
         raise InvalidValueError("SORM does not cover parallel systems. Use FORM, or sampling.")
     hessians: Any
     cost: Any
-    if state.is_black_box:
+    if not state.traceable:
         hessians, cost = _by_differences(state, outcome)
     else:
         hessians, cost = _by_autodiff(state, outcome.found)
     outcome = outcome._replace(spent=outcome.spent + cost)
-    return _second_order(method.formula, shape, form.without_model(state), outcome, hessians)
+    return _second_order(method.formula, shape, state._without_model(), outcome, hessians)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -187,6 +190,6 @@ def _second_order(
     return replace(
         result,
         _code=code,
-        curvatures=(curvatures[:, 0] * known).reshape(*shape, state.k - 1),
+        curvatures=(curvatures[:, 0] * known).reshape(*shape, state.dimension - 1),
         pf_by_formula=dict(zip((*FORMULAS, "form"), each, strict=True)),
     )

@@ -86,13 +86,13 @@ class AutoSampling(Sampler):
 
 def _explore(state: LimitState, known: Failures, spent: Array, key: AnyArray) -> tuple[Any, Array]:
     """A proposal over the `known` failures, those of widened samples, and design points."""
-    u, weights = _widened(state.k, key)
+    u, weights = _widened(state.dimension, key)
     values, output = _values(state, u)
     starts, pooled = _pool(known, u, weights, values, key)
     try:
         points, ended, cost = _descend(state, starts, output)
     except (ValueError, NotImplementedError):
-        if state.is_black_box:
+        if not state.traceable:
             raise
         # The model has run, so it is its derivative that JAX lacks. The rest can do without.
         points, ended, cost = starts, np.zeros(len(starts), bool), np.array([u.shape[1], 0])
@@ -102,8 +102,8 @@ def _explore(state: LimitState, known: Failures, spent: Array, key: AnyArray) ->
 @compiled_if_possible
 def _values(state: LimitState, u: Array) -> tuple[Array, Array]:
     """The system's values, and one output to show their shape."""
-    y = state.outputs(state.physical(u))
-    return state.combine(y), y[0]
+    y = state._outputs(u)
+    return state._combine(y), y[0]
 
 
 @compiled_if_possible
@@ -111,15 +111,15 @@ def _descend(state: LimitState, starts: Array, output: Array) -> tuple[Any, Any,
     """Where searches from `starts` end; which of them on the limit state; and the cost of all the
     exploration."""
     m = output.size
-    if state.parallel or m == 1:
+    if state._parallel or m == 1:
         goal, starts = Goal(np.arange(m)[None], np.ones(1)), starts[None]
     else:
         each = max(_SEARCHES // m, 1)
         goal = Goal(np.arange(m)[:, None], np.ones(m))
-        starts = jnp.broadcast_to(starts[:each], (m, each, state.k))
+        starts = jnp.broadcast_to(starts[:each], (m, each, state.dimension))
     lanes, cost = search(state, goal, starts, Limits(1e-2, _SEARCH_STEPS, 1e-3, _LEAST_BUDGET // 4))
     ended = ~lanes.merged & (lanes.values / lanes.lengths < 0.5).all(axis=-1)
-    return lanes.u.reshape(-1, state.k), ended.ravel(), cost + np.array([2 * _LANES, 0])
+    return lanes.u.reshape(-1, state.dimension), ended.ravel(), cost + np.array([2 * _LANES, 0])
 
 
 @functools.partial(jax.jit, static_argnums=0)

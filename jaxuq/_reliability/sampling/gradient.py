@@ -24,6 +24,7 @@ from jax import Array
 from jaxuq._core import flow
 from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
 from jaxuq._core.keys import subkey
+from jaxuq._core.module import replace
 from jaxuq._numerics.special import log1mexp, log_ndtr, log_normal_pdf
 from jaxuq._reliability.approximations.search import unit
 from jaxuq._reliability.limit_state import LimitState
@@ -63,26 +64,18 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jnp.zeros(()), moved + jnp.where(jnp.isnan(weights).any(), jnp.nan, 0.0) * pushes
 
 
-def _governing(state: LimitState, y: Array) -> Array:
-    """`state.combine`, by index. The derivative of `max` looks for the entry that equals it, and
-    finds none if XLA has rounded a second copy of the outputs differently."""
-    y = y.reshape(len(y), -1) / (1.0 if state.scales is None else state.scales)
-    which = y.argmax(axis=1) if state.parallel else y.argmin(axis=1)
-    return jnp.take_along_axis(y, which[:, None], axis=1)[:, 0]
-
-
 @jax.jit
 def _weighted(state: LimitState, scales: Any, points: Array, weights: Array) -> Array:
-    state = LimitState(state.model, state.inputs, state.parallel, scales)
-    return weights @ _governing(state, state.outputs(state.physical(points)))
+    state = replace(state, _scales=scales)
+    return weights @ state._governing(state._outputs(points))[0]
 
 
 def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
     """The unit gradients `(n, k)` at the columns `u`, and their lengths."""
 
     def value(point: Array) -> Array:
-        y = refuse_zero_gradient(state.at(point), point, _STEP_FUNCTION)
-        return _governing(state, y[None])[0]
+        y = refuse_zero_gradient(state._components(point), point, _STEP_FUNCTION)
+        return state._governing(y[None])[0][0]
 
     return unit(
         jax.lax.map(
@@ -94,10 +87,10 @@ def _normals(state: LimitState, u: Array) -> tuple[Array, Array]:
 @jax.jit
 def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Array, Array]:
     """The components' scales, points on the limit state, and the weights of ∂G/∂θ there."""
-    k, lines = state.k, np.arange(_LINES)
+    k, lines = state.dimension, np.arange(_LINES)
     u = failures.points[:, resample(failures.weights, _LINES, key)]
     some = u[:, jnp.argsort(choices(key, _LINES, 1))[:_DIRECTIONS]]
-    state = state.balanced(state.outputs(state.physical(some)))
+    state = state._balanced(state._outputs(some))
     random = unit(normals(subkey(key, 1), k, _LINES).T)[0]
     pool = _normals(state, some)[0]
     pool = jnp.where(jnp.isfinite(pool), pool, random[-_DIRECTIONS:])
@@ -110,7 +103,7 @@ def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Ar
     start = (u * e).sum(axis=0)
 
     def along(t: Array, active: Array) -> Array:
-        return state.values(u + (t - start) * e)
+        return state._values(u + (t - start) * e)
 
     bracket, ended = _leave(along, start)
     tolerance = float(jnp.finfo(u.dtype).eps) ** 0.4
@@ -129,7 +122,7 @@ def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Ar
     weights = jnp.where(ended, jnp.where(smooth, weights, jnp.nan), 0.0) / _LINES
     # A point that adds nothing is replaced by one on the surface, where the model is well behaved.
     points = jnp.where(ended, points, points[:, ended.argmax(), None])
-    return state.scales, points, weights * jnp.where(ended.any(), 1.0, jnp.nan)
+    return state._scales, points, weights * jnp.where(ended.any(), 1.0, jnp.nan)
 
 
 def _leave(along: Any, start: Array) -> tuple[Bracket, Array]:

@@ -72,7 +72,7 @@ class ImportanceSampling(Sampler):
         if self.adaptive:
             proposal, spent = self._adapt(state, lanes, spare, key)
         elif self.centers is not None:
-            proposal = around_points(lanes, state.normal(self.centers, "centers"))
+            proposal = around_points(lanes, state._to_normal(self.centers, "centers"))
         else:
             found, spent = planes.find_planes(self.search, state, spare)
             proposal = _around_planes(lanes, found)

@@ -60,7 +60,7 @@ class Lines(Source):
         feet, directions, grid, start, weights = _scan(self, key)
 
         def along(t: Array, active: Array) -> Array:
-            return state.values(feet + t * directions, active)
+            return state._values(feet + t * directions, active)
 
         def scan(i: Any, values: Array) -> Array:
             return values.at[i].set(along(grid[i], active))
@@ -217,7 +217,7 @@ class LineSampling(Sampler):
             guide, spent = planes.find_planes(self.search, state, rule.budget - self.n * cost)
         else:
             given = as_points(flow.frozen(self.direction), state.inputs.names, "direction")
-            alpha = unit(state.narrow(given).reshape(-1, state.k))[0]
+            alpha = unit(state._drop_constants(given).reshape(-1, state.dimension))[0]
             message = "`direction` must be one vector, and not 0 in all the random inputs."
             alpha = checks.require(alpha, jnp.isfinite(alpha) & (len(alpha) == 1), message)
             guide, spent = planes.Planes(alpha, jnp.full(1, 6.0), jnp.ones(1)), np.zeros(2, int)
@@ -262,5 +262,5 @@ class DirectionalSimulation(Sampler):
         self.n_steps = checks.count(n_steps, "n_steps", 3)
 
     def _run(self, state: LimitState, key: AnyArray) -> Run:
-        source = _Rays(lanes_for(self.n, state), self.n_steps, state.k)
+        source = _Rays(lanes_for(self.n, state), self.n_steps, state.dimension)
         return run(source, state, self._rule(state, source._cost), np.zeros(2, int), key)

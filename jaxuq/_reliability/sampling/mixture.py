@@ -46,7 +46,7 @@ class Proposal(Source):
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
         u, weights = _draw(self, subkey(key, number))
-        values = state.values(u, active)
+        values = state._values(u, active)
         weights = jnp.where(active & (values <= 0), weights, 0.0)
         invalid = jnp.where(values == -jnp.inf, weights, 0.0).sum()
         return Block(weights, active.sum(), invalid, Failures(u, weights), active.sum())

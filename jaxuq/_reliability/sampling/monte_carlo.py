@@ -3,19 +3,25 @@
 import itertools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core import flow
+from jaxuq._core import checks, flow
 from jaxuq._core.arrays import AnyArray, is_traced
 from jaxuq._core.blocks import in_threads, n_threads
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import Key
+from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import LatinStream, Stream, stream
-from jaxuq._models.pure import PureModel
+from jaxuq._models.protocol import Model
 from jaxuq._numerics.elementary import ndtri
-from jaxuq._propagation.monte_carlo import MonteCarlo
+from jaxuq._propagation.method import PropagationMethod
+from jaxuq._propagation.monte_carlo import REPLICATES, SampleMoments
+from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.sampling.sampler import (
     Rule,
@@ -49,7 +55,7 @@ class _Plain(Source):
     def _decode(self, state: LimitState, key: AnyArray, points: Array) -> Array:
         if self._by_index:
             points = self.points.points(key, self._index(points[0]))
-        return state.narrow(ndtri(jnp.where(points > 0, points, 0.5)).T).T
+        return state._drop_constants(ndtri(jnp.where(points > 0, points, 0.5)).T).T
 
     def _index(self, number: Any) -> Array:
         lane = np.arange(self.lanes, dtype=np.uint32)
@@ -61,37 +67,72 @@ class _Plain(Source):
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
         p = self.points.points(key, self._index(number))
-        values = state.combine(state.outputs(columns_from_unit(state.inputs, p).T, active))
+        values = state._combine(state._run_model(columns_from_unit(state.inputs, p).T, active))
         failed = jnp.where(active & (values <= 0), 1.0, 0.0)
         invalid = jnp.where(values == -jnp.inf, failed, 0.0).sum()
         kept = jnp.full((1, self.lanes), number, float) if self._by_index else p
         return Block(failed, active.sum(), invalid, Failures(kept, failed), active.sum())
 
 
-class Counting(Sampler):
-    """`MonteCarlo`, as a reliability method."""
+class MonteCarlo(Sampler, PropagationMethod):
+    """Monte Carlo and quasi-Monte Carlo sampling, for `propagate` and `failure_probability`.
 
-    design: MonteCarlo
+    For a JAX model it is a pure function, and its memory does not grow with `n`.
+
+    Args:
+        n: The number of model runs.
+        method: "random", or the stratified "sobol", "halton" or "lhs", which converge faster on
+            smooth models. For moments, these split the runs among 16 independent designs, whose
+            differences give the errors; so "sobol" does best when `n` is a power of two. A failure
+            probability always has the Clopper-Pearson interval, which is conservative for them.
+        target_cv: For a failure probability: go on after `n` runs until its cv is this small.
+        max_evaluations: The budget for `target_cv`. The default is 10⁷, but a `BlackBox` needs one.
+
+    Examples:
+        >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
+        >>> result = uq.propagate(jnp.sum, inputs, uq.MonteCarlo(4096, method="sobol"))
+        >>> print(f"{result.mean:.3f} {result.std:.2f}", result.mean_error < 1e-3)
+        1.000 0.41 True
+    """
+
+    method: str = eqx.field(static=True)
 
     _name = "Monte Carlo"
-    _binomial = True
+    _binomial = _guards_derivatives = True
 
-    def __init__(self, design: MonteCarlo) -> None:
-        self._size(design.n, design.target_cv, design.max_evaluations)
-        self.design = design
+    def __init__(
+        self,
+        n: int = 10_000,
+        *,
+        method: str = "random",
+        target_cv: float | None = None,
+        max_evaluations: int | None = None,
+    ) -> None:
+        self.method = checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
+        n = checks.count(n, "n", 2 if method == "random" else 2 * REPLICATES)
+        self._size(n, target_cv, max_evaluations)
+
+    def propagate(self, model: Model, inputs: Inputs, key: Key) -> OutputStatistics:
+        """Estimate the moments of the model's output from `n` runs."""
+        if self.target_cv is not None or self.max_evaluations is not None:
+            raise InvalidValueError(
+                "`target_cv` and `max_evaluations` are for `failure_probability`. Give `propagate` "
+                "only the number of runs."
+            )
+        return SampleMoments(self.n, self.method).propagate(model, inputs, key)
 
     def _run(self, state: LimitState, key: AnyArray) -> Run:
         rule, lanes, d = self._rule(state), lanes_for(self.n, state), len(state.inputs)
         most = rule.budget if self.target_cv else self.n
-        points = stream(self.design.method, d, most)
-        points = LatinStream(d, lanes) if self.design.method == "lhs" else points
+        points = stream(self.method, d, most)
+        points = LatinStream(d, lanes) if self.method == "lhs" else points
 
         def part(start: int, stop: int) -> Run:
             source = _Plain(lanes, points, start // lanes)
             return run(source, state, rule._replace(least=stop - start), np.zeros(2, int), key)
 
         known = not (is_traced(state, key) or flow.staging())
-        safe = isinstance(state.model, PureModel) and state.model.thread_safe
+        safe = state.traceable and state.model.thread_safe
         if self.target_cv or self.n < _WORTH_THREADS or not (known and safe):
             return part(0, self.n)
         # The first block runs alone, so that the threads find the kernel compiled.
@@ -100,6 +141,9 @@ class Counting(Sampler):
         first = part(0, lanes)
         rest = in_threads(lambda span: jax.device_get(part(*span)), spans, n_threads())
         return _joined([jax.device_get(first), *rest])
+
+
+Counting: Any = lambda method: method  # noqa: E731  # SHIM
 
 
 def _joined(parts: list[Run]) -> Run:

@@ -15,13 +15,13 @@ from jaxuq._core.arrays import AnyArray, is_traced, light, namespace
 from jaxuq._core.blocks import block_size
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.gradients import without_derivative
-from jaxuq._core.keys import MAX_POINTS, subkey
+from jaxuq._core.keys import MAX_POINTS, Key, as_key, subkey
 from jaxuq._core.module import Module, replace
 from jaxuq._core.result import Status, first_status
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.special import log_normal_pdf
 from jaxuq._reliability.limit_state import LimitState, compiled_if_possible
-from jaxuq._reliability.method import ReliabilityMethod
+from jaxuq._reliability.method import LARGEST_CV, ReliabilityMethod, derivative_only
 from jaxuq._reliability.sampling.estimate import SamplingEstimate, binomial_interval, log_interval
 from jaxuq._reliability.sampling.gradient import log_pf_change
 from jaxuq._reliability.sampling.tally import Block, Tally, resample
@@ -52,7 +52,7 @@ class Source(Module):
 
     def _rows(self, state: LimitState) -> int:
         """The length of a failure, as the blocks give it."""
-        return state.k
+        return state.dimension
 
     def _decode(self, state: LimitState, key: AnyArray, points: Array) -> Array:
         """Such failures in normal space."""
@@ -79,7 +79,9 @@ class Run(NamedTuple):
 
 def lanes_for(n: int, state: LimitState) -> int:
     """A block size that divides `n` points almost evenly, into enough blocks for a history."""
-    n_blocks = max(-(-n // block_size(state.k, budget=2**18, smallest=256)), min(n // 64, 8), 1)
+    n_blocks = max(
+        -(-n // block_size(state.dimension, budget=2**18, smallest=256)), min(n // 64, 8), 1
+    )
     return -(-n // n_blocks)
 
 
@@ -123,7 +125,7 @@ def status_of(tally: Tally, rule: Rule) -> AnyArray:
         (tally.size < rule.least, Status.TARGET_MISSED),
         (tally.total <= 0, Status.NO_FAILURE),
         (tally.cv > rule.target, Status.TARGET_MISSED),
-        (tally.cv > 0.5, Status.FEW_FAILURES),
+        (tally.cv > LARGEST_CV, Status.FEW_FAILURES),
     )
 
 
@@ -159,7 +161,7 @@ class Sampler(ReliabilityMethod):
         """The user's rule, for contributions that cost this much at least."""
         budget = self.max_evaluations
         if budget is None and self.target_cv is not None:
-            if state.is_black_box:
+            if not state.traceable:
                 raise InvalidValueError(
                     "With `target_cv`, say how many runs the BlackBox may take: `max_evaluations`."
                 )
@@ -173,18 +175,16 @@ class Sampler(ReliabilityMethod):
             raise TooLargeError(f"`n` is limited to {most:,}; got {self.n:,}.")
         return Rule(self.n, self.target_cv or np.inf, min(budget or most, most))
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> SamplingEstimate:
-        if state.is_black_box:
-            cure = "Fit a surrogate to it, as `uq.ActiveLearning` does, and use that."
-            checks.require_concrete("Sampling a BlackBox", state, key, cure=cure)
-        still = flow.frozen(state)
-        done = flow.frozen(self._run(still, key))
-        result = _report(
-            self._name, replace(still, model=None), done, figures(type(self), done), key
-        )
-        if not is_traced(state):
+    def estimate(self, limit_state: LimitState, key: Key) -> SamplingEstimate:
+        """Sample the limit state, and attach the derivative of Pf if one is being taken."""
+        cure, key = "Fit a surrogate to it, as `uq.ActiveLearning` does, and use that.", as_key(key)
+        limit_state._require_known("Sampling", key, cure=cure)
+        fixed = flow.frozen(limit_state)
+        done = flow.frozen(self._run(fixed, key))
+        result = _report(self._name, fixed._without_model(), done, figures(type(self), done), key)
+        if not is_traced(limit_state):
             return result
-        change = log_pf_change(state, done.tally.failures, subkey(key, MAX_POINTS - 1))
+        change = log_pf_change(limit_state, done.tally.failures, subkey(key, MAX_POINTS - 1))
         return _moving(result, change)
 
 
@@ -214,7 +214,7 @@ def _figures(history: Array, ceiling: Array, least_cv: Any, ends: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _report(name: str, state: LimitState, done: Run, numbers: Any, key: Array) -> SamplingEstimate:
     (pf, cv, interval, history), (points, weights) = numbers, done.tally.failures
-    x = state.physical(points[:, resample(weights, SHOWN_FAILURES, key)])
+    x = state._physical(points[:, resample(weights, SHOWN_FAILURES, key)])
     return SamplingEstimate(
         _code=done.code,
         n_evaluations=done.spent[0],
@@ -233,23 +233,14 @@ def _report(name: str, state: LimitState, done: Run, numbers: Any, key: Array) -
 @jax.jit
 def _moving(result: SamplingEstimate, change: Array) -> SamplingEstimate:
     """The result, whose log Pf has the derivatives of `change`."""
-    change = _zero(change * jnp.where(result.converged, 1.0, jnp.nan))
+    change = derivative_only(change * jnp.where(result.converged, 1.0, jnp.nan))
     slope = jnp.exp(jnp.log(result.pf) - log_normal_pdf(result.beta))
     return replace(
         result,
         pf=result.pf * (1 + change),
-        beta=result.beta - _zero(slope * change),
+        beta=result.beta - derivative_only(slope * change),
         interval=result.interval * (1 + change),
         cv=without_derivative(result.cv, change),
         _history=without_derivative(result._history, change),
         _failure_points=without_derivative(result._failure_points, change),
     )
-
-
-@jax.custom_jvp
-def _zero(value: Array) -> Array:
-    """0, with the derivative of `value`, even if that is NaN."""
-    return jnp.zeros_like(value)
-
-
-_zero.defjvp(lambda given, moves: (_zero(*given), moves[0]))

@@ -53,15 +53,15 @@ class Descents(Source):
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
         n, chains, key = self.lanes, self.lanes // self.length, subkey(key, number)
-        u = normals(key, state.k, n)
-        points = u.reshape(state.k, self.length, chains)
-        if state.is_black_box:
-            y = state.outputs(state.physical(u), active)
+        u = normals(key, state.dimension, n)
+        points = u.reshape(state.dimension, self.length, chains)
+        if not state.traceable:
+            y = state._outputs(u, active)
         else:  # In slices like those of later levels, which stay in the cache.
-            y = jax.lax.map(lambda c: state.outputs(state.physical(c)), points.swapaxes(0, 1))
+            y = jax.lax.map(lambda c: state._outputs(c), points.swapaxes(0, 1))
             y = y.reshape(n, -1)
-        state = state.balanced(y)
-        values = jnp.where(active, state.combine(y), jnp.inf)
+        state = state._balanced(y)
+        values = jnp.where(active, state._combine(y), jnp.inf)
         first = _Level(0, points, values, np.arange(n), 1.0, 0.6, *_next_subset(values, chains))
 
         def goes_on(level: _Level) -> Array:
@@ -75,7 +75,7 @@ class Descents(Source):
             contributions=jnp.zeros(n).at[last.ancestors].add(weights),
             size=active.sum(),
             invalid=jnp.where(last.values == -jnp.inf, weights, 0.0).sum(),
-            failures=Failures(last.points.reshape(state.k, n), weights),
+            failures=Failures(last.points.reshape(state.dimension, n), weights),
             n_evaluations=active.sum() + last.number * (n - chains),
             # The points of a later level are correlated, and say little more than their seeds.
             ceiling=jnp.minimum(last.probability * chains, 1.0),
@@ -89,7 +89,7 @@ class Descents(Source):
         def move(i: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             u, values, spread, all_points, all_values = carry
             trial = _proposal(u, spread, subkey(key, i))
-            tried = state.values(trial)
+            tried = state._values(trial)
             u, values, spread = _decide(u, values, trial, tried, level.threshold, spread, i)
             stores = all_points.at[:, i + 1].set(u), all_values.at[i + 1].set(values)
             return u, values, spread, *stores

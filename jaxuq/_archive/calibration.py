@@ -8,9 +8,8 @@ from jaxuq._sensitivity import (
     borgonovo,
     dependent,
     derivatives,
-    method,
     resolution,
-    rows,
+    sample_means,
     screening,
     sobol,
     tables,
@@ -38,7 +37,7 @@ declare("Kucherenko", dependent.Kucherenko)
 declare("Shapley", dependent.Shapley)
 declare("DGSM", derivatives.DGSM, "n_active")
 declare("Resolution", resolution.Resolution, "names steps slopes tried differences")
-declare("RowMethod", rows.RowMethod, "n groups=_groups on_invalid")
+declare("SampleMeanMethod", sample_means.SampleMeanMethod, "n groups=_groups on_invalid")
 declare("Morris", screening.Morris, "levels")
 declare("Cotter", screening.Cotter, "tail")
 declare("Sobol", sobol.Sobol, "second_order")
@@ -46,7 +45,7 @@ declare("TableMethod", tables.TableMethod, "n on_invalid")
 declare("Correlation", tables.Correlation)
 declare("GivenData", tables.GivenData)
 
-transient(likelihood.Likelihood, method.Players)
+transient(likelihood.Likelihood)
 
 declare("AdaptivePCE", adaptive.AdaptivePCE,
     "method n_per_round max_evaluations tolerance runs progress")

@@ -1,1 +1,1 @@
-"""Which inputs drive the output?"""
+"""Global sensitivity analysis: how much each input contributes to the variability of an output."""

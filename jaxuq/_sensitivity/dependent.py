@@ -1,4 +1,4 @@
-"""Shares of the variance for dependent inputs, by drawing some inputs anew given the others."""
+"""Variance-based indices for dependent inputs, by conditional sampling."""
 
 import abc
 
@@ -11,43 +11,47 @@ from jaxuq._core.keys import subkey, uniform
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._numerics.elementary import ndtri
-from jaxuq._sensitivity.method import Players, stored_groups
-from jaxuq._sensitivity.rows import RowMethod, Setting
+from jaxuq._sensitivity.method import InputGroups, group_inputs, stored_groups
+from jaxuq._sensitivity.sample_means import Arrays, Design, SampleMeanMethod
+from jaxuq._sensitivity.sobol import first_and_total_order
 from jaxuq._surrogates.sobol_indices import Groups
 
 
-class Conditional(RowMethod):
-    """A row is one point, and then others that keep a part of it."""
+class Conditional(SampleMeanMethod):
+    """A method that runs each base point, and then copies of it in which some inputs are kept and
+    the others are resampled from their conditional distribution."""
 
     def __init__(
         self, n: int = 8192, *, groups: Groups | None = None, on_invalid: str = "raise"
     ) -> None:
-        self._set(n, stored_groups(groups), on_invalid)
+        self._set_options(n, stored_groups(groups), on_invalid)
 
     @abc.abstractmethod
-    def _kept(self, setting: Setting, index: Array) -> Array:
-        """Which inputs each later run keeps: `(c − 1, d, size)`, or with 1 for all rows alike."""
+    def _kept(self, design: Design, index: Array) -> Array:
+        """Whether each run after the first keeps each input of the base point: `(c − 1, d, size)`,
+        or `(c − 1, d, 1)` if that is the same for all base points."""
 
-    def _points(self, setting: Setting, index: Array) -> tuple[Array, Array]:
-        inputs, copula = setting.inputs, setting.inputs.copula
-        u, fresh = jnp.split(ndtri(setting.source.points(setting.key, index)), 2)
-        kept = self._kept(setting, index)
+    def _points(self, design: Design, index: Array) -> tuple[Array, Array]:
+        inputs, copula = design.inputs, design.inputs.copula
+        u, fresh = jnp.split(ndtri(design.stream.points(design.key, index)), 2)
+        kept = self._kept(design, index)
         if copula is None:
             z, moved, stuck = u, jnp.where(kept, u, fresh), index[None] < 0
         else:
-            z, key = copula._correlate(u), subkey(subkey(setting.key, 2), index[0])
+            z, key = copula._correlate(u), subkey(subkey(design.key, 2), index[0])
             moved, stuck = jax.lax.map(lambda keep: copula._redraw(z, keep, fresh, key), kept)
         scores = jnp.moveaxis(jnp.concatenate([z[None], moved]), 1, 0)
-        x = map_marginals(lambda law, row: law.from_normal(row), inputs.marginals, scores)
+        x = map_marginals(lambda marginal, row: marginal.from_normal(row), inputs.marginals, scores)
         return jnp.moveaxis(x, 0, -1), stuck.any(axis=0)
 
 
 class Kucherenko(Conditional):
-    """Sobol' indices extended to dependent inputs (Kucherenko, Tarantola & Annoni 2012). Pure.
+    """Sobol' indices extended to dependent inputs (Kucherenko, Tarantola & Annoni 2012).
+    It is pure.
 
     `first_order` is Var E[Y | Xᵢ]/Var Y, which includes what the input shares with others.
-    `total_order` is E Var[Y | all but Xᵢ]/Var Y, which is only what it does not; so it may be the
-    smaller. The arguments are those of `Sobol`, and a base point takes 2d + 2 runs.
+    `total_order` is E Var[Y | all but Xᵢ]/Var Y, which excludes that, and so may be the smaller
+    of the two. The arguments are those of `Sobol`, and each base point takes 2d + 2 runs.
 
     Examples:
         >>> copula = uq.GaussianCopula([[1, 0.5], [0.5, 1]])
@@ -57,38 +61,35 @@ class Kucherenko(Conditional):
         [0.75 0.75] [0.25 0.25]
     """
 
-    _name, _shown, _drawn = "Kucherenko's indices", ("first_order", "total_order"), 2
+    _title, _columns, _n_plotted = "Kucherenko's indices", ("first_order", "total_order"), 2
     _meaning = "First order includes what an input shares with others; total order excludes it."
 
-    def _players(self, inputs: Inputs) -> Players:
-        return Players.of(inputs, self._groups)
+    def _group_inputs(self, inputs: Inputs) -> InputGroups:
+        return group_inputs(inputs, self._groups)
 
-    def _width(self, g: int) -> int:
+    def _runs_per_point(self, g: int) -> int:
         return 2 * g + 2
 
-    def _kept(self, setting: Setting, index: Array) -> Array:
-        members = jnp.asarray(setting.players.members)
+    def _kept(self, design: Design, index: Array) -> Array:
+        members = jnp.asarray(design.groups.members)
         return jnp.vstack([jnp.zeros_like(members[:1]), members, ~members])[..., None]
 
-    def _terms(self, setting: Setting, index: Array, x: Array, y: Array) -> dict[str, Array]:
+    def _summands(self, design: Design, index: Array, x: Array, y: Array) -> Arrays:
         alone, without = jnp.split(jnp.moveaxis(y[2:], 0, 1), 2, axis=1)
-        change, own = alone - y[1][:, None], y[0][:, None]
+        change, base = alone - y[1][:, None], y[0][:, None]
+        total = (without - base) ** 2 / 2
         terms = {"mean": y[:2].mean(axis=0), "square": (y[:2] ** 2).mean(axis=0)}
-        return terms | {"change": change, "shared": own * change, "jump": (without - own) ** 2}
+        return terms | {"change": change, "product": base * change, "total": total}
 
-    def _measures(
-        self, setting: Setting, means: dict[str, Array], scale: Array
-    ) -> dict[str, Array]:
-        first = means["shared"] - means["mean"] * means["change"]
-        variance = means["variance"]
-        return {"first_order": first / variance, "total_order": means["jump"] / (2 * variance)}
+    def _from_means(self, design: Design, means: Arrays, scale: Array) -> Arrays:
+        return first_and_total_order(means)
 
 
 class Shapley(Conditional):
-    """Shapley effects (Owen 2014), as `shapley`: shares of the variance that sum to 1, with what
-    comes of dependence and of interactions split evenly. Pure.
+    """Shapley effects (Owen 2014), as `shapley`: shares of the variance that sum to 1, with the
+    contributions of dependence and of interactions split evenly. It is pure.
 
-    Each base point redraws the inputs in a random order of its own, in d + 1 runs (Goda 2021). The
+    Each base point resamples the inputs in its own random order, in d + 1 runs (Goda 2021). The
     arguments are those of `Sobol`; inputs in no group form one called "others".
 
     Examples:
@@ -100,33 +101,30 @@ class Shapley(Conditional):
 
     __init__ = Conditional.__init__
 
-    _name, _shown = "Shapley effects", ("shapley",)
+    _title, _columns = "Shapley effects", ("shapley",)
 
-    def _players(self, inputs: Inputs) -> Players:
-        return Players.of(inputs, self._groups, whole=True)
+    def _group_inputs(self, inputs: Inputs) -> InputGroups:
+        return group_inputs(inputs, self._groups, partition=True)
 
-    def _width(self, g: int) -> int:
+    def _runs_per_point(self, g: int) -> int:
         return g + 1
 
-    def _turns(self, setting: Setting, index: Array) -> Array:
-        """When each player is redrawn, from 0: `(g, size)`."""
-        draws = uniform(
-            subkey(setting.key, 3), index, np.arange(len(setting.players.active))[:, None]
-        )
+    def _order(self, design: Design, index: Array) -> Array:
+        """The step, from 0, at which each group is resampled: a random permutation, `(g, size)`."""
+        g = len(design.groups.active)
+        draws = uniform(subkey(design.key, 3), index, np.arange(g)[:, None])
         return (draws[:, None] > draws).sum(axis=1)
 
-    def _kept(self, setting: Setting, index: Array) -> Array:
-        turns = self._turns(setting, index)
-        own = jnp.where(setting.players.members[..., None], turns[:, None], 0).max(axis=0)
-        return own > np.arange(len(turns))[:, None, None]
+    def _kept(self, design: Design, index: Array) -> Array:
+        order = self._order(design, index)
+        step = jnp.where(design.groups.members[..., None], order[:, None], 0).max(axis=0)
+        return step > np.arange(len(order))[:, None, None]
 
-    def _terms(self, setting: Setting, index: Array, x: Array, y: Array) -> dict[str, Array]:
+    def _summands(self, design: Design, index: Array, x: Array, y: Array) -> Arrays:
         gains = jnp.diff((y - y[0]) ** 2 / 2, axis=0)
-        own = jnp.take_along_axis(gains, self._turns(setting, index)[..., None], axis=0)
-        return {"gain": jnp.moveaxis(own, 0, 1)}
+        by_group = jnp.take_along_axis(gains, self._order(design, index)[..., None], axis=0)
+        return {"gain": jnp.moveaxis(by_group, 0, 1)}
 
-    def _measures(
-        self, setting: Setting, means: dict[str, Array], scale: Array
-    ) -> dict[str, Array]:
+    def _from_means(self, design: Design, means: Arrays, scale: Array) -> Arrays:
         total = means["gain"].sum(axis=0)
         return {"shapley": means["gain"] / jnp.where(total > 0, total, 1.0)}

@@ -1,4 +1,4 @@
-"""The verb for what drives a model's output."""
+"""The entry point of sensitivity analysis."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +11,7 @@ from jaxuq._core.module import replace
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import dependence_mask, same_distribution
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import check_columns
+from jaxuq._models.traced import check_columns, is_traceable
 from jaxuq._sensitivity.dependent import Shapley
 from jaxuq._sensitivity.method import SensitivityMethod
 from jaxuq._sensitivity.sobol import Sobol
@@ -26,18 +25,18 @@ def sensitivity(
     *,
     key: Key = 0,
 ) -> Sensitivity:
-    """How much each input matters to a model's output.
+    """Global sensitivity analysis: how much each input matters to a model's output.
 
-    With a pure method and a JAX function or a surrogate this is pure, and differentiable in the
-    inputs' parameters and in whatever the model closes over.
+    With a pure method and a JAX function or a surrogate, this is a pure function: it works under
+    `jit`, `vmap` and `grad`, in the parameters of the inputs and in whatever the model closes over.
 
     Args:
         model: A function of one point, a surrogate or a `BlackBox`.
-        inputs: The law of the point.
+        inputs: The joint distribution of the inputs.
         method: `Sobol`, `Shapley`, `Kucherenko`, `ANCOVA`, `DGSM`, `Morris`, `Cotter`,
-            `Correlation`, `GivenData` or `Borgonovo`. The default is `Sobol()`, or `Shapley()` for
-            dependent inputs. A PCE under its own law gives exact Sobol' indices instead, and a
-            `BlackBox` has no default.
+            `Correlation`, `GivenData`, `Borgonovo` or your own `SensitivityMethod`. The default is
+            `Sobol()`, or `Shapley()` for dependent inputs. A PCE under the distribution that it was
+            built for gives its exact Sobol' indices instead, and a `BlackBox` has no default.
         key: An int or a JAX key.
 
     Examples:
@@ -48,25 +47,20 @@ def sensitivity(
     check_inputs(inputs)
     check_columns(model, inputs.names)
     if method is None:
-        if isinstance(model, BlackBox):
+        if not is_traceable(model):
             raise InvalidValueError(
                 "Say how many runs the BlackBox may take, as in `uq.sensitivity(model, inputs, "
                 "uq.Morris(20))`. For Sobol' indices from few runs, fit a `uq.PCE` instead."
             )
-        dependent = inputs.copula is not None and (
-            is_traced(inputs.copula) or dependence_mask(inputs).any()
-        )
-        if (
-            not dependent
-            and hasattr(model, "sobol_indices")
-            and same_distribution(getattr(model, "inputs"), inputs)  # noqa: B009
-        ):
-            return model.sobol_indices()
+        dependent = is_traced(inputs.copula) or dependence_mask(inputs).any()
+        expansion: Any = model if hasattr(model, "sobol_indices") else None
+        if not dependent and expansion is not None and same_distribution(expansion.inputs, inputs):
+            return expansion.sobol_indices()
         method = Shapley() if dependent else Sobol()
-    checks.instance(
-        method, "method", SensitivityMethod, "a sensitivity method such as `uq.Sobol(n)`"
-    )
-    result = method._measure(model, inputs, as_key(key))
-    if isinstance(model, Surrogate):
+    checks.instance(method, "method", SensitivityMethod, "a sensitivity method like `uq.Sobol()`")
+    result = method.measure(method._as_model(model, inputs), inputs, as_key(key))
+    hook = f"{type(method).__name__}.measure(...)"
+    checks.instance(result, hook, Sensitivity, "the result of `uq.Sensitivity.from_measures`")
+    if isinstance(model, Surrogate) and len(model.output_names) == len(result.output_names):
         result = replace(result, output_names=model.output_names)
     return result._warned()

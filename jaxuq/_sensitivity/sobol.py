@@ -1,4 +1,4 @@
-"""Sobol' indices by picking and freezing."""
+"""Sobol' indices by the pick-freeze method."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,23 +7,27 @@ from jax import Array
 
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_unit
-from jaxuq._sensitivity.method import Players, refuse_dependence, stored_groups
-from jaxuq._sensitivity.rows import CheckedDesign, Setting
+from jaxuq._sensitivity.method import InputGroups, independent_groups, stored_groups
+from jaxuq._sensitivity.sample_means import Arrays, CheckedDesignMethod, Design
 from jaxuq._surrogates.sobol_indices import Groups
 
+_TOLERANCE = 1e-6
+"""Values that the design repeats may differ by this share of their range, as after rounding."""
 
-class Sobol(CheckedDesign):
-    """Shares of the variance, from two scrambled Sobol' samples and their hybrids. Pure.
 
-    It gives `first_order` (Saltelli et al. 2010), `total_order` (Jansen 1999), and on request
-    `second_order`, `(*out, d, d)`. The design is laid out as SALib's is.
+class Sobol(CheckedDesignMethod):
+    """Sobol' indices by the pick-freeze method, from two scrambled Sobol' samples. It is pure.
+
+    The result has `first_order` (Saltelli et al. 2010), `total_order` (Jansen 1999), and on request
+    `second_order`, `(*out, d, d)`. The experimental design has the same layout as SALib's.
 
     Args:
-        n: The base points, best a power of two. Each takes d + 2 runs, or 2d + 2 for the second
-            order, where d counts the random inputs or the groups.
+        n: The number of base points, ideally a power of two. Each takes d + 2 runs, or 2d + 2 with
+            `second_order`, where d counts the random inputs or the groups.
         second_order: Whether to estimate the interactions of pairs.
-        groups: Names for disjoint sets of inputs. Dependent inputs must all be in one.
-        on_invalid: "raise" refuses a NaN. "drop" leaves out all the runs of its base point.
+        groups: Disjoint groups of inputs, by name. Dependent inputs must all be in one group.
+        on_invalid: For a NaN output, "raise" raises an error, and "drop" leaves out all the runs of
+            its base point.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
@@ -34,7 +38,7 @@ class Sobol(CheckedDesign):
 
     second_order: bool = eqx.field(static=True)
 
-    _name, _shown, _drawn = "Sobol' indices", ("total_order", "first_order"), 2
+    _title, _columns, _n_plotted = "Sobol' indices", ("total_order", "first_order"), 2
 
     def __init__(
         self,
@@ -44,53 +48,66 @@ class Sobol(CheckedDesign):
         groups: Groups | None = None,
         on_invalid: str = "raise",
     ) -> None:
-        self._set(n, stored_groups(groups), on_invalid)
+        self._set_options(n, stored_groups(groups), on_invalid)
         self.second_order = bool(second_order)
 
-    def _players(self, inputs: Inputs) -> Players:
-        players = Players.of(inputs, self._groups)
-        refuse_dependence(inputs, "classical Sobol' indices", players.members)
-        return players
+    def _group_inputs(self, inputs: Inputs) -> InputGroups:
+        return independent_groups(inputs, "classical Sobol' indices", self._groups)
 
-    def _width(self, g: int) -> int:
+    _players = _group_inputs  # SHIM: for jaxuq/_imprecise
+
+    def _width(self, g: int) -> int:  # SHIM: for jaxuq/_imprecise
+        return self._runs_per_point(g)
+
+    def _measure(self, model: object, inputs: Inputs, key: Array):  # type: ignore[no-untyped-def]  # SHIM
+        return self.measure(self._as_model(model, inputs), inputs, key)
+
+    def _runs_per_point(self, g: int) -> int:
         return 2 + g * (1 + self.second_order)
 
-    def _from_second(self, players: Players) -> Array:
-        """Which inputs of each run come from the second sample, `(c, d)`."""
-        members = jnp.asarray(players.members)
+    def _from_second(self, groups: InputGroups) -> Array:
+        """Whether each input of each run comes from the second base sample, `(c, d)`."""
+        members = jnp.asarray(groups.members)
         none = jnp.zeros_like(members[:1])
         return jnp.vstack([none, members, *[~members] * self.second_order, ~none])
 
-    def _points(self, setting: Setting, index: Array) -> tuple[Array, Array]:
-        p = setting.source.points(setting.key, index)
-        both = columns_from_unit(setting.inputs, jnp.hstack(jnp.split(p, 2))).T
+    def _points(self, design: Design, index: Array) -> tuple[Array, Array]:
+        p = design.stream.points(design.key, index)
+        both = columns_from_unit(design.inputs, jnp.hstack(jnp.split(p, 2))).T
         first, second = jnp.split(both, 2)
-        return jnp.where(self._from_second(setting.players)[:, None], second, first), index < 0
+        return jnp.where(self._from_second(design.groups)[:, None], second, first), index < 0
 
-    def _matches(self, players: Players, x: np.ndarray) -> np.ndarray:
-        expected = np.where(np.asarray(self._from_second(players)), x[:, -1:], x[:, :1])
-        slack = 1e-6 * np.ptp(x, axis=(0, 1)) if len(x) else 0.0
-        return np.asarray((np.abs(x - expected) <= slack).all(axis=(1, 2)))
+    def _matches(self, groups: InputGroups, x: np.ndarray) -> np.ndarray:
+        expected = np.where(np.asarray(self._from_second(groups)), x[:, -1:], x[:, :1])
+        tolerance = _TOLERANCE * np.ptp(x, axis=(0, 1)) if len(x) else 0.0
+        return np.asarray((np.abs(x - expected) <= tolerance).all(axis=(1, 2)))
 
-    def _terms(self, setting: Setting, index: Array, x: Array, y: Array) -> dict[str, Array]:
-        g, rows = len(setting.players.active), jnp.moveaxis(y, 0, 1)
+    def _summands(self, design: Design, index: Array, x: Array, y: Array) -> Arrays:
+        g, runs = len(design.groups.active), jnp.moveaxis(y, 0, 1)
         first, second = y[0], y[-1]
-        change = rows[:, 1 : g + 1] - first[:, None]
+        change = runs[:, 1 : g + 1] - first[:, None]
         terms = {"mean": (first + second) / 2, "square": (first**2 + second**2) / 2}
-        terms |= {"change": change, "shared": second[:, None] * change, "jump": change**2}
+        terms |= {"change": change, "product": second[:, None] * change, "total": change**2 / 2}
         if self.second_order:
             # Its mean is the closed index of the pair, less the first-order index of each.
-            product = (rows[:, g + 1 : -1] - second[:, None])[:, :, None] * change[:, None]
+            product = (runs[:, g + 1 : -1] - second[:, None])[:, :, None] * change[:, None]
             terms["pair"] = (product + jnp.swapaxes(product, 1, 2))[:, *np.triu_indices(g, 1)] / 2
         return terms
 
-    def _measures(
-        self, setting: Setting, means: dict[str, Array], scale: Array
-    ) -> dict[str, Array]:
-        first = means["shared"] - means["mean"] * means["change"]
-        parts = {"first_order": first, "total_order": means["jump"] / 2}
+    def _from_means(self, design: Design, means: Arrays, scale: Array) -> Arrays:
+        indices = first_and_total_order(means)
         if self.second_order:
-            upper = jnp.zeros((len(first), *first.shape)).at[np.triu_indices(len(first), 1)]
-            pairs = upper.set(means["pair"])
-            parts["second_order"] = pairs + jnp.swapaxes(pairs, 0, 1)
-        return {name: part / means["variance"] for name, part in parts.items()}
+            g, m = means["change"].shape
+            pairs = jnp.zeros((g, g, m)).at[np.triu_indices(g, 1)].set(means["pair"])
+            indices["second_order"] = (pairs + jnp.swapaxes(pairs, 0, 1)) / means["variance"]
+        return indices
+
+
+def first_and_total_order(means: Arrays) -> Arrays:
+    """The indices `(g, m)` from the means of a pick-freeze design.
+
+    The first-order variance is the covariance of an output with its "change" when one group is
+    shared with it, whose "product" is given. The "total" variance is Jansen's half squared change.
+    """
+    first, variance = means["product"] - means["mean"] * means["change"], means["variance"]
+    return {"first_order": first / variance, "total_order": means["total"] / variance}

@@ -1,16 +1,13 @@
-"""Measures that any table of runs allows. They are drivers."""
+"""Sensitivity measures from given data: any table of inputs and outputs."""
 
 import abc
-import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.arrays import ArrayLike
 from jaxuq._core.diagnostics import warn
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key
@@ -19,60 +16,71 @@ from jaxuq._core.result import Status, first_status
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inference.dependence import ranks
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.evaluate import evaluate
+from jaxuq._models.protocol import Model
 from jaxuq._numerics.statistics import varies
 from jaxuq._sensitivity.method import SensitivityMethod
 from jaxuq._surrogates.prediction import Z95
 from jaxuq._surrogates.runs import Runs, read_runs
 
-_FEWEST = 12
+_MIN_RUNS = 12
+"""The smallest table: two bins of `_MIN_BIN` runs."""
+
+_MIN_R_SQUARED = 0.7
+"""The customary R² below which regression coefficients are not trusted to rank the inputs."""
+
+_N_RESAMPLES = 200
+"""The bootstrap resamples of `Correlation`, which give only standard errors."""
+
+_COLLINEAR, _INVOLVED = 1e-10, 1e-3
+"""Columns are collinear if an eigenvalue of their correlation matrix is below the first number. The
+error then names those whose entry in its eigenvector exceeds the second."""
+
+_N_BINNINGS, _MIN_BIN, _CLEAR_GAIN = 5, 6, 1.5
+"""`GivenData` tries this many binnings, each twice as fine as the last, while a bin has enough runs
+for a line. A finer one, being noisier, must win by `_CLEAR_GAIN` standard errors."""
 
 Estimates = dict[str, np.ndarray]
-"""By name, the estimate and its interval, `(3, m, d)`; or a detail, `(m,)`."""
+"""By name, a measure's estimate and the ends of its interval, `(3, m, d)`, or a detail, `(m,)`."""
 
 
 class TableMethod(SensitivityMethod):
-    """`n` is used only by `sensitivity` and `sample`, which make the table."""
+    """A method for given data. It is a host-side driver.
+
+    `n` is the size of the Latin hypercube that `sensitivity` and `sample` generate. `analyze` takes
+    a table of any size.
+    """
 
     n: int = eqx.field(static=True)
     on_invalid: str = eqx.field(static=True)
 
     def __init__(self, n: int = 4096, *, on_invalid: str = "raise") -> None:
-        self.n = checks.count(n, "n", _FEWEST)
+        self.n = checks.count(n, "n", _MIN_RUNS)
         self.on_invalid = checks.choice(on_invalid, "on_invalid", ("raise", "drop"))
 
     @abc.abstractmethod
     def _estimates(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> Estimates:
-        """From standardised columns `(n, d)` and outputs `(n, m)`, all of which vary."""
+        """The measures, from standardised inputs `(n, d)` and outputs `(n, m)`, none constant."""
 
     def sample(self, inputs: Inputs, *, key: Key) -> Array:
-        """A Latin hypercube of `n` points."""
+        """A Latin hypercube of `n` points, to run elsewhere and pass to `analyze`."""
         return inputs.sample(self.n, method="lhs", key=key)
 
     def analyze(self, x: ArrayLike, y: ArrayLike, inputs: Inputs | None = None) -> Sensitivity:
-        """The result for a table whose rows are draws of the inputs, which may depend on each
-        other. `inputs` only names and orders the columns."""
+        """Estimate the measures from a table whose rows are draws of the inputs, which may depend
+        on each other. `inputs` only names and orders the columns."""
         checks.require_concrete(f"`{type(self).__name__}`", x, y)
         runs = read_runs(x, y, inputs, self.on_invalid)
-        flat = [
-            name for name, column in zip(runs.names, runs.x.T, strict=True) if not np.ptp(column)
-        ]
-        if flat := [
-            name
-            for name in flat
-            if inputs is None or inputs.names.index(name) in inputs.random_indices
-        ]:
-            warn(
-                f"Column {listing(flat)} is constant, so its effect is unknown, and is given as 0."
-            )
+        random = range(len(runs.names)) if inputs is None else inputs.random_indices
+        if flat := [runs.names[i] for i in random if not np.ptp(runs.x[:, i])]:
+            names = listing(flat)
+            warn(f"Column {names} is constant, so its effect is unknown, and is given as 0.")
         return self._of_runs(runs)._warned()
 
-    def _measure(self, model: Any, inputs: Inputs, key: AnyArray) -> Sensitivity:
-        if isinstance(model, BlackBox) and self.on_invalid == "drop":
-            model = replace(model, on_failure="nan")
+    def measure(self, model: Model, inputs: Inputs, key: Key) -> Sensitivity:
+        """Run the model on a Latin hypercube, and analyse that table."""
+        model = model._allowing_failures() if self.on_invalid == "drop" else model
         checks.require_concrete(f"`{type(self).__name__}`", inputs, key)
-        y = evaluate(model, x := self.sample(inputs, key=key))
+        y = model.values(x := self.sample(inputs, key=key))
         checks.require_concrete(f"`{type(self).__name__}`", y)
         return self._of_runs(read_runs(x, y, inputs, self.on_invalid))
 
@@ -80,46 +88,35 @@ class TableMethod(SensitivityMethod):
         (n, d), shape = runs.x.shape, runs.y.shape[1:]
         x, y = runs.x, runs.y.reshape(n, -1)
         columns, outputs = (np.flatnonzero(varies((a - a[0]).std(axis=0), a[0])) for a in (x, y))
-        if n < _FEWEST or not len(columns):
-            raise InvalidValueError(f"This needs {_FEWEST} runs whose inputs vary; got {n}.")
-        # A stand-in keeps the shapes when every output is constant.
+        if n < _MIN_RUNS or not len(columns):
+            raise InvalidValueError(f"This needs {_MIN_RUNS} runs whose inputs vary; got {n}.")
+        # A placeholder output keeps the shapes when every output is constant.
         parts = x[:, columns], y[:, outputs] if len(outputs) else np.arange(n)[:, None] * 1.0
-        parts = [(a - a.mean(axis=0)) / (a - a[0]).std(axis=0) for a in parts]  # type: ignore[assignment]
-        found = self._estimates(*parts, [runs.names[i] for i in columns])
-        measures, intervals, details = {}, {}, {}
+        points, responses = ((a - a.mean(axis=0)) / (a - a[0]).std(axis=0) for a in parts)
+        found = self._estimates(points, responses, [runs.names[i] for i in columns])
+        values, intervals, r_squared = {}, {}, []
         for name, value in found.items():
             if value.ndim == 1:
-                details[name] = np.full(math.prod(shape), np.nan)
-                details[name][outputs] = value[: len(outputs)]
+                r_squared.append(np.full(y.shape[1], np.nan))
+                r_squared[-1][outputs] = value[: len(outputs)]
+                values[name] = r_squared[-1].reshape(shape)
                 continue
-            whole = np.full((3, math.prod(shape), d), np.nan)
-            whole[:, outputs] = value[:, : len(outputs)] @ np.eye(d)[columns]
-            measures[name], intervals[name] = (
-                whole[0].reshape(*shape, d),
-                whole[1:].reshape(2, *shape, d),
-            )
-        explained = np.fmax.reduce([*details.values()]) if details else np.ones(1)
-        code = first_status(
+            full = np.full((3, y.shape[1], d), np.nan)
+            full[:, outputs] = value[:, : len(outputs)] @ np.eye(d)[columns]
+            full = full.reshape(3, *shape, d)
+            values[name], intervals[name] = full[0], full[1:]
+        status = first_status(
             (len(outputs) < y.shape[1], Status.CONSTANT_OUTPUT),
-            (explained < 0.7, Status.NOT_MONOTONE),
+            (np.fmax.reduce(r_squared or np.ones(1)) < _MIN_R_SQUARED, Status.NOT_MONOTONE),
         )
-        arrays = {
-            "intervals": intervals,
-            "details": {k: v.reshape(shape) for k, v in details.items()},
-        }
-        result = self._result(
-            runs.names,
-            jax.device_put(measures),
-            n_evaluations=runs.n_given,
-            n_dropped=runs.n_given - n,
-            _code=code,
-            **jax.device_put(arrays),
-        )
+        counts = {"n_evaluations": runs.n_given, "n_dropped": runs.n_given - n}
+        result = self._result(runs.names, values, intervals=intervals, status=status, **counts)
         return replace(result, output_names=runs.output_names or result.output_names)
 
 
 class Correlation(TableMethod):
-    """Linear measures, of the values and of their ranks, with bootstrap intervals.
+    """Correlation and regression coefficients of the values and of their ranks, with bootstrap
+    intervals. It is a host-side driver.
 
     They are the correlations `pearson` and `spearman`; the partial correlations `pcc` and `prcc`;
     and the standardised regression coefficients `src` and `srrc`. They mean little unless
@@ -131,32 +128,34 @@ class Correlation(TableMethod):
         [ 0.6 -0.8]
     """
 
-    _name, _drawn = "Correlation and regression", 2
-    _shown = "src", "srrc", "pearson", "spearman", "pcc", "prcc"
+    _title, _n_plotted = "Correlation and regression", 2
+    _columns = "src", "srrc", "pearson", "spearman", "pcc", "prcc"
 
     def _estimates(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> Estimates:
         (n, d), rng = x.shape, np.random.default_rng(0)
         values, vectors = np.linalg.eigh(x.T @ x / n)
-        if n < 2 * d + 4 or values[0] < 1e-10:
-            involved = np.array(names)[np.abs(vectors[:, 0]) > 1e-3]
+        if n < (least := 2 * d + 4):
             raise InvalidValueError(
-                f"A regression on {d} inputs needs at least {2 * d + 4} runs; got {n}."
-                if n < 2 * d + 4
-                else f"Columns {listing(involved)} are linear functions of each other. Drop one."
+                f"A regression on {d} inputs needs at least {least} runs; got {n}."
+            )
+        if values[0] < _COLLINEAR:
+            those = listing(np.array(names)[np.abs(vectors[:, 0]) > _INVOLVED])
+            raise InvalidValueError(
+                f"Columns {those} are linear functions of each other. Drop one."
             )
         table = np.hstack([x, y])
         order = (2 * ranks(table)).astype(int) + 2 * (n + 1) * np.arange(table.shape[1])
 
         def measures(counts: np.ndarray) -> np.ndarray:
+            """The coefficients of the values and the ranks, taking each row `counts` times."""
             tally = np.bincount(order.ravel(), np.repeat(counts, table.shape[1]), order.max() + 1)
             ranked = (tally.cumsum() - tally / 2)[order]
-            return np.array([_linear(own, counts / n, d) for own in (table, ranked)])
+            return np.array([_linear(data, counts / n, d) for data in (table, ranked)])
 
         with np.errstate(all="ignore"):
             best = measures(np.ones(n))
-            others = [
-                measures(np.bincount(rng.integers(n, size=n), minlength=n)) for _ in range(200)
-            ]
+            resamples = (rng.integers(n, size=n) for _ in range(_N_RESAMPLES))
+            others = [measures(np.bincount(rows, minlength=n)) for rows in resamples]
         half = Z95 * np.nanstd(others, axis=0, ddof=1) * (n / (n - d - 1)) ** 0.5
         ends = np.stack([best, best - half, best + half], axis=2)
         labels = ("pearson", "src", "pcc"), ("spearman", "srrc", "prcc")
@@ -166,28 +165,30 @@ class Correlation(TableMethod):
 
 
 def _linear(table: np.ndarray, weights: np.ndarray, d: int) -> np.ndarray:
-    """The correlations, standardised coefficients and partial correlations, `(3, m, d)`."""
+    """The weighted correlations, standardised regression coefficients and partial correlations,
+    `(3, m, d)`, of a table with d columns of inputs and then the outputs."""
     z = (table - weights @ table) * np.sqrt(weights)[:, None]
     z /= np.linalg.norm(z, axis=0) + 1e-300
-    inverse, plain = np.linalg.pinv(z[:, :d].T @ z[:, :d], hermitian=True), z[:, d:].T @ z[:, :d]
-    slopes = plain @ inverse
-    rest = np.maximum(1 - (slopes * plain).sum(axis=1, keepdims=True), 1e-14)
-    return np.array([plain, slopes, slopes / np.sqrt(slopes**2 + rest * np.diag(inverse))])
+    inverse, pearson = np.linalg.pinv(z[:, :d].T @ z[:, :d], hermitian=True), z[:, d:].T @ z[:, :d]
+    slopes = pearson @ inverse
+    rest = np.maximum(1 - (slopes * pearson).sum(axis=1, keepdims=True), 1e-14)
+    return np.array([pearson, slopes, slopes / np.sqrt(slopes**2 + rest * np.diag(inverse))])
 
 
-def slices(column: np.ndarray, count: int) -> np.ndarray:
-    """A label from 0 for each value, in about `count` slices of equal size that keep ties
-    together."""
+def bins(column: np.ndarray, count: int) -> np.ndarray:
+    """The number of the bin of each value, from 0, for about `count` bins that hold equally many
+    values. Ties share a bin."""
     share = (ranks(column[:, None])[:, 0] - 0.5) / len(column)
     return np.unique((share * count).astype(int), return_inverse=True)[1]
 
 
 class GivenData(TableMethod):
-    """`first_order` indices, Var E[Y | Xᵢ]/Var Y, from any table. Under dependence they are
-    Kucherenko's.
+    """First-order indices `first_order`, Var E[Y | Xᵢ]/Var Y, from any table of runs. Under
+    dependence they are Kucherenko's. It is a host-side driver.
 
-    The conditional mean is a straight line in each of n^(1/3) slices of the input, or up to 16
-    times as many if that clearly explains more, and what those explain by chance is taken off.
+    The conditional mean is fitted by a straight line in each of n^(1/3) bins of the input, or in up
+    to 16 times as many if that clearly explains more. The share that they explain by chance is
+    subtracted, as in an adjusted R².
 
     Examples:
         >>> x = uq.Inputs([uq.Uniform(-1, 1)] * 2).sample(4096, method="sobol", key=0)
@@ -195,42 +196,37 @@ class GivenData(TableMethod):
         [1. 0.]
     """
 
-    _name, _shown = "First-order indices from a table", ("first_order",)
+    _title, _columns = "First-order indices from a table", ("first_order",)
 
     def _estimates(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> Estimates:
-        counts = [round(len(x) ** (1 / 3)) * 2**k for k in range(5)]
-        counts = counts[:1] + [count for count in counts[1:] if 6 * count <= len(x)]
-        found = []
+        counts = [round(len(x) ** (1 / 3)) * 2**k for k in range(_N_BINNINGS)]
+        counts = counts[:1] + [count for count in counts[1:] if _MIN_BIN * count <= len(x)]
+        found, outputs = [], np.arange(y.shape[1])
         for column in x.T:
-            estimates, errors = np.transpose(
-                [_explained(column, y, count) for count in counts], (1, 0, 2)
-            )
-            # The fewest slices that no finer cut clearly beats.
-            best = np.argmax(estimates >= (estimates - 1.5 * errors).max(axis=0), axis=0)
-            estimate, error = (np.take_along_axis(a, best[None], 0)[0] for a in (estimates, errors))
-            finer = np.take_along_axis(
-                estimates + Z95 * errors, np.minimum(best + 1, len(counts) - 1)[None], 0
-            )[0]
-            found.append(
-                [estimate, estimate - Z95 * error, np.maximum(estimate + Z95 * error, finer)]
-            )
+            estimates, errors = np.stack([_explained(column, y, count) for count in counts], axis=1)
+            # Take the fewest bins that no finer binning clearly beats.
+            best = np.argmax(estimates >= (estimates - _CLEAR_GAIN * errors).max(axis=0), axis=0)
+            low, high = estimates - Z95 * errors, estimates + Z95 * errors
+            # Bins bias the estimate downwards, so the interval also covers the next finer binning.
+            high = np.maximum(high, np.vstack([high[1:], high[-1:]]))
+            found.append(np.stack([estimates, low, high])[:, best, outputs])
         return {"first_order": np.stack(found, axis=-1)}
 
 
 def _explained(column: np.ndarray, y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The share of each output's variance that lines in these many slices explain, and its
-    error."""
-    n, labels = len(y), slices(column, count)
+    """The adjusted R² of a straight line in each of `count` bins, and its standard error, `(m,)`."""
+    n, labels = len(y), bins(column, count)
     sizes = np.bincount(labels)
 
     def sums(values: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.bincount(labels, own) for own in values.T])
+        return np.column_stack([np.bincount(labels, v) for v in values.T])
 
     x, y_within = (a - (sums(a) / sizes[:, None])[labels] for a in (column[:, None], y))
     sloped = (spread := sums(x * x)) > 1e-20
     residuals = y_within - x * (sums(x * y_within) / np.where(sloped, spread, np.inf))[labels]
     used = len(sizes) + sloped.sum()
     squares = residuals**2 * (n - 1) / (n - used)
-    left = squares.mean(axis=0)
-    # The variance of the influence function, and that of the share explained by chance.
-    return 1 - left, np.sqrt((squares - left * y**2).var(axis=0) / n + 2 * used * (left / n) ** 2)
+    unexplained = squares.mean(axis=0)
+    # Add the variance of the influence function and that of the share explained by chance.
+    variance = (squares - unexplained * y**2).var(axis=0) / n + 2 * used * (unexplained / n) ** 2
+    return 1 - unexplained, np.sqrt(variance)

@@ -224,6 +224,7 @@ def test_partial_correlations_by_regression():
         assert uq.GivenData().analyze({"a": x[:, 0], "d": np.ones(200)}, y).first_order[1] == 0
 
 
+@pytest.mark.optimised
 def test_offsets_small_indices_and_constant_outputs():
     def model(x):
         return jnp.array([1e8 + x[0] + 2 * x[1], x[0] + 0.01 * x[1], x[0], 0.1])
@@ -237,7 +238,7 @@ def test_offsets_small_indices_and_constant_outputs():
     assert np.isnan(result.total_order[3]).all()
 
 
-def test_runs_made_elsewhere():
+def test_the_analysis_of_runs_made_elsewhere():
     inputs = uq.Inputs({"a": uq.Uniform(0, 1), "c": 3.0, "b": uq.Uniform(0, 1)})
     x = np.array(uq.Sobol(256).sample(inputs, key=0))
     y = x[:, 0] + 2 * x[:, 2]
@@ -265,18 +266,18 @@ def test_dependent_inputs_get_no_classical_indices_but_groups_do():
     for method in (uq.Sobol(), uq.Morris(), uq.Cotter()):
         with pytest.raises(ValueError, match=r"depend on each other.*Shapley"):
             uq.sensitivity(linear, GAUSSIAN, method)
-    laws = uq.Inputs(
+    inputs = uq.Inputs(
         [uq.Normal(0, 1)] * 3, copula=uq.BlockCopula({(0, 2): uq.GaussianCopula(SIGMA[:2, :2])})
     )
-    result = uq.sensitivity(jnp.sum, laws, uq.Sobol(groups={"pair": ["x1", "x3"], "rest": "x2"}))
+    result = uq.sensitivity(jnp.sum, inputs, uq.Sobol(groups={"pair": ["x1", "x3"], "rest": "x2"}))
     close(result.first_order, [0.75, 0.25], 0, 0.005)
-    result = uq.sensitivity(jnp.sum, laws, uq.Shapley(groups={"one": "x1"}))
+    result = uq.sensitivity(jnp.sum, inputs, uq.Shapley(groups={"one": "x1"}))
     assert result.names == ("one", "others")
     close(result.shapley[0], (2.25 + 0.75) / 8, 0, 0.02)
 
 
 @pytest.mark.slow
-def test_a_chain_gives_the_conditionals_of_a_vine():
+def test_mcmc_samples_the_conditional_distributions_of_a_vine():
     def pair(rho):
         return uq.GaussianCopula([[1, rho], [rho, 1]])
 
@@ -305,20 +306,23 @@ def test_cotter_and_active_subspaces():
         uq.sensitivity(lambda x: x[0] + 5 * (x[1] > 0.5), SQUARE, uq.DGSM())
 
 
-@pytest.mark.parametrize("method", [uq.Sobol(256), uq.Shapley(256)], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        pytest.param(uq.Sobol(256), "total_order", marks=pytest.mark.optimised, id="Sobol"),
+        pytest.param(uq.Shapley(256), "shapley", id="Shapley"),
+    ],
+)
 @pytest.mark.slow
-def test_indices_have_derivatives(method):
+def test_indices_have_derivatives(method, name):
     def index(values):
         inputs = uq.Inputs([uq.Normal(1, values[0]), uq.Uniform(0, 1)])
-        return uq.sensitivity(lambda x: x[0] * jnp.exp(values[1] * x[1]), inputs, method).measures[
-            method._shown[0]
-        ]
+        result = uq.sensitivity(lambda x: x[0] * jnp.exp(values[1] * x[1]), inputs, method)
+        return result.measures[name]
 
     check_gradient(index, [0.3, 0.8])
     check_export(index, np.array([0.3, 0.8]))
     with pytest.raises(TypeError, match="step function"):
-        jax.grad(
-            lambda s: uq.sensitivity(lambda x: x[0] > s, SQUARE, method).measures[method._shown[0]][
-                0
-            ]
-        )(0.5)
+        jax.grad(lambda s: uq.sensitivity(lambda x: x[0] > s, SQUARE, method).measures[name][0])(
+            0.5
+        )

@@ -26,7 +26,7 @@ def test_known_rounding_is_recovered_within_a_factor_of_three():
         close(found.slopes[1, ::2], slopes, 0.1)
 
 
-def test_smooth_flat_and_jumpy_models():
+def test_smooth_flat_and_discontinuous_models():
     smooth = uq.resolution(uq.BlackBox(lambda x: np.sin(5 * x[0])), INPUTS)
     assert smooth.steps.tolist() == [0, 0, np.inf]
     close(smooth.slopes[0], 5 * np.cos(10), 1e-6)
@@ -70,7 +70,7 @@ def test_a_fat_lhs_is_latin_and_apart(norm, metric):
 
 def test_fat_lhs_at_its_limits():
     line = uq.Inputs([uq.Uniform(0, 1)])
-    with pytest.warns(uq.ConvergenceWarning):
+    with pytest.warns(uq.ConvergenceWarning, match="largest that was found"):
         assert [uq.fat_lhs(line, 20, [zone]).n for zone in (0.3, 2.0)] in ([3, 1], [4, 1])
     assert uq.fat_lhs(line, 500, [0.0]).n == 500
     with pytest.raises(ValueError, match="negative"):

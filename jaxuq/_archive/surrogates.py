@@ -3,6 +3,7 @@
 from jaxuq._archive.schema import declare
 from jaxuq._surrogates import (
     compare,
+    hooks,
     network,
     plain,
     prediction,
@@ -15,7 +16,12 @@ from jaxuq._surrogates import (
 from jaxuq._surrogates.kriging import base, bayesian, data, pc_kriging, predictor, process, trends
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.mls import local_fit, mls
-from jaxuq._surrogates.multi_fidelity.kriging import CheapTrend, Corrected, MultiFidelityKriging
+from jaxuq._surrogates.multi_fidelity.kriging import (
+    CheapTrend,
+    ConstantVariance,
+    Corrected,
+    MultiFidelityKriging,
+)
 from jaxuq._surrogates.reduction import drsm, features
 
 # fmt: off
@@ -51,6 +57,7 @@ declare("MovingLeastSquares", mls.MovingLeastSquares,
     "degree n_neighbors model=_fits loo_residuals=_loo_residuals")
 
 declare("LowFidelityTrend", CheapTrend, "model shift scale")
+declare("ConstantVarianceModel", ConstantVariance, "model variance")
 declare("CoKrigingPredictor", Corrected, "process")
 declare("MultiFidelityKriging", MultiFidelityKriging, "low high=_high")
 
@@ -74,4 +81,7 @@ declare("SupportVectorModel", support_vectors.Machines,
     "input_scaling=of_x output_scaling=of_y points=sites weights gamma bias")
 declare("SVR", support_vectors.SVR)
 declare("SVC", support_vectors.SVC)
+declare("CrossValidatedTrainingData", hooks.CrossValidatedRuns, "residuals")
+declare("CustomSurrogateModel", hooks.HookModel, "surrogate")
+declare("CustomSurrogateModelWithVariance", hooks.UncertainHookModel)
 declare("Surrogate", surrogate.Surrogate, "training_data=_runs")

@@ -1,1 +1,1 @@
-"""Cheap stand-ins for a model, fitted to its runs."""
+"""Surrogate models (metamodels), which are fitted to the runs of an expensive model."""

@@ -151,6 +151,8 @@ def compare(
     names = sorted(squares, key=lambda name: max(squares[name].mean(), 1e-20))
     table = np.array([squares[name] for name in names])
     best = fits[names[0]](dict(zip(runs.names, runs.x.T, strict=True)), runs.y, inputs)
+    if isinstance(best, Surrogate):  # Restore the outputs' names and the count of dropped runs.
+        best = replace(best, _runs=replace(best._runs, **vars(runs)))
     with np.errstate(all="ignore"):
         margins = (table - table[0]).std(axis=1) / len(runs.x) ** 0.5
     return Comparison(
@@ -160,6 +162,6 @@ def compare(
         names=tuple(names),
         errors=table.mean(axis=1),
         margins=margins,
-        best=replace(best, _runs=runs) if isinstance(best, Surrogate) else best,
+        best=best,
         failures=tuple(failures.items()),
     )._warned()

@@ -1,8 +1,6 @@
-"""What the families share that are a model and its held-out residuals, and nothing more."""
+"""The base of the families that store only a pure model and its cross-validation residuals."""
 
-from collections.abc import Callable
-from typing import Any
-
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -14,37 +12,43 @@ from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import varies
-from jaxuq._surrogates.runs import Runs, equal_rows, read_runs
+from jaxuq._surrogates.runs import FOLDS, Runs, equal_rows, held_out, read_runs
 from jaxuq._surrogates.surrogate import Surrogate
 
-FOLDS = 5
+__all__ = ["FOLDS", "PlainSurrogate", "Scaling", "flat", "held_out", "known_runs"]
 
 
 class Scaling(Module):
-    """To mean 0 and variance 1 on the runs. A constant column becomes 0, and is so ignored."""
+    """Standardisation to mean 0 and variance 1 on the training data.
+
+    Attributes:
+        centre: The mean of each column.
+        spread: Its standard deviation. This is 0 for a constant column, which is mapped to 0.
+    """
 
     centre: AnyArray
     spread: AnyArray
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Scaling":
-        """For each entry of `values`, `(n, ...)`."""
+        """The standardisation of `values`, `(n, ...)`, over their first axis."""
         centre = values[0] + (values - values[0]).mean(axis=0)
         spread = np.sqrt(((values - centre) ** 2).mean(axis=0))
         return cls(np.asarray(centre), np.asarray(spread * varies(spread, centre)))
 
     def forward(self, values: AnyArray) -> AnyArray:
-        """Scaled."""
+        """Standardise `values`, keeping their shape."""
         return (values - self.centre) * ((self.spread > 0) / (self.spread + (self.spread == 0)))
 
     def backward(self, values: AnyArray) -> AnyArray:
-        """From flat rows `(n, m)`, in the original units and shape."""
+        """Map standardised flat rows `(n, m)` back to the original units and shape."""
         return self.centre + self.spread * values.reshape(len(values), *self.centre.shape)
 
 
 class PlainSurrogate(Surrogate):
-    """`fit` is a driver, and all else is pure."""
+    """A surrogate whose `fit`, a host-side driver, builds a pure model and cross-validates it."""
 
+    _runs: Runs = eqx.field()  # Declared again to make it the first positional argument.
     _model: PureModel
     _residuals: AnyArray
 
@@ -65,7 +69,7 @@ def known_runs(
     on_invalid: str,
     least: int = 2 * FOLDS,
 ) -> Runs:
-    """The runs of a driver, which needs at `least` so many distinct ones."""
+    """Read the training data of a host-side `fit`, which needs `least` distinct points."""
     runs = read_runs(x, y, inputs, on_invalid)
     checks.require_concrete(f"`{family.__name__}.fit`", runs, inputs)
     if (distinct := equal_rows(runs.x).max() + 1) < least:
@@ -76,15 +80,5 @@ def known_runs(
 
 
 def flat(values: np.ndarray) -> np.ndarray:
-    """`(n, *out)` as `(n, m)`."""
+    """Flatten outputs `(n, *out)` to `(n, m)`."""
     return values.reshape(len(values), -1)
-
-
-def held_out(
-    predict: Callable[[np.ndarray], Any], y: np.ndarray, folds: list[np.ndarray]
-) -> np.ndarray:
-    """The residuals, where `predict` gives those of a fold's mask from the other runs."""
-    residuals = np.array(y, float)
-    for held in folds:
-        residuals[held] -= np.asarray(predict(held))
-    return residuals

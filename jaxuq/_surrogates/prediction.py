@@ -1,4 +1,4 @@
-"""A prediction with its uncertainty."""
+"""Predictions with their standard deviation, and the models that give one."""
 
 import abc
 from statistics import NormalDist
@@ -14,13 +14,14 @@ from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import safe_sqrt
 
 Z95 = NormalDist().inv_cdf(0.975)
+"""The half width of a normal 95% interval, in standard deviations."""
 
 
 class Prediction(Printable):
-    """What a surrogate expects at some points, and how sure it is.
+    """The predictive mean and standard deviation of a surrogate at some points.
 
     Attributes:
-        mean: `(*out,)` at one point, or `(n, *out)`.
+        mean: The predictive mean, `(*out,)` at one point or `(n, *out)` at a batch.
         std: The standard deviation of the true value about `mean`, in the same shape.
     """
 
@@ -29,12 +30,12 @@ class Prediction(Printable):
 
     @property
     def variance(self) -> Array:
-        """The square of `std`."""
+        """The predictive variance, which is the square of `std`."""
         return self.std**2
 
     @property
     def interval(self) -> Array:
-        """The ends of the normal 95% interval, on a new first axis."""
+        """The lower and upper ends of the normal 95% interval, `(2, *mean.shape)`."""
         return jnp.stack([self.mean - Z95 * self.std, self.mean + Z95 * self.std])
 
     def _summary(self) -> Summary:
@@ -58,7 +59,7 @@ def _mean_and_std(params: tuple[UncertainModel, Array], x: Array) -> tuple[Array
 def predict(
     model: UncertainModel, names: tuple[str, ...], x: ArrayLike, noise: ArrayLike
 ) -> Prediction:
-    """The prediction at `x`, with the standard deviation `noise` added."""
+    """Evaluate `model` at `x` in blocks, adding the square of `noise` to its variance."""
     return Prediction(
         *map_points(_mean_and_std, (model, noise), as_points(x, names), model.block_size)
     )

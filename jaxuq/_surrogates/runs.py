@@ -1,5 +1,6 @@
-"""The checked training runs of a surrogate."""
+"""The training data of a surrogate: reading and checking them, and splitting them into folds."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -24,9 +25,25 @@ from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
 
+FOLDS = 5
+"""The folds of a surrogate's own cross-validation, the usual compromise between cost and bias."""
+
+_MIN_FINITE_SHARE = 0.25
+"""A column with a smaller share of numbers is refused, as dropping its rows would lose most
+runs."""
+
 
 class Runs(Module):
-    """Points `x`, `(n, d)`, and outputs `y`, `(n, *out)`: the `rows` kept of `n_given`."""
+    """The training data: the experimental design and the model's outputs on it.
+
+    Attributes:
+        x: The points, `(n, d)`.
+        y: The outputs, `(n, *out)`.
+        rows: Each run's row in the data that the user gave, `(n,)`.
+        n_given: The number of runs that the user gave, including any that were dropped.
+        names: The names of the inputs.
+        output_names: The names of the outputs, or None if `y` had no labels.
+    """
 
     x: AnyArray
     y: AnyArray
@@ -37,7 +54,7 @@ class Runs(Module):
 
 
 def output_names(y: ArrayLike) -> tuple[str, ...] | None:
-    """Those of a frame's columns, or of a series."""
+    """The column names of a data frame, the name of a series, or None without labels."""
     if labels := column_labels(y):
         return tuple(map(str, labels))
     name = getattr(y, "name", None)
@@ -82,7 +99,7 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
 
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     for name, known in zip(names, np.isfinite(x).sum(axis=0), strict=True):
-        if known < n / 4:
+        if known < _MIN_FINITE_SHARE * n:
             raise InvalidValueError(
                 f"Column {name!r} has only {known} numbers in {n} runs. Leave it out."
             )
@@ -90,7 +107,7 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
     if len(invalid) and (on_invalid == "raise" or len(invalid) == n):
         raise InvalidValueError(
             f"{len(invalid)} of {n} runs hold NaN or infinity, in rows {listing(invalid)} (counted "
-            'from 0). Mend them, or pass `on_invalid="drop"` to fit on the rest.'
+            'from 0). Fix them, or pass `on_invalid="drop"` to fit on the rest.'
         )
     rows = np.setdiff1d(np.arange(n), invalid)
     runs = Runs(x[rows], y[rows], rows, n, names, outputs)
@@ -100,24 +117,25 @@ def read_runs(x: ArrayLike, y: ArrayLike, inputs: Inputs | None, on_invalid: str
 
 
 def _check_support(runs: Runs, inputs: Inputs) -> None:
-    for name, law, column in zip(inputs.names, inputs.marginals, runs.x.T, strict=True):
-        low, high = map(float, law.support)
+    """Warn of points outside the support of `inputs`, and refuse those that change a constant."""
+    for name, marginal, column in zip(inputs.names, inputs.marginals, runs.x.T, strict=True):
+        low, high = map(float, marginal.support)
         slack = SAME_VALUE * np.abs(column).max()
         outside = runs.rows[(column < low - slack) | (column > high + slack)]
-        if len(outside) and isinstance(law, Constant):
+        if len(outside) and isinstance(marginal, Constant):
             raise InvalidValueError(
                 f"Input {name!r} is the constant {low:g}, but `x` has other values for it in rows "
                 f"{listing(outside)}. Check the order of the columns."
             )
         if len(outside):
             warn(
-                f"Input {name!r} lies outside its law's range [{low:g}, {high:g}] in rows "
+                f"Input {name!r} lies outside its distribution's range [{low:g}, {high:g}] in rows "
                 f"{listing(outside)}. Check the order and the units of the columns."
             )
 
 
 def read_outputs(y: ArrayLike, shape: tuple[int, ...], names: tuple[str, ...] | None) -> AnyArray:
-    """`y` with exactly this shape. Axes of length 1 may differ; nothing is broadcast."""
+    """Read `y` into exactly this shape. Axes of length 1 may differ; nothing is broadcast."""
     y = select_columns(y, names, "y") if names else select_columns(y, output_names(y) or (), "y")
     if [n for n in y.shape if n != 1] != [n for n in shape if n != 1]:
         raise InvalidValueError(f"`y` must have shape {shape}, one row per run; got {y.shape}.")
@@ -134,12 +152,12 @@ def check_finite(values: AnyArray, name: str) -> None:
 
 
 def equal_rows(table: np.ndarray) -> np.ndarray:
-    """A label from 0 upwards for each row, shared by equal rows."""
+    """Label the rows from 0 upwards, so that equal rows share a label, `(n,)`."""
     return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
 
 def count_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """How often each run occurs, with the same inputs and outputs."""
+    """For each run, count the runs with the same inputs and outputs, itself included, `(n,)`."""
     labels = equal_rows(x)
     if labels.max() + 1 < len(x):
         labels = equal_rows(np.column_stack([labels, y.reshape(len(y), -1)]))
@@ -147,8 +165,19 @@ def count_copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def folds(x: np.ndarray, n_folds: int, key: Key) -> list[np.ndarray]:
-    """Masks of the runs to hold out in turn. Runs at one point stay together."""
+    """The masks `(n,)` of k-fold cross-validation. Runs at the same point share a fold."""
     labels = equal_rows(x)
     n_folds = min(checks.count(n_folds, "n_folds", 2), labels.max() + 1)
     fold = host_generator(as_key(key)).permutation(labels.max() + 1)[labels] % n_folds
     return [fold == k for k in range(n_folds)]
+
+
+def held_out(
+    predict: Callable[[np.ndarray], Any], y: np.ndarray, folds: list[np.ndarray]
+) -> np.ndarray:
+    """The cross-validation residuals of `y`. Given a fold's mask, `predict` must return the
+    predictions at its points from a fit to the other runs."""
+    residuals = np.array(y, float)
+    for held in folds:
+        residuals[held] -= np.asarray(predict(held))
+    return residuals

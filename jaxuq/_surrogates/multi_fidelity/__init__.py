@@ -1,1 +1,1 @@
-"""A cheap model's surrogate, corrected by a few runs of a costly one."""
+"""Multi-fidelity surrogates, which correct a low-fidelity model with a few high-fidelity runs."""

@@ -12,9 +12,10 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key
 from jaxuq._core.result import Checked
 from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.pure import PureModel
 from jaxuq._numerics.kernels import Kernel
 from jaxuq._surrogates.kriging import fitting
-from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
+from jaxuq._surrogates.kriging.base import fitted_fields
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.predictor import Predictor
 from jaxuq._surrogates.kriging.trends import Trend, centre
@@ -41,6 +42,24 @@ class CheapTrend(Trend):
 
     def offset(self, y: AnyArray) -> AnyArray:
         return centre(y)
+
+
+class ConstantVariance(UncertainModel):
+    """A `model` that has no predictive variance, with a constant `variance`, `(*out,)`, instead."""
+
+    model: PureModel
+    variance: AnyArray
+
+    @property
+    def block_size(self) -> int:
+        return self.model.block_size
+
+    def rows(self, x: Array) -> Array:
+        return self.model.rows(x)
+
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        mean = self.rows(x)
+        return mean, jnp.broadcast_to(self.variance, mean.shape)
 
 
 class Corrected(UncertainModel):
@@ -113,14 +132,15 @@ class MultiFidelityKriging(Surrogate, Checked):
         runs = read_runs(x, y, inputs, on_invalid)
         checks.require_concrete("`MultiFidelityKriging.fit`", runs, low)
         shared: dict[str, Any] = {"kernel": kernel, "on_invalid": on_invalid, "key": key}
-        kinds = GaussianProcess, MultiFidelityKriging
         low = read_low(
-            low, runs, kinds, lambda a, b: Kriging.fit(a, b, inputs, noise="estimate", **shared)
+            low, runs, Surrogate, lambda a, b: Kriging.fit(a, b, inputs, noise="estimate", **shared)
         )
+        if not isinstance(model := low._lean(), UncertainModel):
+            model = ConstantVariance(model, np.square(np.asarray(low.loo_residuals)).mean(axis=0))
         cheap = np.asarray(low(runs.x)).reshape(len(runs.x), -1)
         shift, spread = centre(cheap), cheap.std(axis=0)
         varying = spread > 1e-12 * np.abs(shift)
-        trend = CheapTrend(low._lean(), shift, np.where(varying, spread, 1.0))
+        trend = CheapTrend(model, shift, np.where(varying, spread, 1.0))
         options = fitting.read_options(kernel, key=key)
         training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
         training = training._replace(terms=np.c_[np.ones(len(shift)), np.diag(varying)])

@@ -1,0 +1,97 @@
+"""What turns the public hooks of a user's `Surrogate` into a checked fit and a pure model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, is_traced
+from jaxuq._core.blocks import block_size
+from jaxuq._core.diagnostics import collecting
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
+from jaxuq._core.module import replace
+from jaxuq._inputs.inputs import Inputs
+from jaxuq._models.pure import PureModel
+from jaxuq._surrogates.prediction import UncertainModel
+from jaxuq._surrogates.runs import FOLDS, Runs, folds, held_out, read_runs
+
+
+class CrossValidatedRuns(Runs):
+    """Training data with each run's cross-validation `residuals`, `(n, *out)`."""
+
+    residuals: AnyArray
+
+
+class HookModel(PureModel):
+    """The `predict_mean` of a user's surrogate, as a model of a batch of points."""
+
+    surrogate: Any
+
+    @property
+    def block_size(self) -> int:
+        # The hook's memory is unknown. Assume that it compares each point with all training points.
+        return block_size(self.surrogate._runs.x.size, smallest=32)
+
+    def rows(self, x: Array) -> Array:
+        return jax.vmap(lambda point: self.surrogate.predict_mean(point))(x)
+
+
+class UncertainHookModel(HookModel, UncertainModel):
+    """The `predict_mean` and `predict_variance` of a user's surrogate."""
+
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        return self.rows(x), jax.vmap(lambda point: self.surrogate.predict_variance(point))(x)
+
+
+def _check_hook(surrogate: Any, hook: str) -> None:
+    """Check that a prediction hook can be compiled, and that it has the shape of one output."""
+    name, shape = f"`{type(surrogate).__name__}.{hook}`", surrogate._output_shape
+    try:
+        result = jax.eval_shape(lambda s, x: getattr(s, hook)(x), surrogate, surrogate._runs.x[0])
+    except TypeError as error:
+        raise InvalidTypeError(
+            f"JAX cannot trace {name}. Write it with `jax.numpy` for one point, and declare fields "
+            f"that are not arrays with `equinox.field(static=True)`. JAX said: {error}"
+        ) from error
+    if getattr(result, "shape", None) != shape or result.dtype.kind != "f":
+        raise InvalidValueError(f"{name} must return floats of shape {shape}; got {result}.")
+
+
+def checked_fit(fit: Callable[..., Any], cross_validates: Callable[[type], bool]) -> Any:
+    """Wrap a user's `fit`, so that it receives checked arrays and its result is checked and knows
+    its training data. The fit is repeated on folds for a class that `cross_validates`."""
+
+    @functools.wraps(fit)
+    def wrapper(
+        cls: type, x: ArrayLike, y: ArrayLike, inputs: Inputs | None = None, **options: Any
+    ) -> Any:
+        def fit_to(data: Runs) -> Any:
+            result = fit(cls, data.x.copy(), data.y.copy(), inputs, **options)
+            checks.instance(result, f"{cls.__name__}.fit(...)", cls, "an instance of its class")
+            return replace(result, _runs=data)
+
+        def predict_fold(held: np.ndarray) -> Array:
+            rest = replace(runs, x=runs.x[~held], y=runs.y[~held], rows=runs.rows[~held])
+            return fit_to(rest)(runs.x[held])
+
+        surrogate = fit_to(runs := read_runs(x, y, inputs, options.pop("on_invalid", "raise")))
+        for hook in ("predict_mean", "predict_variance")[: 1 + hasattr(cls, "predict")]:
+            _check_hook(surrogate, hook)
+        if not cross_validates(cls):
+            if (shape := np.shape(surrogate.loo_residuals)) != runs.y.shape:
+                raise InvalidValueError(f"`loo_residuals` must be {runs.y.shape}; got {shape}.")
+        elif not is_traced(surrogate, surrogate(runs.x[0])):
+            try:
+                with collecting():
+                    residuals = held_out(predict_fold, runs.y, folds(runs.x, FOLDS, 0))
+            except Exception as error:
+                error.add_note("This fit was on a fold. Define `loo_residuals` to avoid such fits.")
+                raise
+            return replace(surrogate, _runs=CrossValidatedRuns(**vars(runs), residuals=residuals))
+        return surrogate
+
+    return classmethod(wrapper)

@@ -20,6 +20,7 @@ import jaxuq as uq
 from jaxuq._archive import format_1, schema
 from jaxuq._archive.archive import FORMAT_VERSION
 from tests.helpers import ROOT, close
+from tests.io import stored_learners
 
 FOLDER = ROOT / "tests" / "fixtures"
 FILES = sorted(FOLDER.glob("format-*.uq"))
@@ -228,24 +229,31 @@ GROUPS = {
     "kriging": (kriging, probe_kriging),
     "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),
     "pce": (pce, probe_pce),
+    **stored_learners.GROUPS,
 }
+CUSTOM = [*stored_learners.CUSTOM]
 
 
-def check_probe(path, saved, expected):
-    found = GROUPS[path.stem.split("-")[2]][1](saved)
-    for actual, desired in zip(jax.tree.leaves(found), expected, strict=True):
-        close(actual, desired, 1e-7, 1e-12)
+def group(path):
+    return path.stem.split("-")[2]
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def case(path):
+    is_slow = group(path) in stored_learners.GROUPS
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("path", list(map(case, FILES)))
 def test_opens_whole_and_again_in_the_present_format(path, tmp_path):
-    saved, expected = uq.load(path)
-    check_probe(path, saved, expected)
+    saved, expected = uq.load(path, custom=CUSTOM)
     uq.save(tmp_path / "again.uq", saved)
-    again = uq.load(tmp_path / "again.uq")
-    check_probe(path, again, expected)
+    again = uq.load(tmp_path / "again.uq", custom=CUSTOM)
+    # The two are identical, so one probe speaks for both.
     assert jax.tree.structure(again) == jax.tree.structure(saved)
     np.testing.assert_equal(*(list(map(np.asarray, jax.tree.leaves(v))) for v in (again, saved)))
+    found = GROUPS[group(path)][1](again)
+    for actual, desired in zip(jax.tree.leaves(found), expected, strict=True):
+        close(actual, desired, 1e-7, 1e-12)
 
 
 def stored_tags(path):

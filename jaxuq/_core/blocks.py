@@ -1,5 +1,6 @@
 """Mapping a kernel over many points in blocks, so that memory does not grow with their number."""
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterable
@@ -119,14 +120,14 @@ def n_threads() -> int:
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> list[Any]:
-    """`function` of each item, on `count` threads."""
+    """Apply `function` to each item on `count` threads, each in a copy of the caller's context."""
     if count == 1:
         return list(map(function, items))
-    x64 = jax.config.read("jax_enable_x64")
+    x64, context = jax.config.read("jax_enable_x64"), contextvars.copy_context()
 
     def call(item: Any) -> Any:
         with jax.enable_x64(x64):  # JAX's settings are per thread.
-            return function(item)
+            return context.copy().run(function, item)
 
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(call, items))

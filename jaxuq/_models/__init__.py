@@ -1,1 +1,1 @@
-"""Running the user's model."""
+"""Running the user's model: JAX functions, black boxes, external programs and run stores."""

@@ -1,13 +1,14 @@
-"""Making the runs of one batch: from the store, one by one, or on an executor."""
+"""Running one batch of a black box: from the run store, serially, or on an executor."""
 
 import contextlib
+import contextvars
 import functools
 import operator
 import queue
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,12 @@ from jaxuq._models.identity import identify
 from jaxuq._models.outcome import Call, Outcome, RunError, stack
 from jaxuq._models.store import OpenStore, RunStore, point_key
 
-_MESSAGE = 1000  # Runs sent to Dask at once.
+DASK_RUNS_PER_MESSAGE = 1000
+"""The runs submitted to Dask at once. Its scheduler reads messages in order, so with one message
+for each run the releases of the first results would wait for seconds."""
+
+PROGRESS_DELAY = 2
+"""The seconds that a batch must take before a progress bar appears unasked."""
 
 
 class StoreWriteError(RunError, OSError):
@@ -28,7 +34,7 @@ class StoreWriteError(RunError, OSError):
 
 
 def run(function: Callable[..., Any], *args: np.ndarray) -> Outcome:
-    """One call, in the driver or on a worker."""
+    """Call the function once, in the main process or on a worker, and time the call."""
     start = time.perf_counter()
     # Copies, as some solvers write into their arguments or reuse their output buffer.
     try:
@@ -49,9 +55,12 @@ def _attempt(call: Callable[[], Outcome]) -> Outcome:
 
 
 def _on_pool(pool: Any, calls: list[Callable[[], Outcome]]) -> "Generator[Future[Outcome]]":
+    """Submit the calls to a `concurrent.futures` executor, and yield their futures."""
+    # A thread then collects diagnostics as a serial run does. A context cannot be pickled.
+    in_process = type(pool) is ThreadPoolExecutor
     for call in calls:
         try:
-            future = pool.submit(call)
+            future = pool.submit(*[contextvars.copy_context().run] * in_process, call)
         except BrokenExecutor as error:
             future = Future()
             future.set_exception(error)
@@ -59,22 +68,21 @@ def _on_pool(pool: Any, calls: list[Callable[[], Outcome]]) -> "Generator[Future
 
 
 def _on_dask(client: Any, calls: list[Callable[[], Outcome]]) -> "Generator[Future[Outcome]]":
-    """Submit in a few large messages. The scheduler reads them in order, so with one for each run
-    the releases of the first results would wait for seconds."""
-    for start in range(0, len(calls), _MESSAGE):
-        some = calls[start : start + _MESSAGE]
+    """Submit the calls to a Dask client, and yield a local future for each."""
+    for start in range(0, len(calls), DASK_RUNS_PER_MESSAGE):
+        some = calls[start : start + DASK_RUNS_PER_MESSAGE]
         remotes = deque(client.map(operator.call, some, key="run", pure=False))
         try:
             while remotes:
-                yield _local(remotes.popleft())
+                yield _local_future(remotes.popleft())
         finally:
             # After an interrupt, the caller can cancel only those that it was given.
             for remote in remotes:
                 remote.release()
 
 
-def _local(remote: Any) -> "Future[Outcome]":
-    """Follow a Dask future. Its result is released as it arrives, since Dask would make it again
+def _local_future(remote: Any) -> "Future[Outcome]":
+    """Follow a Dask future. Its result is released as it arrives, since Dask would compute it again
     if the worker that holds it died."""
     local: Future[Outcome] = Future()
 
@@ -102,13 +110,13 @@ def _split(outcome: Outcome, n: int) -> list[Outcome]:
 
 
 class Batch:
-    """The runs of `function` for some `calls`. Only the driver's process touches the store."""
+    """The runs of `function` for some `calls`. Only the main process touches the run store."""
 
     def __init__(
         self, function: Callable[..., Any], kind: str, calls: Sequence[Call], vectorized: bool
     ) -> None:
         self.function, self.kind, self.calls, self.vectorized = function, kind, calls, vectorized
-        self.made: dict[int, Outcome] = {}
+        self.finished: dict[int, Outcome] = {}
         self.points: list[bytes] = []
         self.identity: dict[str, str] = {}
         self.shape: list[int] | None = None
@@ -116,25 +124,25 @@ class Batch:
     def outcomes(
         self, executor: Any, store: RunStore | None, progress: bool | None
     ) -> list[Outcome]:
-        """One for each call, in order."""
+        """The outcome of each call, in order. With a store, a repeated point is run only once."""
         rows = list(range(len(self.calls)))
         if store is None:
-            self._make(rows, executor, None, progress)
-            return [self.made[row] for row in rows]
+            self._run(rows, executor, None, progress)
+            return [self.finished[row] for row in rows]
         self.identity = identify(self.function)
         self.points = [point_key(self.kind, call) for call in self.calls]
         first = {point: row for row, point in reversed(list(enumerate(self.points)))}
 
         def so_far() -> list[Outcome]:
-            unmade = Outcome(None, RuntimeError("it was not run"))
-            return [self.made.get(first[point], unmade) for point in self.points]
+            not_run = Outcome(None, RuntimeError("it was not run"))
+            return [self.finished.get(first[point], not_run) for point in self.points]
 
         with store._open() as open_store:
             open_store.claim(self.kind, self.identity, getattr(self.function, "_columns", {}))
             self.shape = open_store.fact(f"{self.kind} shape")
             rows = [row for row in sorted(first.values()) if not self._is_stored(row, open_store)]
             try:
-                self._make(rows, executor, open_store, progress)
+                self._run(rows, executor, open_store, progress)
             except FileAccessError as cause:
                 error = StoreWriteError(
                     f"{cause} The batch was stopped. Runs committed before are safe, and all that "
@@ -154,11 +162,11 @@ class Batch:
 
     def _is_stored(self, row: int, store: OpenStore) -> bool:
         if found := store.find(self.points[row]):
-            self.made[row] = found
+            self.finished[row] = found
         return found is not None
 
     def _groups(self, rows: list[int]) -> list[list[int]]:
-        """The rows of each call: one, or if vectorized all the neighbours that share a design."""
+        """The rows of each call: one, or if vectorized all consecutive rows that share a design."""
         groups: list[list[int]] = []
         for row in rows:
             design = self.calls[row][:-1]
@@ -190,22 +198,28 @@ class Batch:
             ):
                 problem = f"the output has shape {own.y.shape}, unlike the stored runs"
                 own = own._replace(error=ValueError(problem))
-            self.made[row] = own.checked()
+            self.finished[row] = own.checked()
         # A broken pool or a closed client fails every run that it holds, begun or not.
         if store is not None and not isinstance(outcome.error, BrokenExecutor | CancelledError):
-            store.commit(self.kind, self.identity, [(self.calls[i], self.made[i]) for i in group])
+            store.commit(
+                self.kind, self.identity, [(self.calls[i], self.finished[i]) for i in group]
+            )
 
-    def _make(
+    def _run(
         self, rows: list[int], executor: Any, store: OpenStore | None, progress: bool | None
     ) -> None:
         groups = self._groups(rows)
         shown = progress if len(groups) > 1 or progress else False
-        options = {"delay": 0 if progress else 2, "leave": bool(progress), "unit": "run"}
+        options = {
+            "delay": 0 if progress else PROGRESS_DELAY,
+            "leave": bool(progress),
+            "unit": "run",
+        }
         with progress_bar(shown, total=len(rows), **options) as bar:
             if executor is not None:
                 return self._in_parallel(groups, executor, store, bar)
             for group in groups:
-                # Another driver may have made it since the batch began.
+                # Another process may have run it since the batch began.
                 if store is None or self.vectorized or not self._is_stored(group[0], store):
                     self._record(group, _attempt(self._call(group)), store)
                 bar.update(len(group))
@@ -232,7 +246,7 @@ class Batch:
             while pending:
                 collect()
         finally:
-            # After an interrupt, queued runs must not start. A pool's that are under way are kept.
+            # After an interrupt, queued runs must not start. Those under way on a pool are stored.
             for future in [future for future in pending if not future.cancel()]:
                 if store is not None:
                     late = functools.partial(self._record_late, pending[future], store.store)

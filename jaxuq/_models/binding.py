@@ -14,7 +14,14 @@ from jaxuq._models.identity import Identity, identify
 
 
 class Bound(Module):
-    """A function of named inputs, called with a point `x` or with `(design, x)`."""
+    """A function of named inputs, called with a point `x` or with `(design, x)`.
+
+    Attributes:
+        function: The user's function.
+        names: The names of all the inputs, in the order of `x`.
+        used: The inputs that the function takes.
+        design: The name of its parameter for the design, if it has one.
+    """
 
     _savable: ClassVar[bool] = False
 
@@ -50,12 +57,9 @@ class Bound(Module):
 
 
 def bind(function: Callable[..., Any], names: tuple[str, ...]) -> Any:
-    """See `Inputs.bind`."""
-    if isinstance(function, BlackBox) and type(function) is not BlackBox:
-        return function  # A command takes a whole point, and knows its own names.
+    """Turn a function with named parameters into a model of the point `x`. See `Inputs.bind`."""
     if isinstance(function, BlackBox):
-        gradient = None if function.gradient is None else bind(function.gradient, names)
-        return replace(function, function=bind(function.function, names), gradient=gradient)
+        return function._bound(lambda inner: bind(inner, names))
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):

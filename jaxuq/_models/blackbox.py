@@ -29,7 +29,7 @@ NOT_A_MARGIN = (
 
 
 class BlackBox(Printable, Model):
-    """Any Python function as a model. It is given NumPy arrays and is never traced.
+    """Any Python function as a model. It is run on the host with NumPy arrays, and never traced.
 
     Args:
         function: A function of one point `x`, `(d,)`, or of `(design, x)`.
@@ -42,10 +42,10 @@ class BlackBox(Printable, Model):
         resolution: For a noisy function, the result of `uq.resolution`, or the least change of
             each input that it resolves, `(d,)`. Finite differences then take steps to suit.
         on_failure: A run fails if it raises or returns NaN or infinity. "raise" finishes the
-            batch and then raises `RunError`, which holds the good runs. "nan" gives NaN for the
-            failed runs, and a warning.
-        progress: Whether to show a bar. By default a batch that takes over two seconds has one, in
-            a terminal or a notebook.
+            batch and then raises `RunError`, which holds the successful runs. "nan" gives NaN for
+            the failed runs, and a warning.
+        progress: Whether to show a progress bar. By default a batch that takes over two seconds
+            has one, in a terminal or a notebook.
 
     Examples:
         >>> model = uq.BlackBox(lambda x: np.hypot(x[0], x[1]))
@@ -106,21 +106,21 @@ class BlackBox(Printable, Model):
 
         @functools.partial(call.defjvp, symbolic_zeros=True)
         def _(primals: Any, tangents: Any) -> Any:
-            if self.gradient is None or not all(isinstance(t, SymbolicZero) for t in tangents[0]):
+            if not self.has_gradient or not all(isinstance(t, SymbolicZero) for t in tangents[0]):
                 raise GradientError(
                     "A BlackBox is differentiable only in `x`, and only if it is given `gradient`."
                 )
             y = self._values(*primals)
-            slopes = self._jacobian(primals[0], primals[1], y.shape)
+            jacobian = self._jacobian(primals[0], primals[1], y.shape)
             dx = jnp.expand_dims(tangents[1], range(x.ndim - 1, y.ndim))
-            return jnp.asarray(y), (slopes * dx).sum(axis=-1)
+            return jnp.asarray(y), (jacobian * dx).sum(axis=-1)
 
         return call(design, x)
 
     def then(self, function: Callable[..., Any]) -> Self:
-        """The model whose output is `function(y, x)`, or `function(y, design, x)`, of this one's.
+        """A new model that applies `function(y, x)`, or `function(y, design, x)`, to each output.
 
-        It shares the executor and the store, which keeps `y`: so a new limit needs no new runs.
+        It shares the executor and the store. The store keeps `y`, so a new limit needs no new runs.
         With a `gradient`, write `function` in `jax.numpy`. The chain rule then needs `y` again,
         which without a store is one more run.
 
@@ -134,7 +134,7 @@ class BlackBox(Printable, Model):
         return replace(self, _then=(*self._then, function))
 
     def with_resolution(self, resolution: Any) -> Self:
-        """The same model, with this `resolution`."""
+        """A copy of the model with this `resolution`, which sets the steps of finite differences."""
         return replace(self, resolution=_read_resolution(resolution))
 
     def values(self, x: AnyArray) -> AnyArray:
@@ -150,13 +150,25 @@ class BlackBox(Printable, Model):
         return self._jacobian([], x, None if y is None else y.shape)
 
     @property
+    def _wrapped(self) -> Any:
+        return self.function
+
+    @property
     def _is_noisy(self) -> bool:
         return self.resolution is not None
+
+    def _bound(self, bind: Callable[..., Any]) -> Self:
+        """A copy in which `bind` has been applied to the function and to its gradient."""
+        if type(self) is not BlackBox:
+            return self  # A command takes a whole point, and knows its own names.
+        gradient = None if self.gradient is None else bind(self.gradient)
+        return replace(self, function=bind(self.function), gradient=gradient)
 
     def _allowing_failures(self) -> Self:
         return replace(self, on_failure="nan")
 
     def _calls(self, design: list[Any], x: Any) -> list[Call]:
+        """The arguments of each run, as NumPy arrays."""
         if is_traced(design, x):
             raise InvalidTypeError(
                 "A BlackBox cannot run inside a JAX function, `jit` or `vmap`. Wrap the whole "
@@ -173,7 +185,6 @@ class BlackBox(Printable, Model):
         return y if x.ndim == 2 else y[0]
 
     def _pair_values(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The outputs of one batch in which each point has its own design."""
         try:
             return self._outputs(list(zip(designs, x, strict=True)))
         except RunError as error:
@@ -181,34 +192,40 @@ class BlackBox(Printable, Model):
             raise
 
     def _jacobian(self, design: list[Any], x: Any, shape: tuple[int, ...] | None) -> np.ndarray:
-        """dy/dx from `gradient`, checked against the shape of the outputs if that is known."""
+        """The Jacobian from `gradient`, checked against the outputs' `shape` if that is known."""
         calls = self._calls(design, x)
-        slopes = self._gather(calls, self._run("gradient", calls))
+        jacobian = self._gather(calls, self._run("gradient", calls))
         if self._then:
             y = self._gather(calls, self._run("value", calls))
-            _check_slopes(slopes, y.shape, x.shape[-1])
-            slopes = np.array([self._chain(*run) for run in zip(y, slopes, calls, strict=True)])
-        slopes = slopes if x.ndim == 2 else slopes[0]
-        _check_slopes(slopes, slopes.shape[:-1] if shape is None else shape, x.shape[-1])
-        return slopes
+            _check_jacobian(jacobian, y.shape, x.shape[-1])
+            jacobian = np.array(
+                [self._chain_rule(*run) for run in zip(y, jacobian, calls, strict=True)]
+            )
+        jacobian = jacobian if x.ndim == 2 else jacobian[0]
+        _check_jacobian(jacobian, jacobian.shape[:-1] if shape is None else shape, x.shape[-1])
+        return jacobian
 
     def _derived(self, y: Any, call: Call) -> Any:
+        """The output `y` of one run, passed through the functions of `then`."""
         for function in self._then:
             y = function(y, *call)
         return y
 
-    def _chain(self, y: np.ndarray, slopes: np.ndarray, call: Call) -> jax.Array:
-        def moved(step: jax.Array) -> jax.Array:
-            return jnp.asarray(self._derived(y + slopes @ step, (*call[:-1], call[-1] + step)))
+    def _chain_rule(self, y: np.ndarray, jacobian: np.ndarray, call: Call) -> jax.Array:
+        """The Jacobian of one run, passed through the functions of `then`."""
+
+        def linearised(step: jax.Array) -> jax.Array:
+            return jnp.asarray(self._derived(y + jacobian @ step, (*call[:-1], call[-1] + step)))
 
         try:
-            return jax.jacfwd(moved)(np.zeros(len(call[-1])))
+            return jax.jacfwd(linearised)(np.zeros(len(call[-1])))
         except jax.errors.JAXTypeError as error:
             raise GradientError(
                 "The model has a `gradient`, so write the function of `then` with `jax.numpy`."
             ) from error
 
     def _run(self, kind: str, calls: list[Call]) -> list[Outcome]:
+        """Run one batch of the `kind` "value" or "gradient"."""
         function = self.function if kind == "value" else self.gradient
         assert function is not None
         if hasattr(function, "_check"):
@@ -217,6 +234,8 @@ class BlackBox(Printable, Model):
         return batch.outcomes(self.executor, self.store, self.progress)
 
     def _outputs(self, calls: list[Call]) -> np.ndarray:
+        """The outputs of one batch. An error in a function of `then` fails that run."""
+
         def finished(outcome: Outcome, call: Call) -> Outcome:
             try:
                 if self._then and outcome.error is None and outcome.y is not None:
@@ -233,7 +252,7 @@ class BlackBox(Printable, Model):
         return self._gather(calls, list(map(finished, self._run("value", calls), calls)))
 
     def _gather(self, calls: list[Call], outcomes: list[Outcome]) -> np.ndarray:
-        """Stack the good runs, and raise or warn about the rest."""
+        """Stack the outputs of the successful runs, and raise or warn about the failed ones."""
         y, failures = stack(outcomes)
         if not failures:
             return y
@@ -249,7 +268,6 @@ class BlackBox(Printable, Model):
         raise error from next(iter(failures.values()))
 
     def _relative_resolution(self, spread: ArrayLike) -> np.ndarray:
-        """The resolution in units of each input's `spread`; 0 for a constant or without one."""
         spread = np.asarray(spread)
         if self.resolution is None:
             return np.zeros(len(spread))
@@ -272,16 +290,17 @@ class BlackBox(Printable, Model):
         return Summary(type(self).__name__, facts)
 
 
-def _check_slopes(slopes: np.ndarray, output_shape: tuple[int, ...], d: int) -> None:
-    if slopes.shape != (*output_shape, d):
+def _check_jacobian(jacobian: np.ndarray, output_shape: tuple[int, ...], d: int) -> None:
+    if jacobian.shape != (*output_shape, d):
         raise InvalidValueError(
             f"`gradient` must give shape {(*output_shape, d)}, the output's shape and then one "
-            f"entry per input; got {slopes.shape}."
+            f"entry per input; got {jacobian.shape}."
         )
 
 
 def _read_resolution(resolution: Any) -> np.ndarray:
-    """The coarsest over the outputs, `(d,)`. An input without effect needs no special step."""
+    """The resolution `(d,)` of each input, taking the coarsest over the outputs. An input without
+    effect has an infinite resolution and needs no special step, so it gets 0."""
     steps = np.atleast_1d(as_floats(getattr(resolution, "steps", resolution), "resolution"))
     checks.require(steps, steps >= 0, "`resolution` must not be negative or NaN; got {}.")
     return np.where(np.isfinite(steps), steps, 0.0).reshape(-1, steps.shape[-1]).max(axis=0)

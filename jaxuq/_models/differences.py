@@ -9,18 +9,19 @@ from jaxuq._core.arrays import AnyArray
 
 GRADIENT_STEP = 1e-4
 HESSIAN_STEP = 1e-2
-"""Steps in standard deviations. They exceed the optimum for exact arithmetic, since solvers print
-few digits."""
+"""The smallest steps of first and second differences, in standard deviations. They exceed the
+optimum for exact arithmetic, since solvers print few digits."""
 
 
-def central_steps(grain: AnyArray, order: int) -> np.ndarray:
-    """The steps that balance the noise of a derivative of this order against its truncation."""
+def central_steps(resolution: AnyArray, order: int) -> np.ndarray:
+    """The steps of central differences, r^(1/(order + 2)) for a resolution r, in standard
+    deviations. They balance the error from noise against the truncation error."""
     least = GRADIENT_STEP if order == 1 else HESSIAN_STEP
-    return np.clip(np.asarray(grain) ** (1 / (order + 2)), least, 1.0)
+    return np.clip(np.asarray(resolution) ** (1 / (order + 2)), least, 1.0)
 
 
 class Derivatives(NamedTuple):
-    """The value `(*out,)`, gradient `(*out, k)` and Hessian `(*out, k, k)`, and what they cost."""
+    """The value `(*out,)`, gradient `(*out, k)` and Hessian `(*out, k, k)`, and their cost."""
 
     value: AnyArray
     gradient: AnyArray
@@ -34,23 +35,23 @@ def differentiate(
     gradients: Callable[[np.ndarray, tuple[int, ...]], np.ndarray] | None,
     k: int,
     order: int,
-    grain: AnyArray,
+    resolution: AnyArray,
 ) -> Derivatives:
-    """Derivatives at the origin of `k` standardised variables, whose resolutions are `grain`.
+    """Derivatives at the origin of `k` standardised variables, whose resolutions are `resolution`.
 
     `values` maps points `(n, k)` to `(n, *out)`. `gradients`, if there is one, maps points and the
     output's shape to `(n, *out, k)`.
     """
-    h = central_steps(grain, order) * np.ones(k)
+    h = central_steps(resolution, order) * np.ones(k)
     origin, axes = np.zeros((1, k)), h * np.eye(k)
     if gradients is not None:
         value = values(origin)[0]
-        slopes = gradients(origin if order == 1 else np.r_[origin, axes, -axes], value.shape)
+        jacobians = gradients(origin if order == 1 else np.r_[origin, axes, -axes], value.shape)
         hessian = None
         if order == 2:
-            hessian = np.moveaxis(slopes[1 : k + 1] - slopes[k + 1 :], 0, -1) / (2 * h)
+            hessian = np.moveaxis(jacobians[1 : k + 1] - jacobians[k + 1 :], 0, -1) / (2 * h)
             hessian = (hessian + hessian.mT) / 2
-        return Derivatives(value, slopes[0], hessian, 1, len(slopes))
+        return Derivatives(value, jacobians[0], hessian, 1, len(jacobians))
 
     i, j = np.triu_indices(k if order == 2 else 0, 1)
     points = np.r_[origin, axes, -axes, axes[i] + axes[j], -axes[i] - axes[j]]

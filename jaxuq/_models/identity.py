@@ -1,7 +1,11 @@
-"""Telling one model from another, for a run store, without reading anyone's source.
+"""Identifying a model, so that a run store can refuse the runs of another one.
 
-An identity maps what was compared to a short text. A change under `CODE` is only warned of, as it
-may be the mending of a failed run; any other is refused.
+An identity maps each thing that is compared to a short text. A change of the entry `CODE` gives
+only a warning, since the user may have corrected the cause of a failed run. Any other change is
+refused.
+
+Identities are written into users' run stores. Their keys and texts must never change, and neither
+must the names, fields and local variables from which they are computed.
 """
 
 import dataclasses
@@ -10,6 +14,7 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable
 from types import CodeType
@@ -20,17 +25,25 @@ import numpy as np
 Identity = dict[str, str]
 
 CODE = f"code under Python {sys.version_info.major}.{sys.version_info.minor}"
-"""Bytecode differs between versions of Python, so each has its own entry."""
+"""The key of a function's bytecode, which differs between versions of Python."""
+
+MAX_ARGUMENT_DEPTH = 8
+"""How many levels of nested containers are described. The limit also ends a cycle."""
+
+MAX_ARGUMENT_TEXT = 80
+"""A description of this length or more is replaced by its hash, to keep messages short."""
+
+_PRIVATE_MODULE = re.compile(r"^jaxuq\._[a-z_.]*\.(?=[A-Z])")
 
 
 def digest(data: bytes | str) -> str:
-    """A short hash."""
+    """The first 16 hexadecimal digits of the SHA-256 hash of `data`."""
     data = data.encode(errors="backslashreplace") if isinstance(data, str) else data
     return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _setting(value: Any) -> str | None:
-    """A value that cannot change while the function runs, as text; None for any other."""
+    """The text of an immutable value, or None for a value that could change between runs."""
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | np.generic):
         return repr(value)
     if isinstance(value, tuple | frozenset):
@@ -40,7 +53,7 @@ def _setting(value: Any) -> str | None:
 
 
 def _argument(value: Any, depth: int = 0) -> str:
-    """The same for an argument that the user has fixed, which is looked into where possible."""
+    """The text of an argument that the user has fixed, including its contents where possible."""
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if hasattr(value, "__array__") and not isinstance(value, np.generic | type):
@@ -48,14 +61,14 @@ def _argument(value: Any, depth: int = 0) -> str:
         return "an array" if array.dtype.hasobject else f"an array {digest(array.tobytes())}"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, dict | list | tuple) and depth < 8:
+    if isinstance(value, dict | list | tuple) and depth < MAX_ARGUMENT_DEPTH:
         items = (
             sorted(value.items(), key=lambda pair: str(pair[0]))
             if isinstance(value, dict)
             else value
         )
         text = f"[{', '.join(_argument(item, depth + 1) for item in items)}]"
-        return text if len(text) < 80 else digest(text)
+        return text if len(text) < MAX_ARGUMENT_TEXT else digest(text)
     if callable(value):
         return identify(value)["function"]
     return _setting(value) or f"a {type(value).__name__}"
@@ -96,7 +109,7 @@ def _code(function: Any) -> str:
 
 
 def identify(function: Callable[..., Any]) -> Identity:
-    """What is known of a function: its name, what was bound to it, and its code."""
+    """The identity of a function: its name, the arguments bound to it, and a hash of its code."""
     if hasattr(function, "_identity"):
         return function._identity()
     if isinstance(function, functools.partial):
@@ -108,7 +121,8 @@ def identify(function: Callable[..., Any]) -> Identity:
     named: Any = function if hasattr(function, "__qualname__") else type(function)
     name = f"{getattr(named, '__module__', None) or ''}.{named.__qualname__}".lstrip(".")
     body = getattr(function, "__func__", function) if named is function else named.__call__
-    if not inspect.isfunction(body):
+    # The methods of jaxuq's own objects say nothing about the user's model, and change by version.
+    if not inspect.isfunction(body) or (body is not function and _PRIVATE_MODULE.match(name)):
         return {"function": name}
     if body.__name__ == "<lambda>":  # It has no name to go by.
         return {"function": "a lambda", f"lambda's {CODE}": _code(body)}
@@ -116,6 +130,8 @@ def identify(function: Callable[..., Any]) -> Identity:
 
 
 def differences(old: Identity, new: Identity) -> list[str]:
-    """What differs, leaving out code that was seen under another version of Python."""
+    """The keys whose texts differ. Bytecode from another version of Python is not compared, and
+    neither is the private module in which one of jaxuq's classes is defined."""
+    old, new = ({k: _PRIVATE_MODULE.sub("", text) for k, text in d.items()} for d in (old, new))
     keys = [key for key in old | new if "under Python" not in key or (key in old and key in new)]
     return [key for key in keys if old.get(key) != new.get(key)]

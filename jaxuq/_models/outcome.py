@@ -1,4 +1,4 @@
-"""What comes of one run, and of a batch in which some fail."""
+"""The outcome of one run of a black box, and the errors of a batch in which some runs fail."""
 
 import collections
 import contextlib
@@ -14,7 +14,7 @@ Call = tuple[np.ndarray, ...]
 
 
 class Outcome(NamedTuple):
-    """A run's output, if it gave one; why it failed, if it did; and its time and place."""
+    """A run's output or None, its error or None, its duration, and its working directory."""
 
     y: np.ndarray | None
     error: Exception | None = None
@@ -22,32 +22,32 @@ class Outcome(NamedTuple):
     directory: str | None = None
 
     def checked(self) -> "Outcome":
-        """The same, as a failure if the output is not finite."""
+        """This outcome, turned into a failure if its output is not finite."""
         if self.error is not None or self.y is None or np.isfinite(self.y).all():
             return self
         return self._replace(error=ValueError("the output is NaN or infinite"))
 
 
 def reason(error: Exception) -> str:
-    """An error in words. Ours say what they are; others need their type."""
+    """The text of an error, preceded by its type unless it is a `FailedRun`."""
     text = str(error).rstrip(".")
     return text if isinstance(error, FailedRun) else f"{type(error).__name__}: {text}"
 
 
 class FailedRun(JaxUQError, RuntimeError):
-    """Why one run of a command failed, or why a store says that one did."""
+    """One run of a command failed, or a run store holds the record of a failed run."""
 
     directory: str | None = None
 
 
 class RunError(JaxUQError, RuntimeError):
-    """Some runs of a `BlackBox` failed. The others are kept here.
+    """Some runs of a `BlackBox` failed. The error holds the whole batch, so no run is lost.
 
     Attributes:
         x: The points of the whole batch, `(n, d)`.
         y: Their outputs, `(n, *out)`, NaN for a failed run.
         failures: The exception of each failed run, by its row.
-        designs: The design of each run, `(n, n_design)`, if they differ; or else None.
+        designs: The design of each run, `(n, n_design)`, if they differ, and otherwise None.
     """
 
     x: np.ndarray
@@ -58,7 +58,7 @@ class RunError(JaxUQError, RuntimeError):
 
 @contextlib.contextmanager
 def keeping(runs: Callable[[], tuple[np.ndarray, ...]]) -> Iterator[None]:
-    """Attach a driver's `runs`, as `(x, y)` or `(designs, x, y)`, to any error or interrupt."""
+    """Attach the `runs` so far, as `(x, y)` or `(designs, x, y)`, to any error or interrupt."""
     try:
         yield
     except BaseException as error:
@@ -106,7 +106,7 @@ def stack(outcomes: Sequence[Outcome]) -> tuple[np.ndarray, dict[int, Exception]
 
 
 def describe_failures(failures: dict[int, Exception], n: int) -> str:
-    """How many of a batch failed, and why the first did."""
+    """A message that says how many of `n` runs failed, and why the first of them did."""
     row, cause = next(iter(failures.items()))
     return (
         f"{len(failures)} of {n} runs failed, in rows {listing(list(failures))} (counted from 0). "

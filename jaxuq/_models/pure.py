@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxuq._core.arrays import AnyArray
+from jaxuq._core.arrays import AnyArray, as_floats
 from jaxuq._core.blocks import map_points
 from jaxuq._core.gradients import refuse_gradient, refuse_zero_gradient
 from jaxuq._core.module import Module
 from jaxuq._models.protocol import Model
 
-_JUMPS = (
+_DISCONTINUOUS = (
     "This surrogate jumps between its cells, so a statistic's derivative would miss what moves "
     "across them. Take finite differences with one key, or use a smooth surrogate."
 )
@@ -40,37 +40,40 @@ class PureModel(Model):
 
     @property
     def thread_safe(self) -> bool:
-        """Whether several threads may run it at once."""
+        """Whether several threads may run the model at once."""
         return True
 
     @property
     def discontinuous(self) -> bool:
-        """Whether it is known to be discontinuous."""
+        """Whether the model is known to be discontinuous."""
         return False
 
     @property
     def derivative_modes(self) -> tuple[bool, bool]:
-        """Whether forward and reverse differentiation are sure to be allowed."""
+        """Whether forward mode and reverse mode can differentiate the model."""
         return True, True
 
     def jacobian_of(self, function: Any, *, tall: bool = False, **options: Any) -> Any:
-        """`jax.jacrev` of a function of the model, or `jax.jacfwd` for a `tall` Jacobian; but in
-        the other mode if the model's loops or custom rules demand it."""
+        """The Jacobian of a `function` that calls the model, as a function.
+
+        It uses reverse mode, or forward mode if the Jacobian is `tall` (more outputs than inputs),
+        unless the model's loops or custom derivative rules allow only the other mode.
+        """
         forward, reverse = self.derivative_modes
-        return (jax.jacfwd if forward and (tall or not reverse) else jax.jacrev)(
-            function, **options
-        )
+        jacobian = jax.jacfwd if forward and (tall or not reverse) else jax.jacrev
+        return jacobian(function, **options)
 
     def jvp_of(self, function: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        """`jax.jvp` of a function of the model, from its Jacobian if only reverse mode works."""
+        """The `jax.jvp` of a `function` that calls the model. It is computed from the Jacobian if
+        only reverse mode works."""
         if self.derivative_modes[0]:
             return jax.jvp(function, primals, tangents)
         value = function(*primals)
         unravel = ravel_pytree(value)[1]
-        slopes = jax.jacrev(lambda p: ravel_pytree(function(*p))[0], allow_int=True)(primals)
-        pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
-        moves = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
-        return value, unravel(jnp.asarray(sum(moves)))
+        blocks = jax.jacrev(lambda p: ravel_pytree(function(*p))[0], allow_int=True)(primals)
+        pairs = zip(jax.tree.leaves(blocks), jax.tree.leaves(tangents), strict=True)
+        terms = (jnp.tensordot(s, t, jnp.ndim(t)) for s, t in pairs if s.dtype != jax.dtypes.float0)
+        return value, unravel(jnp.asarray(sum(terms)))
 
     def point(self, x: Array) -> Array:
         """The output at one point `(d,)`."""
@@ -78,7 +81,7 @@ class PureModel(Model):
 
     def values(self, x: AnyArray) -> AnyArray:
         """The outputs `(n, *out)` at the points `(n, d)`, in blocks on all the devices."""
-        return map_model(self, x, ours=False)
+        return map_model(self, as_floats(x, "x"), ours=False)
 
     def _own_jacobian(self, x: AnyArray, y: AnyArray) -> Array:
         block = max(self.block_size // x.shape[-1], 1)
@@ -94,7 +97,7 @@ def _jacobian_rows(model: PureModel, x: Array) -> Array:
 
 
 class Derived(PureModel):
-    """A function of another `model`'s outputs, which can be run only as that can."""
+    """A function of another `model`'s outputs, with that model's block size and restrictions."""
 
     model: Any
 
@@ -121,28 +124,29 @@ class Compilable(Module):
 
     @abc.abstractmethod
     def _lean(self) -> PureModel:
-        """The same function with only the leaves that it uses, to pass to a kernel."""
+        """The model with only the leaves that evaluating it needs, to be passed to a kernel."""
 
 
 def model_rows(model: PureModel, x: Array) -> Array:
-    """`model.rows`, as a kernel for `map_points`."""
+    """The outputs `(n, *out)` at the points `(n, d)`, as a kernel for `map_points`."""
     return model.rows(x)
 
 
 def map_model(model: PureModel, x: AnyArray, *, ours: bool = True) -> Array:
-    """The model at the points `(n, d)`, in blocks that are spread over all the devices."""
+    """The outputs at the points `(n, d)`, computed in blocks that all the devices share."""
     return map_points(model_rows, model, x, model.block_size, ours=ours, spread=True)
 
 
 @jax.jit
 def model_point(model: PureModel, x: Array) -> Array:
-    """`model.point`, compiled, for a driver."""
+    """The output at one point `(d,)`, compiled for use in a host-side loop."""
     return model.point(x)
 
 
 def sampled(y: Array, model: PureModel, x: AnyArray, message: str) -> Array:
-    """The outputs `y` at `x`, for a statistic: its derivative is refused if the model is known to
-    jump, or if none can reach it."""
+    """The outputs `y` at the sample `x`, to be averaged into a statistic. Differentiating them is
+    refused if the model is known to be discontinuous, or with `message` if no derivative can
+    reach them."""
     if model.discontinuous:
-        return refuse_gradient(y, (model, x), _JUMPS)
+        return refuse_gradient(y, (model, x), _DISCONTINUOUS)
     return refuse_zero_gradient(y, (model, x), message)

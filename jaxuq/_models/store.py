@@ -1,4 +1,4 @@
-"""Runs kept in a SQLite file. See docs/files.md for the format."""
+"""The run store: model evaluations kept in a SQLite file. Its format is in docs/files.md."""
 
 import contextlib
 import datetime
@@ -26,8 +26,8 @@ from jaxuq._models.outcome import Call, FailedRun, Outcome, reason, stack
 STORE_VERSION = 1
 
 _APPLICATION = int.from_bytes(b"JXUQ")
-_PATIENCE = 600
-"""Seconds to wait while another driver writes."""
+LOCK_TIMEOUT = 600
+"""The seconds to wait while another process writes to the store."""
 
 _SCHEMA = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -52,7 +52,7 @@ def _text(value: str | None) -> str | None:
 
 
 def point_key(kind: str, call: Call) -> bytes:
-    """What a run is looked up by."""
+    """The 16-byte hash of a run's kind and arguments, by which it is looked up."""
     parts = (kind.encode(), *(len(a).to_bytes(8) + _bytes(a) for a in call))
     return hashlib.sha256(b"".join(parts)).digest()[:16]
 
@@ -65,8 +65,9 @@ def _outcome(row: Sequence[Any]) -> Outcome:
     return Outcome(y, None if error is None else FailedRun(error), seconds, directory)
 
 
-def _serious(changed: list[str]) -> list[str]:
-    """A named function's code may have been mended; a lambda has only its code to go by."""
+def _refused_changes(changed: list[str]) -> list[str]:
+    """The changes of identity that are refused. A named function's code may have been corrected,
+    which gives only a warning; but a lambda is identified by its code alone."""
     return [key for key in changed if not key.endswith(CODE) or "lambda" in key]
 
 
@@ -82,18 +83,18 @@ def _explained(path: Path) -> Iterator[None]:
 
 
 class RunStore:
-    """A file that keeps every run of one model, so that none is lost or made twice.
+    """A file that keeps every run of one model, so that none is lost or repeated.
 
     Give it, or only its path, to a `BlackBox` or a `Command`. Each run is committed as it ends. A
     study that is started again reads the runs that it had finished, and so resumes. Points must
     match exactly, as they do for the same script and key on the same machine.
 
     Args:
-        path: The SQLite file. It is made when first used.
+        path: The SQLite file. It is created when first used.
         retry_failed: Whether a point that failed is run again when it is next asked for. Its
             failures stay on record either way.
-        accept_changes: A store refuses any model but the one that filled it. This makes it take
-            the present one for the same.
+        accept_changes: A store refuses any model but the one that filled it. This declares that
+            the present model gives the same outputs.
 
     Examples:
         >>> model = uq.BlackBox(np.prod, store="products.db")
@@ -110,7 +111,7 @@ class RunStore:
         self.retry_failed, self.accept_changes = bool(retry_failed), bool(accept_changes)
 
     def runs(self) -> tuple[np.ndarray, ...]:
-        """The good runs as `(x, y)`, or for a design model `(designs, x, y)`, ready for a `fit`."""
+        """The successful runs as `(x, y)`, or for a design model `(designs, x, y)`, to fit to."""
         calls, outcomes, *_ = self._read("AND error IS NULL")
         if not calls:
             raise InvalidValueError(f"The run store {self.path} holds no good run.")
@@ -119,7 +120,7 @@ class RunStore:
     def table(self) -> dict[str, np.ndarray]:
         """Every run, failed ones included, as columns by name: pass it to `pandas.DataFrame`.
 
-        After the design, inputs and outputs come "error", which is empty for a good run,
+        After the design, inputs and outputs come "error", which is empty for a successful run,
         "seconds", "ended" (in UTC) and "directory". Gradients are left out.
         """
         calls, outcomes, ended, names = self._read("")
@@ -147,7 +148,7 @@ class RunStore:
         return table
 
     def to_csv(self, path: PathLike) -> None:
-        """Write `table`. Text that a spreadsheet would run as a formula gets a leading quote."""
+        """Write `table` as CSV. Text that a spreadsheet would run as a formula gets a quote."""
         if Path(path).resolve() == self.path.resolve():
             raise InvalidValueError(f"{os.fspath(path)} is the store itself. Pick another name.")
         text = self._csv()
@@ -155,7 +156,7 @@ class RunStore:
             file.write(text.encode())
 
     def __len__(self) -> int:
-        """The number of good runs."""
+        """The number of successful runs."""
         return self._counts()["good runs"]
 
     def __repr__(self) -> str:
@@ -207,7 +208,7 @@ class OpenStore:
             raise MissingFileError(f"Cannot use the run store {store.path}: no such folder.")
         with _explained(store.path):
             self._connection = sqlite3.connect(
-                store.path, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
+                store.path, timeout=LOCK_TIMEOUT, isolation_level=None, check_same_thread=False
             )
         try:
             self._check_format()
@@ -224,7 +225,7 @@ class OpenStore:
         self._connection.close()
 
     def query(self, statement: str, *values: Any) -> list[Any]:
-        """The rows that a statement gives."""
+        """Execute an SQL statement, and return its rows."""
         with self._lock, _explained(self.store.path):
             return self._connection.execute(statement, values).fetchall()
 
@@ -237,7 +238,7 @@ class OpenStore:
     def _check_format(self) -> None:
         self.query("PRAGMA synchronous = FULL")
         if not self.query("SELECT 1 FROM sqlite_master LIMIT 1"):
-            with self._transaction():  # Another driver may have come first.
+            with self._transaction():  # Another process may have come first.
                 for statement in () if self.query("SELECT 1 FROM sqlite_master") else _SCHEMA:
                     self.query(statement)
         if self.query("PRAGMA application_id")[0][0] != _APPLICATION:
@@ -247,22 +248,21 @@ class OpenStore:
                 f"The run store {self.store.path} has format version {version}, and this jaxuq "
                 f"reads versions up to {STORE_VERSION}. Upgrade jaxuq to open it."
             )
-        self.query("PRAGMA journal_mode = PERSIST")  # Not made and deleted anew for every run.
+        self.query("PRAGMA journal_mode = PERSIST")  # Reuse one journal file for all the runs.
 
     def fact(self, name: str) -> Any:
-        """One of the store's JSON documents, or None."""
+        """The JSON document that the table `facts` holds under this name, or None."""
         rows = self.query("SELECT value FROM facts WHERE name = ?", name)
         return json.loads(rows[0][0]) if rows else None
 
     def set_fact(self, name: str, value: Any) -> None:
-        """Write one."""
+        """Write a JSON document into the table `facts`."""
         self.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
 
     def claim(self, kind: str, identity: Identity, names: dict[str, Any]) -> None:
-        """Make sure that the runs of this kind are those of this model."""
-        if (self.fact(kind) or {}).items() >= identity.items() and not differences(
-            self.fact(kind), identity
-        ):
+        """Record the model's identity, or refuse it if the stored runs are another model's."""
+        known = self.fact(kind) or {}
+        if known.keys() >= identity.keys() and not differences(known, identity):
             return
         with self._transaction():
             old = self.fact(kind) or {}
@@ -281,7 +281,7 @@ class OpenStore:
             "Use another store; or if the outputs are the same as before, say so once with "
             "`uq.RunStore(path, accept_changes=True)`, or `--accept-changes`."
         )
-        if not (changed := _serious(changed)):
+        if not (changed := _refused_changes(changed)):
             return warn(
                 "The model's code, or a setting that it reads, has changed since the "
                 f"runs in {self.store.path} were made. They are still used. {cure}"
@@ -294,7 +294,7 @@ class OpenStore:
         )
 
     def find(self, point: bytes) -> Outcome | None:
-        """The stored outcome that stands for a point, if any does."""
+        """The stored outcome of a point, or None if the point has to be run."""
         select = f"SELECT {_OUTCOME} FROM runs WHERE point = ? AND error"
         rows = self.query(f"{select} IS NULL", point)
         if not rows and not self.store.retry_failed:
@@ -302,10 +302,10 @@ class OpenStore:
         return _outcome(rows[0]) if rows else None
 
     def commit(self, kind: str, identity: Identity, runs: Iterable[tuple[Call, Outcome]]) -> None:
-        """Write runs durably. If another driver has finished one meanwhile, its result stands."""
+        """Write runs durably. If another process has finished one first, its result stands."""
         ended = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         with self._transaction():
-            if _serious(differences(self.fact(kind), identity)):
+            if _refused_changes(differences(self.fact(kind), identity)):
                 raise FileAccessError(f"Another model has taken over the store {self.store.path}.")
             for call, (y, error, seconds, directory) in runs:
                 self.query(
@@ -323,7 +323,7 @@ class OpenStore:
                 )
 
     def reject(self, point: bytes, error: Exception) -> None:
-        """Record that a run which looked good is not."""
+        """Mark a run that was stored as successful as failed."""
         self.query(
             "UPDATE runs SET error = ? WHERE point = ? AND error IS NULL", reason(error), point
         )

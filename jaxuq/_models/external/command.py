@@ -38,13 +38,14 @@ class Command(BlackBox):
         files: Files and folders to copy into each directory as they are.
         design: The names of design variables, which makes it a model of `(design, x)`.
         directory: Where the runs' directories are made.
-        keep: What stays of a good run: "all", its "logs", or with "failed" nothing. A failed run
-            is always kept whole.
-        timeout: Seconds, after which the program and its children are ended.
-        retries: Further attempts at a run that fails, each in a new directory.
+        keep: What stays of a successful run: "all", its "logs", or with "failed" nothing. A failed
+            run is always kept whole.
+        timeout: The seconds after which the program and its child processes are terminated.
+        retries: The number of further attempts at a failed run, each in a new directory.
         environment: Variables to add to the program's environment.
-        markers: What opens and closes a marker.
-        executor: As for `BlackBox`, like the rest. Threads suit, as the work is in other processes.
+        markers: The texts that open and close a marker.
+        executor: See `BlackBox`, also for the remaining options. A thread pool is enough, since
+            the work is done in other processes.
 
     Examples:
         >>> import sys
@@ -99,8 +100,8 @@ class Command(BlackBox):
         present = {*filled, *(path.name for path in copied)}
         for name in (name for reader in readers if (name := getattr(reader, "file", "")) in filled):
             raise InvalidValueError(f"{name!r} is both a template and an output. Rename one.")
-        stray = [w for w in words[1:] if w not in present and not os.path.isabs(w)]
-        stray = [word for word in stray if os.path.isfile(word)]
+        uncopied = [w for w in words[1:] if w not in present and not os.path.isabs(w)]
+        uncopied = [word for word in uncopied if os.path.isfile(word)]
         solver = Solver(
             arguments=tuple(parsed),
             program=_program(words[0], present, executor) if not parsed[0].names else None,
@@ -117,7 +118,7 @@ class Command(BlackBox):
             timeout=None if timeout is None else float(checks.positive(timeout, "timeout")),
             retries=checks.count(retries, "retries", 0),
             environment=tuple(sorted((k, str(v)) for k, v in (environment or {}).items())),
-            hint=f". If it needs {listing(stray)}, list that in `files`" * bool(stray),
+            hint=f". If it needs {listing(uncopied)}, list that in `files`" * bool(uncopied),
         )
         options = {"resolution": resolution, "on_failure": on_failure, "progress": progress}
         super().__init__(solver, executor=executor, store=store, **options)
@@ -146,9 +147,9 @@ class Command(BlackBox):
             aprepro: Whether the parameters file has the APREPRO format.
             integers: The variables that the driver reads as integers. The others are written as
                 reals, of which C's `atoi` would read one digit.
-            parameters_file: Its name.
-            results_file: Its name.
-            options: Those of `Command`, such as `files` for what the driver needs beside it.
+            parameters_file: The name of the file that the driver reads.
+            results_file: The name of the file that the driver writes.
+            options: The options of `Command`, such as `files` for what the driver needs.
         """
         names, responses = _names(inputs, "inputs"), _names(outputs, "outputs")
         design = _names(options.get("design", ()), "design")
@@ -168,10 +169,10 @@ class Command(BlackBox):
         solver: Any = model.function
         solver = dataclasses.replace(solver, outputs=responses, hint=solver.hint * (len(words) > 1))
         asking = ((parameters_file, parameters._replace(request=dakota.WITH_GRADIENT)),)
-        slopes = dataclasses.replace(
+        gradient_solver = dataclasses.replace(
             solver, templates=asking, readers=(replace(results, gradients=True),)
         )
-        return replace(model, function=solver, gradient=slopes if gradients else None)
+        return replace(model, function=solver, gradient=gradient_solver if gradients else None)
 
     def _facts(self) -> dict[str, Any]:
         solver: Any = self.function

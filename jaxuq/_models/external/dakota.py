@@ -14,7 +14,7 @@ from jaxuq._models.identity import digest
 from jaxuq._models.outcome import FailedRun
 
 VALUE, WITH_GRADIENT = 1, 3
-"""Entries of the active set vector."""
+"""The entries of Dakota's active set vector that ask for a value, or a value and a gradient."""
 
 
 class Parameters(NamedTuple):
@@ -29,11 +29,11 @@ class Parameters(NamedTuple):
 
     @property
     def names(self) -> set[str]:
-        """Those that it uses."""
+        """The names of the variables that the file holds."""
         return {*self.design, *self.inputs}
 
     def fill(self, values: Mapping[str, float]) -> str:
-        """The file for these values."""
+        """The text of the file for these values of the variables."""
         for name in (name for name in self.integers if values[name] % 1):
             raise FailedRun(f"{name!r} is one of `integers`, but its value is {values[name]}")
         variables = [
@@ -41,16 +41,16 @@ class Parameters(NamedTuple):
             for name in (*self.design, *self.inputs)
         ]
         functions = [(f"ASV_{i}:{name}", self.request) for i, name in enumerate(self.outputs, 1)]
-        moving = [(f"DVV_{i}:{n}", len(self.design) + i) for i, n in enumerate(self.inputs, 1)]
+        derivatives = [(f"DVV_{i}:{n}", len(self.design) + i) for i, n in enumerate(self.inputs, 1)]
         entries: list[tuple[str, Any]] = []
         for titles, rows in (
             (("variables", "DAKOTA_VARS"), variables),
             (("functions", "DAKOTA_FNS"), functions),
-            (("derivative_variables", "DAKOTA_DER_VARS"), moving),
+            (("derivative_variables", "DAKOTA_DER_VARS"), derivatives),
             (("analysis_components", "DAKOTA_AN_COMPS"), []),
         ):
             entries += [(titles[self.aprepro], len(rows)), *rows]
-        # No counter is shared between workers and drivers, so the number comes from the point.
+        # No counter is shared between processes, so the number comes from the point.
         number = int(digest(str(entries)), 16) % (2**31 - 1) + 1
         entries.append((("eval_id", "DAKOTA_EVAL_ID")[self.aprepro], number))
         if self.aprepro:
@@ -59,7 +59,7 @@ class Parameters(NamedTuple):
 
 
 class Results(Reader):
-    """The values in a results file, or the gradients in its brackets. Hessians are passed over."""
+    """Reads the values in a results file, or the gradients in its brackets. It skips Hessians."""
 
     outputs: tuple[str, ...] = eqx.field(static=True)
     n_inputs: int = eqx.field(static=True)
@@ -73,7 +73,7 @@ class Results(Reader):
             raise FailedRun(f"the driver reports {' '.join(text.split())[:200]!r}")
         text = re.sub(r"\[\s*\[.*?\]\s*\]", " ", text, flags=re.DOTALL)
         head, *brackets = re.split(r"(?<![^\s\]])\[", text)
-        found = self._slopes(brackets) if self.gradients else self._values(head)
+        found = self._gradient_rows(brackets) if self.gradients else self._values(head)
         return found[0] if len(self.outputs) == 1 else found
 
     def _values(self, text: str) -> list[float]:
@@ -94,7 +94,7 @@ class Results(Reader):
             raise FailedRun(f"the labels come in the order {listing(list(labels))}")
         return values
 
-    def _slopes(self, brackets: list[str]) -> list[list[float]]:
+    def _gradient_rows(self, brackets: list[str]) -> list[list[float]]:
         if len(brackets) != len(self.outputs) or not all("]" in text for text in brackets):
             raise FailedRun(f"there is not one gradient for each of {listing(self.outputs)}")
         rows = [numbers_in(text.partition("]")[0]) for text in brackets]

@@ -14,12 +14,13 @@ from jaxuq._models.outcome import FailedRun
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
-_GRACE = 2.0
-"""Seconds between asking a program to end, so that it can return its licence, and killing it."""
+TERMINATION_GRACE = 2.0
+"""The seconds between asking a program to end and killing it, in which it can return its
+licence."""
 
 
 def _descendants(root: int) -> list[int]:
-    """Those that Linux knows of, which include any that left the process group, as MPI's do."""
+    """The ids of a process's descendants on Linux, including those in other groups, as MPI's."""
     children: dict[int, list[int]] = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with contextlib.suppress(OSError, IndexError):
@@ -31,13 +32,13 @@ def _descendants(root: int) -> list[int]:
     return found[1:]
 
 
-def _lives(pid: int) -> bool:
+def _is_running(pid: int) -> bool:
     with contextlib.suppress(OSError):
         return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] != b"Z"
     return False
 
 
-def _end(process: "subprocess.Popen[bytes]") -> None:
+def _terminate(process: "subprocess.Popen[bytes]") -> None:
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
         return
@@ -46,12 +47,15 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
         for target in targets:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.kill(target, order)
-        deadline = time.monotonic() + _GRACE
-        while time.monotonic() < deadline and (process.poll() is None or any(map(_lives, targets))):
+        deadline = time.monotonic() + TERMINATION_GRACE
+        while time.monotonic() < deadline and (
+            process.poll() is None or any(map(_is_running, targets))
+        ):
             time.sleep(0.02)
 
 
-def _last_words(directory: Path) -> str:
+def _log_tail(directory: Path) -> str:
+    """The end of the run's error log, or else of its output, for an error message."""
     for name in (STDERR, STDOUT):
         with contextlib.suppress(OSError), open(directory / name, "rb") as log:
             log.seek(max(os.fstat(log.fileno()).st_size - 2000, 0))
@@ -63,7 +67,7 @@ def _last_words(directory: Path) -> str:
 def execute(
     arguments: Sequence[str], directory: Path, environment: Mapping[str, str], timeout: float | None
 ) -> None:
-    """Run to the end in `directory`, which gets the logs, or raise `FailedRun`."""
+    """Run a program in `directory`, which receives its logs. Raise `FailedRun` if it fails."""
     with open(directory / STDOUT, "wb") as out, open(directory / STDERR, "wb") as errors:
         process = subprocess.Popen(
             arguments,
@@ -78,7 +82,7 @@ def execute(
 
     def expire() -> None:
         late.set()
-        _end(process)
+        _terminate(process)
 
     # `wait(timeout)` polls, and so would add up to 50 ms to every run.
     timer = threading.Timer(timeout or 0, expire)
@@ -87,14 +91,14 @@ def execute(
             timer.start()
         status = process.wait()
     except BaseException:
-        _end(process)
+        _terminate(process)
         raise
     finally:
         timer.cancel()
         if timer.is_alive():
             timer.join()
     if late.is_set():
-        raise FailedRun(f"it was ended at the time limit of {timeout:g} s{_last_words(directory)}")
+        raise FailedRun(f"it was ended at the time limit of {timeout:g} s{_log_tail(directory)}")
     if status:
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        raise FailedRun(f"{Path(arguments[0]).name} {how}{_last_words(directory)}")
+        raise FailedRun(f"{Path(arguments[0]).name} {how}{_log_tail(directory)}")

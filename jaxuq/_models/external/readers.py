@@ -41,7 +41,7 @@ def numbers_in(text: str) -> list[float]:
 
 
 def read_text(directory: Path, file: str) -> str:
-    """A file of the run, with plain line ends."""
+    """The text of one of the run's files, with Unix line ends."""
     data = sheets.read_bytes(existing(directory, file))
     return re.sub(r"\r\n?", "\n", sheets.decode(data, None, []))
 
@@ -55,7 +55,7 @@ def existing(directory: Path, file: str) -> Path:
 
 
 def inside(name: Any, what: str) -> str:
-    """The name of a file in a run's directory."""
+    """A file name, after a check that it lies inside the run's directory."""
     checks.instance(name, what, (str, Path), "a file name")
     if Path(name).anchor or ".." in Path(name).parts or not Path(name).parts:
         raise InvalidValueError(
@@ -66,7 +66,11 @@ def inside(name: Any, what: str) -> str:
 
 
 class Reader(Module):
-    """A function from a run's directory to its output."""
+    """A function from a run's directory to its output.
+
+    A reader's class name and the order of its fields are part of a command's identity in run
+    stores, and must not change.
+    """
 
     _savable: ClassVar[bool] = False
 
@@ -96,7 +100,7 @@ class ReadPattern(Reader):
 
     Args:
         pattern: The expression, in which `^` and `$` match at every line.
-        file: The default is the program's standard output.
+        file: The file to search. The default is the program's standard output.
         match: Which match to read: "only", which fails if there are several; "first"; "last"; or
             "all", which adds a first axis.
     """
@@ -153,7 +157,7 @@ class ReadTable(Reader):
     """Columns of a delimited table, read as `jaxuq fit` reads one.
 
     Args:
-        file: The table.
+        file: The name of the table in the run's directory.
         columns: One name or several. For a table without a header, positions from 0.
         row: One row's position, such as −1 for the last. The default is all, on a first axis.
     """
@@ -209,7 +213,7 @@ class ReadJSON(Reader):
     """A number, or nested lists of them, in a JSON file.
 
     Args:
-        file: The file.
+        file: The name of the file in the run's directory.
         path: The keys and positions that lead to it, as in `ReadJSON("out.json", "nodes", 3, "u")`.
     """
 

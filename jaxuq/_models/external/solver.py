@@ -28,7 +28,7 @@ def _file_digest(path: Path, *state: int) -> str:
 
 
 def content_digest(path: Path) -> str:
-    """A hash of a file or a folder."""
+    """A hash of the contents of a file or a folder."""
     with explained("read", path):
         if path.is_dir():
             parts = sorted(p for p in path.iterdir() if p.name != "__pycache__")
@@ -45,7 +45,14 @@ def _is_script(path: Path) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """See `Command`. `program` is the first argument as a full path, if it was found."""
+    """The function that a `Command` runs. Most fields are the arguments of `Command`.
+
+    Attributes:
+        program: The first argument as a full path, if it was found.
+        read_in_place: The arguments that name an existing file by its full path.
+        joins: Whether the readers' outputs are concatenated into one vector.
+        hint: Advice to add to the message of a failed run.
+    """
 
     arguments: tuple[Template, ...]
     program: str | None
@@ -66,6 +73,11 @@ class Solver:
 
     def __call__(self, *call: np.ndarray) -> Any:
         return self._outcome(*call).y
+
+    @property
+    def design_names(self) -> tuple[str, ...]:
+        """The names of the design variables."""
+        return self.design
 
     def _check(self, call: Call) -> None:
         expected = [(len(names),) for names in (self.design, self.names) if names]
@@ -92,7 +104,7 @@ class Solver:
         }
         identity |= {f"template {name}": digest(str(tuple(t))) for name, t in self.templates}
         identity |= {f"file {path.name}": content_digest(path) for path in self.files}
-        if self.program and _is_script(Path(self.program)):  # A binary is only the model's tool.
+        if self.program and _is_script(Path(self.program)):  # A binary is not part of the model.
             identity["script"] = content_digest(Path(self.program))
         for word in map(shown, self.arguments[1:]):
             if word in self.read_in_place:
@@ -121,7 +133,7 @@ class Solver:
         return Outcome(y, directory=None if self.keep == "failed" else str(directory))
 
     def _new_directory(self, stem: str) -> Path:
-        """Always a new one, so that no run can read what an earlier one left."""
+        """Create a directory that did not exist, so that no run can read an earlier one's files."""
         with explained("make a run's directory in", self.directory):
             for k in itertools.count(1):
                 with contextlib.suppress(FileExistsError):

@@ -14,13 +14,16 @@ _FORMAT = re.compile(r"[<>^]?[-+ ]?#?0?(?P<width>\d{1,3})?(\.\d{1,2})?(?P<kind>[
 
 
 class Marker(NamedTuple):
-    """Where an input is written, and how."""
+    """The name of a variable and the format in which its value is written.
+
+    The names of this class and its fields are part of a command's identity in run stores.
+    """
 
     name: str
     style: str
 
     def text(self, value: float) -> str:
-        """The value in this style, unless that would change it or shift its neighbours."""
+        """The formatted value. The run fails if that truncates it or overflows its columns."""
         match = _FORMAT.fullmatch(self.style)
         assert match is not None
         if match["kind"] == "d" and value % 1:
@@ -32,7 +35,7 @@ class Marker(NamedTuple):
 
 
 class Template(NamedTuple):
-    """Plain text and markers in turn."""
+    """A text as alternating pieces of plain text and markers."""
 
     pieces: tuple[str | Marker, ...]
 
@@ -67,11 +70,11 @@ class Template(NamedTuple):
 
     @property
     def names(self) -> set[str]:
-        """Those that it uses."""
+        """The names of the variables that the template uses."""
         return {piece.name for piece in self.pieces if isinstance(piece, Marker)}
 
     def fill(self, values: Mapping[str, float]) -> str:
-        """The text with these values."""
+        """The text with each marker replaced by its value."""
         return "".join(p if isinstance(p, str) else p.text(values[p.name]) for p in self.pieces)
 
 

@@ -21,11 +21,12 @@ from jaxuq._models.outcome import Call
 
 
 class UnreachableError(JaxUQError, ConnectionError):
-    """A server does not answer as UM-Bridge's do."""
+    """No server answers according to the UM-Bridge protocol."""
 
 
 class _Remote(Module):
-    """The output, or the Jacobian by rows with "gradient" or by columns with "apply_jacobian"."""
+    """One operation of a UM-Bridge model as a function: "evaluate" gives the output, "gradient" the
+    Jacobian row by row, and "apply_jacobian" the Jacobian column by column."""
 
     _savable: ClassVar[bool] = False
 
@@ -77,7 +78,7 @@ class UMBridge(BlackBox):
         model: The server's URL, or a `umbridge.Model`.
         name: Which of the server's models, if it has several.
         config: Passed to the model with every call.
-        options: Those of `BlackBox`, such as `executor` and `store`.
+        options: The options of `BlackBox`, such as `executor` and `store`.
     """
 
     def __init__(

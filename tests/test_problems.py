@@ -30,5 +30,5 @@ def test_borehole_against_its_usual_form():
 
 def test_frame_at_its_tabulated_means():
     problem = uq.problems.frame()
-    means = [float(getattr(law, "law", law).mean) for law in problem.inputs.marginals]
+    means = [float(getattr(marginal, "law", marginal).mean) for marginal in problem.inputs.marginals]
     close(uq.evaluate(problem.model, [means]), [2.014279], 1e-6)

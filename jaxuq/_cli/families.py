@@ -1,21 +1,19 @@
 """The surrogates that commands and study files know by name."""
 
-import warnings
 from typing import Any
 
 import jaxuq as uq
 from jaxuq._core.arrays import ArrayLike
-from jaxuq._core.errors import JaxUQWarning
+from jaxuq._core.diagnostics import diagnosed
 
 
 class Automatic:
-    """Stands for the family that `uq.compare` ranks first."""
+    """Model selection by `uq.compare`, with the `fit` of a surrogate family."""
 
     @staticmethod
     def fit(x: ArrayLike, y: ArrayLike, inputs: Any = None, *, on_invalid: str = "raise") -> Any:
-        """The whole comparison. A poor fit is left for the report to tell of."""
-        with warnings.catch_warnings(action="ignore", category=JaxUQWarning):
-            return uq.compare(x, y, inputs, on_invalid=on_invalid)
+        """Compare the families. Their warnings are dropped, as the report judges the best fit."""
+        return diagnosed(uq.compare, x, y, inputs, on_invalid=on_invalid)[0]
 
 
 FAMILIES: dict[str, Any] = {
@@ -33,7 +31,7 @@ FAMILIES: dict[str, Any] = {
 
 
 def name_of(surrogate: Any) -> str:
-    """That of its family."""
+    """The name by which the command line knows this surrogate's family."""
     return next(name for name, family in FAMILIES.items() if type(surrogate) is family)
 
 

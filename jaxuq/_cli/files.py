@@ -13,7 +13,7 @@ from jaxuq._io.tables import Table, read_table
 
 
 def add_table_arguments(parser: argparse.ArgumentParser, what: str) -> None:
-    """The table, and the options for reading it."""
+    """Add the argument that names a table, and the options for reading it."""
     parser.add_argument("table", help=f"a CSV or xlsx file with a header row and {what}")
     group = parser.add_argument_group("reading the table")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -36,7 +36,7 @@ def complete_rows(table: Table, columns: Sequence[int], allow_gaps: bool) -> np.
         found = f"{len(rows)} of {len(values)} rows lack a finite number for {listing(names)}"
         if not allow_gaps or len(rows) == len(values):
             cure = "" if len(rows) == len(values) else ", or pass `--drop-invalid`"
-            raise table.error(f"{found}, on lines {lines}. Mend them{cure}.")
+            raise table.error(f"{found}, on lines {lines}. Correct them{cure}.")
         table.notes.append(f"{found} and were left out: lines {lines}.")
     return values
 

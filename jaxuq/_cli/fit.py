@@ -17,10 +17,10 @@ from jaxuq._surrogates.surrogate import Surrogate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of `jaxuq fit`."""
+    """Add the options of `jaxuq fit`."""
     files.add_table_arguments(parser, "one row per run")
     add = parser.add_argument
-    add("--output", required=True, metavar="NAME", help="the column to explain")
+    add("--output", required=True, metavar="NAME", help="the column of the model output")
     columns = parser.add_mutually_exclusive_group().add_argument
     columns("--inputs", nargs="+", metavar="NAME", help="the input columns (default: all others)")
     columns("--ignore", nargs="+", metavar="NAME", default=[], help="columns to leave out")
@@ -36,9 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STD",
         help="for Kriging; 0 interpolates (default: estimated)",
     )
-    add("--degree", type=int, metavar="N", help="a fixed degree (default: chosen from the runs)")
+    add("--degree", type=int, metavar="N", help="a fixed degree (default: chosen from the data)")
     add("--drop-invalid", action="store_true", help="leave out rows with a missing value")
-    add("--validation", metavar="TABLE", help="other runs, to measure the error on")
+    add("--validation", metavar="TABLE", help="a validation set, to measure the error on")
     add("--json", nargs="?", const="-", metavar="FILE", help="print JSON instead, or write it")
     add("--save", metavar="FILE", help="save the surrogate, for `jaxuq predict` or `uq.load`")
     add("--figure", metavar="FILE", help="draw the results as PNG, PDF or SVG")
@@ -100,7 +100,7 @@ def _validation(
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Read, fit, save and report."""
+    """Read the table, fit the surrogate, save it if asked, and report."""
     family, options = _family(arguments)
     report.check_figure(arguments.figure)
     sources = [arguments.table, arguments.validation]

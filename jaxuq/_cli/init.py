@@ -10,7 +10,7 @@ from jaxuq._io.files import explained, replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of `jaxuq init`."""
+    """Add the options of `jaxuq init`."""
     parser.add_argument("folder", nargs="?", default=".", help="default: this one")
     parser.add_argument(
         "--example",

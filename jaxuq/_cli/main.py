@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # Show every library's warnings as one plain line.
             warnings.showwarning = lambda message, *_: _report("warning", message)
             warnings.simplefilter("default", UserWarning)
             arguments.run(arguments)

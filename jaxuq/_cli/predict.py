@@ -14,12 +14,13 @@ from jaxuq._core.errors import FileFormatError, InvalidValueError, listing
 from jaxuq._io.tables import Table, csv_text
 from jaxuq._surrogates.surrogate import Surrogate
 
-_MARGIN = 0.1
-"""How far past the training runs, as a share of their range, counts as extrapolation."""
+EXTRAPOLATION_MARGIN = 0.1
+"""How far past the training data, as a share of their range, a point counts as extrapolation. New
+points from the same distribution often lie slightly outside that range."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of `jaxuq predict`."""
+    """Add the options of `jaxuq predict`."""
     parser.add_argument("surrogate", help="a file from `jaxuq fit --save` or `uq.save`")
     files.add_table_arguments(parser, "a column for each input")
     parser.add_argument("--to", default="-", metavar="FILE", help="default: standard output")
@@ -31,19 +32,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _note_extrapolation(table: Table, surrogate: Surrogate, x: np.ndarray) -> None:
     seen = np.asarray(surrogate.x)
     low, high = seen.min(axis=0), seen.max(axis=0)
-    margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
+    margin = EXTRAPOLATION_MARGIN * (high - low) + 1e-6 * np.abs(high)
     outside = (x < low - margin) | (x > high + margin)
     if outside.any():
         names = [surrogate.names[i] for i in np.flatnonzero(outside.any(axis=0))]
         lines = [table.rows[i].line for i in np.flatnonzero(outside.any(axis=1))]
         table.notes.append(
-            f"Lines {listing(lines)} lie well outside the training runs in {listing(names)}, so "
+            f"Lines {listing(lines)} lie well outside the training data in {listing(names)}, so "
             "their predictions are extrapolations."
         )
 
 
-def _other(table: Table, column: int) -> Any:
-    """A column that is not an input: as it stands, unless it has numbers with commas."""
+def _copied_column(table: Table, column: int) -> Any:
+    """The cells of a column that is not an input. Numbers with commas are written anew."""
     cells = [row.cells[column] for row in table.rows]
     with contextlib.suppress(FileFormatError):
         if any("," in str(cell) for cell in cells):
@@ -52,7 +53,7 @@ def _other(table: Table, column: int) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Load, read, predict and write."""
+    """Load the surrogate, read the table, and write it with the predictions."""
     files.check_destinations([arguments.surrogate, arguments.table], arguments.to)
     surrogate = load(arguments.surrogate)
     if not isinstance(surrogate, Surrogate):
@@ -76,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
             name += "_predicted"
         header.append(name)
     copied = [
-        x[:, columns.index(i)] if i in columns else _other(table, i)
+        x[:, columns.index(i)] if i in columns else _copied_column(table, i)
         for i in range(len(table.names))
     ]
     rows = zip(*copied, *y.T, strict=True)

@@ -1,6 +1,5 @@
 """What the commands say about a fitted surrogate: as data, as text and as a figure."""
 
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +7,8 @@ import numpy as np
 
 from jaxuq import plot
 from jaxuq._cli.families import name_of
+from jaxuq._cli.study.findings import as_data, by_name
+from jaxuq._core.diagnostics import collecting
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, JaxUQWarning, listing
 from jaxuq._core.module import replace
@@ -23,14 +24,14 @@ from jaxuq.plot._axes import literal
 
 Validation = tuple[Any, Any] | None
 
-_STAND_IN_POINTS = 2048
+EXPANSION_POINTS = 2048
+"""The number of Sobol' points at which another surrogate is sampled, to fit a PCE to it."""
+
+EXPANSION_OPTIONS: dict[str, Any] = {"degree": range(1, 11), "q": 0.75}
+"""The degrees of that PCE, and the hyperbolic truncation that keeps its basis small."""
+
 _LEVELS = (0.05, 0.5, 0.95)
 _FORMATS = (".png", ".pdf", ".svg")
-
-
-def _number(value: Any) -> float | None:
-    """JSON has no NaN, so an undefined value is null."""
-    return float(value) if np.isfinite(value) else None
 
 
 class Study(NamedTuple):
@@ -43,13 +44,13 @@ class Study(NamedTuple):
 
     @classmethod
     def of(cls, surrogate: Surrogate, validation: Validation) -> "Study":
-        """For any other family, the expansion is fitted to its predictions under the columns'
-        laws."""
+        """Analyse a surrogate. Unless it is a PCE itself, one is fitted to its predictions under
+        the empirical distributions of the table's columns."""
         if isinstance(surrogate, PCE):
             return cls(surrogate, surrogate, surrogate, validation)
         inputs = sample_inputs(surrogate._runs)
-        x = inputs.sample(_STAND_IN_POINTS, method="sobol", key=0)
-        expansion = PCE.fit(x, surrogate(x), inputs, degree=range(1, 11), q=0.75)
+        x = inputs.sample(EXPANSION_POINTS, method="sobol", key=0)
+        expansion = PCE.fit(x, surrogate(x), inputs, **EXPANSION_OPTIONS)
         expansion = replace(expansion, _dependence=check_dependence(surrogate._runs, None))
         named = expansion._named(*surrogate.output_names)
         joint = with_copula(inputs, surrogate._runs) if named._dependence else inputs
@@ -61,10 +62,9 @@ def _structure(surrogate: Surrogate) -> dict[str, Any]:
         return {"surrogate": "pce", "degree": int(surrogate.degree), "n_terms": surrogate.n_terms}
     if not isinstance(surrogate, GaussianProcess):
         return {"surrogate": name_of(surrogate)}
-    lengths = map(_number, np.asarray(surrogate.length_scales))
     return {
         "surrogate": name_of(surrogate),
-        "length_scales": dict(zip(surrogate.names, lengths, strict=True)),
+        "length_scales": as_data(by_name(surrogate.length_scales, surrogate.names)),
         "noise": float(surrogate.noise),
         "jitter": float(surrogate.jitter),
     }
@@ -74,7 +74,7 @@ def describe(study: Study, notes: list[str]) -> dict[str, Any]:
     """The report as plain data, which is also the JSON output."""
     surrogate, statistics, pce, validation = study
     indices = pce._indices(None, "physical")
-    with warnings.catch_warnings(record=True, action="always", category=JaxUQWarning) as caught:
+    with collecting() as caught:
         mean, std, quantiles = statistics.mean, statistics.std, statistics.quantile(_LEVELS)
     errors = {"loo_error": surrogate.loo_error}
     if surrogate is pce:
@@ -84,17 +84,17 @@ def describe(study: Study, notes: list[str]) -> dict[str, Any]:
     if validation is not None:
         errors["validation_error"] = surrogate.validation_error(*validation)
 
-    doubts = list({str(own.message) for own in caught if own.category is JaxUQWarning})
+    problems = list(dict.fromkeys(text for text, category in caught if category is JaxUQWarning))
     worst = np.max([np.asarray(error) for error in errors.values()], axis=0)
     if worst > POOR_FIT:
-        doubts.append(
+        problems.append(
             f"The fit is too poor to trust the indices: its relative error is {worst:.2g}, over "
             f"{POOR_FIT}. Add runs, or check for missing inputs and for noise."
         )
     if np.isnan(errors["loo_error"]):
-        doubts.append("The output is constant, so its indices are undefined.")
+        problems.append("The output is constant, so its indices are undefined.")
     if pce._dependence:
-        doubts.append(
+        problems.append(
             f"The columns are too correlated to trust the indices. {pce._dependence} They treat "
             "them as independent; the mean, std and quantiles come from a fitted copula. For "
             "Shapley effects, use a study file."
@@ -105,24 +105,18 @@ def describe(study: Study, notes: list[str]) -> dict[str, Any]:
         "inputs": list(pce.names),
         "n_runs": len(surrogate.x),
         "n_dropped": surrogate.n_dropped,
-        **{name: _number(error) for name, error in errors.items()},
-        "mean": _number(mean),
-        "std": _number(std),
-        "quantiles": dict(zip(map(str, _LEVELS), map(_number, np.asarray(quantiles)), strict=True)),
-        **{
-            kind: dict(
-                zip(pce.names, map(_number, np.asarray(getattr(indices, kind))), strict=True)
-            )
-            for kind in ("first_order", "total_order")
-        },
-        "trusted": not doubts,
-        "warnings": doubts,
+        **as_data(errors | {"mean": mean, "std": std}),
+        "quantiles": as_data(by_name(quantiles, list(map(str, _LEVELS)))),
+        "first_order": as_data(by_name(indices.first_order, pce.names)),
+        "total_order": as_data(by_name(indices.total_order, pce.names)),
+        "trusted": not problems,
+        "warnings": problems,
         "notes": notes,
     }
 
 
 def as_text(report: dict[str, Any]) -> str:
-    """The report for a person."""
+    """The report from `describe` as aligned text."""
 
     def shown(value: float | None, style: str) -> str:
         return "undefined" if value is None else format(value, style)
@@ -155,7 +149,7 @@ def as_text(report: dict[str, Any]) -> str:
         for name in sorted(report["inputs"], key=lambda name: -(report["total_order"][name] or 0))
     ]
     remarks = [f"Note: {note}" for note in report["notes"]]
-    remarks += [f"WARNING: {doubt}" for doubt in report["warnings"]]
+    remarks += [f"WARNING: {problem}" for problem in report["warnings"]]
     header = ("Sobol' index", "first order", "total")
     notes = [""] * bool(remarks) + remarks
     return Summary(report["output"], facts, header, rows, notes, max_rows=None).text() + "\n"
@@ -173,12 +167,10 @@ def draw(path: str, study: Study) -> None:
 
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     panels = figure.subplots(2, 2).ravel()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxUQWarning)
+    with collecting():  # The text report already gives these warnings.
         plot.validation(study.surrogate, *(study.validation or ()), ax=panels[0])
-        plot.density(study.statistics, ax=panels[1]).set_xlabel(
-            literal(study.surrogate.output_names[0])
-        )
+        plot.density(study.statistics, ax=panels[1])
+        panels[1].set_xlabel(literal(study.surrogate.output_names[0]))
         plot.indices(study.expansion.sobol_indices(), ax=panels[2])
         plot.univariate_effects(study.expansion, ax=panels[3])
     with replacing(path) as file:

@@ -9,7 +9,7 @@ from typing import Any
 from jaxuq._archive.archive import save
 from jaxuq._cli import files
 from jaxuq._cli.study.findings import Findings, as_data
-from jaxuq._cli.study.model import Place
+from jaxuq._cli.study.model import Storage
 from jaxuq._cli.study.page import page
 from jaxuq._cli.study.plan import Plan
 from jaxuq._core.diagnostics import warn
@@ -20,7 +20,7 @@ from jaxuq._io.files import explained
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of `jaxuq run`."""
+    """Add the options of `jaxuq run`."""
     add = parser.add_argument
     add("study", help="a TOML file. Any Python code or command that it names is run")
     add("--to", metavar="FOLDER", help="default: beside the study, with -results after its name")
@@ -43,9 +43,9 @@ def _overview(plan: Plan) -> Findings:
     data |= {name.replace(" ", "_"): count for name, count in counts.items()}
     facts |= {f"stored {name}": str(count) for name, count in counts.items() if count}
     tables = [Summary("Model", facts)]
-    if context.variables.laws:
-        laws = [context.inputs, *filter(None, [context.variables.copula])]
-        tables += [dataclasses.replace(law._summary(), max_rows=None) for law in laws]
+    if context.variables.marginals:
+        parts = [context.inputs, *filter(None, [context.variables.copula])]
+        tables += [dataclasses.replace(part._summary(), max_rows=None) for part in parts]
     return Findings(data, tables, warnings=plan.notes)
 
 
@@ -60,10 +60,10 @@ def _write(folder: Path, plan: Plan, done: dict[str, Findings]) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Check, run and report."""
+    """Check the study, run its analyses, and write the results after each."""
     path = Path(arguments.study)
     folder = Path(arguments.to or path.parent / f"{path.stem}-results")
-    plan = Plan.read(path, Place(folder.absolute(), arguments.accept_changes))
+    plan = Plan.read(path, Storage(folder.absolute(), arguments.accept_changes))
     for note in plan.notes:
         warn(note)
     if arguments.check:
@@ -79,13 +79,8 @@ def run(arguments: argparse.Namespace) -> None:
         if name == "surrogate" and plan.context.surrogate is not None:
             save(folder / "surrogate.uq", plan.context.surrogate)
         _write(folder, plan, done)
-        print(
-            f"[{name}]",
-            *(table.text() for table in findings.tables),
-            sep="\n",
-            end="\n\n",
-            flush=True,
-        )
+        texts = [table.text() for table in findings.tables]
+        print(f"[{name}]", *texts, sep="\n", end="\n\n", flush=True)
         for warning in findings.warnings:
             warn(f"[{name}] {warning}")
     print(printable(f"Wrote {folder / 'report.html'} and {folder / 'results.json'}."))

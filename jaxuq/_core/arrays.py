@@ -35,8 +35,8 @@ def namespace(*trees: Any) -> Any:
 
 
 def light(function: F) -> F:
-    """For a cheap function of arrays, written against `namespace`: run it in NumPy when its
-    arguments are known, since compiling would cost far more than it saves."""
+    """Decorate a cheap function of arrays, written against `namespace`, so that it runs in NumPy
+    when its arguments are known. Compiling it would cost far more than it saves."""
     compiled = jax.jit(function)
 
     @functools.wraps(function)
@@ -106,7 +106,7 @@ def select_columns(table: ArrayLike, names: Sequence[str], name: str) -> AnyArra
 
 
 def as_row(value: Any) -> Any:
-    """A series whose index holds names, such as one row of a frame, as a dict."""
+    """Turn a series indexed by names, such as a frame's row, into a dict; leave all else."""
     is_series = hasattr(value, "to_dict") and np.ndim(value) == 1
     return value.to_dict() if is_series and column_labels(value.to_dict()) else value
 
@@ -128,7 +128,7 @@ def as_points(x: ArrayLike, names: Sequence[str], name: str = "x") -> AnyArray:
 
 
 def known_names(holder: Any, attribute: str) -> tuple[str, ...]:
-    """That attribute, if it is a tuple of names. A user's object may mean something else by it."""
+    """The names in an attribute, or none if a user's object keeps something else under it."""
     names = getattr(holder, attribute, None)
     are_names = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
     return tuple(names or ()) if are_names else ()

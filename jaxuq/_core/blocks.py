@@ -16,17 +16,35 @@ from jaxuq._core.devices import n_devices, over_devices
 Kernel = Callable[[Any, jax.Array], Any]
 """A module-level function of a pytree and points `(n, d)`, returning arrays `(n, ...)`."""
 
-_CHUNK = 2**13
-"""Points sent to the device at a time."""
+CHUNK_POINTS = 2**13
+"""The points sent to the device at a time, which bounds the memory of one call."""
+
+MAX_CHUNK_BLOCKS = 64
+"""The most blocks in one chunk, so that a kernel with small blocks also gets small chunks."""
+
+MAX_BLOCK_POINTS = 4096
+"""The most points in one block on a CPU, however little memory each needs."""
+
+ACCELERATOR_FACTOR = 256
+"""How many times larger a block is on a GPU or TPU. It has not been tuned."""
+
+SMALL_BATCH, SMALL_CHUNK = 2048, 256
+"""A batch of up to `SMALL_BATCH` points is padded to chunks of `SMALL_CHUNK`, not to full ones."""
+
+LARGE_LEAF = 2**14
+"""A parameter array with more entries is put on the device once, instead of once per chunk."""
+
+MAX_THREADS = 8
+"""The most threads that share the chunks, each of which holds its own working memory."""
 
 
 def block_size(floats_per_point: int, *, budget: int = 2**16, smallest: int = 1) -> int:
     """A power of two of points whose working set is about `budget` floats.
 
-    On a CPU the default keeps a block in cache. Accelerators get blocks 256 times as large.
+    On a CPU the default keeps a block in cache. Accelerators get larger blocks.
     """
-    scale = 1 if jax.default_backend() == "cpu" else 256
-    points = min(max(budget // max(floats_per_point, 1), smallest), 4096) * scale
+    scale = 1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
+    points = min(max(budget // max(floats_per_point, 1), smallest), MAX_BLOCK_POINTS) * scale
     return 1 << (points.bit_length() - 1)
 
 
@@ -68,17 +86,17 @@ def map_points(
 ) -> Any:
     """`kernel(params, x)` for points `(..., d)`, computed `block` points at a time.
 
-    For a kernel of `ours`, known points are padded to one of a few sizes, so that a new number of
-    points rarely compiles, and are shared among threads. A user's model may be too costly for the
-    first, and may call code that is unsafe for the second. With `spread`, all devices share the
-    points, and so every host must make the call.
+    `ours` says that the kernel is jaxuq's own. Known points are then padded to one of a few sizes,
+    so that a new number of points rarely compiles, and are shared among threads. A user's model may
+    be too costly to pad, and may call code that is not thread-safe. With `spread`, all devices
+    share the points, and so every host must make the call.
     """
     leaves, structure = jax.tree.flatten(params)
     devices = n_devices(leaves) if spread else 1
     run = functools.partial(_map_blocks, kernel, block, devices, structure)
     rows = None
     if not (is_traced(leaves, x) or 0 in x.shape):
-        chunk = min(max(_CHUNK, block), 64 * block) * devices
+        chunk = min(max(CHUNK_POINTS, block), MAX_CHUNK_BLOCKS * block) * devices
         rows = _in_chunks(run, leaves, np.asarray(x).reshape(-1, x.shape[-1]), chunk, ours)
     known = rows is not None
     rows = rows if known else run(leaves, x.reshape(-1, x.shape[-1]))
@@ -87,14 +105,14 @@ def map_points(
 
 
 def _in_chunks(run: Any, leaves: list[Any], x: np.ndarray, chunk: int, ours: bool) -> Any:
-    """The outputs in NumPy arrays; or None inside someone else's `jit`, where all is traced."""
+    """The outputs as NumPy arrays, or None inside an enclosing `jit`, which traces everything."""
     n = len(x)
     if ours:
-        size = 1 if n == 1 else min(256, chunk) if n <= 2048 else chunk
+        size = 1 if n == 1 else min(SMALL_CHUNK, chunk) if n <= SMALL_BATCH else chunk
     else:
         size = -(-n // -(-n // chunk))
     if n > size:
-        leaves = [jax.device_put(a) if np.size(a) > 2**14 else a for a in leaves]
+        leaves = [jax.device_put(a) if np.size(a) > LARGE_LEAF else a for a in leaves]
     first = run(leaves, pad_rows(x[:size], size))
     if is_traced(first):
         return None
@@ -111,12 +129,13 @@ def _in_chunks(run: Any, leaves: list[Any], x: np.ndarray, chunk: int, ours: boo
 
 
 def n_threads() -> int:
-    """A block is too small for XLA to split, so on a CPU it is threads that use the other cores.
+    """The number of threads among which to share blocks.
 
+    A block is too small for XLA to split, so on a CPU only threads can use the other cores.
     Several devices must be given their work in one order, so they get one thread.
     """
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return min(os.cpu_count() or 1, 8) if alone else 1
+    return min(os.cpu_count() or 1, MAX_THREADS) if alone else 1
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], count: int) -> list[Any]:

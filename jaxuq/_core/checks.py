@@ -12,7 +12,7 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing, sug
 
 
 def require(value: AnyArray, holds: AnyArray, message: str) -> AnyArray:
-    """`value`, provided that `holds`. `{}` in the message stands for the value."""
+    """Return `value` if the condition `holds`, or raise `message`, where `{}` is the value."""
     if is_traced(value, holds):
         # A product, so that the gradient is NaN too.
         return value * jnp.where(jnp.all(holds), 1.0, jnp.nan)
@@ -22,7 +22,7 @@ def require(value: AnyArray, holds: AnyArray, message: str) -> AnyArray:
 
 
 def scalar(value: ArrayLike, name: str, *, infinite: bool = False) -> AnyArray:
-    """One real number, as an array of shape `()`."""
+    """Check that `value` is one real number, and return it as an array of shape `()`."""
     array = as_floats(value, name)
     if array.ndim:
         raise InvalidValueError(f"`{name}` must be one number; got shape {array.shape}.")
@@ -34,13 +34,13 @@ def scalar(value: ArrayLike, name: str, *, infinite: bool = False) -> AnyArray:
 
 
 def positive(value: ArrayLike, name: str) -> AnyArray:
-    """One positive number."""
+    """Check that `value` is one positive number, and return it as an array of shape `()`."""
     array = scalar(value, name)
     return require(array, array > 0, f"`{name}` must be positive; got {{}}.")
 
 
 def probabilities(value: ArrayLike, name: str) -> AnyArray:
-    """An array of numbers in [0, 1]. Traced values are left to the kernel."""
+    """Check that `value` is an array of numbers in [0, 1]. Traced values are not checked."""
     array = as_floats(value, name)
     if not is_traced(array):
         known = np.asarray(array)
@@ -51,7 +51,7 @@ def probabilities(value: ArrayLike, name: str) -> AnyArray:
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number known before tracing. Floats such as `1e6` are accepted."""
+    """Check that `value` is a whole number and is not traced. A float like `1e6` is accepted."""
     require_concrete(f"`{name}` sets the size of an array, so it", value)
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -63,14 +63,14 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def fraction(value: Any, name: str) -> float:
-    """A setting strictly between 0 and 1, known before tracing."""
+    """Check that `value` is a number strictly between 0 and 1, and is not traced."""
     require_concrete(f"`{name}`", value)
     share = float(scalar(value, name))
     return float(require(share, 0 < share < 1, f"`{name}` must lie between 0 and 1; got {{}}."))
 
 
 def stopping_rule(target_cv: Any, max_evaluations: Any) -> tuple[float | None, int | None]:
-    """A sampler's target and budget, either of which may be None."""
+    """Check a sampler's target coefficient of variation and its budget. Either may be None."""
     return (
         None if target_cv is None else fraction(target_cv, "target_cv"),
         None if max_evaluations is None else count(max_evaluations, "max_evaluations"),
@@ -78,7 +78,7 @@ def stopping_rule(target_cv: Any, max_evaluations: Any) -> tuple[float | None, i
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> str:
-    """One of a few words."""
+    """Check that `value` is one of the strings in `options`, and return it."""
     if not isinstance(value, str) or value not in options:
         raise InvalidValueError(
             f"`{name}` must be one of {listing(list(options))}; got {value!r}."
@@ -107,13 +107,13 @@ def position(wanted: str | int, names: Sequence[str], what: str = "input") -> in
 
 
 def require_concrete(what: str, *trees: Any, cure: str = "") -> None:
-    """Refuse traced values in a driver."""
+    """Refuse traced values in a host-side driver. The message names `what`, and adds `cure`."""
     if is_traced(*trees):
         raise InvalidTypeError(f"{what} cannot be traced by jit, vmap or grad. {cure}".strip())
 
 
 def earlier_runs(runs: Any) -> tuple[Any, Any]:
-    """The pair `(x, y)`, or two Nones."""
+    """Check the argument `runs`, and return its points and outputs, or two Nones."""
     if runs is not None and not (isinstance(runs, tuple | list) and len(runs) == 2):
         raise InvalidValueError("`runs` must be a pair `(x, y)` of points and their outputs.")
     return (None, None) if runs is None else (runs[0], runs[1])

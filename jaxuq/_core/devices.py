@@ -17,15 +17,15 @@ def _is_placed(array: Any) -> bool:
 
 
 def n_devices(arrays: list[Any]) -> int:
-    """How many to use: all, unless the caller has chosen one, has set a mesh, or has placed one
-    of these arrays."""
+    """The number of devices to use: all, unless the caller has chosen a default device, has set a
+    mesh, or has placed one of these arrays."""
     chosen = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
     chosen = chosen or (jax.device_count() > 1 and any(map(_is_placed, arrays)))
     return 1 if chosen or jax.sharding.get_abstract_mesh().axis_names else jax.device_count()
 
 
 def over_devices(function: Callable[[Any, jax.Array], Any], params: Any, x: jax.Array) -> Any:
-    """`function(params, x)`, with each device taking an equal share of the rows.
+    """Compute `function(params, x)`, with each device taking an equal share of the rows.
 
     Every device gets the whole result, so what follows runs as it would on one.
     """

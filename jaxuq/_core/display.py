@@ -10,6 +10,7 @@ import numpy as np
 from jaxuq._core.arrays import is_traced
 
 MAX_ROWS = 30
+"""A longer table is cut short, so that it fits on a screen."""
 
 
 def printable(text: str) -> str:
@@ -35,7 +36,7 @@ def cell(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Summary:
-    """What an object shows of itself: a title, labelled facts, a table and notes."""
+    """The printed form of an object: a title, labelled values, a table and notes."""
 
     title: str
     facts: Mapping[str, Any] = field(default_factory=dict)
@@ -54,7 +55,7 @@ class Summary:
         )
 
     def text(self) -> str:
-        """Aligned plain text."""
+        """The summary as aligned plain text."""
         *tables, notes = self._blocks()
         lines = [printable(self.title)]
         for table in filter(None, tables):
@@ -66,7 +67,7 @@ class Summary:
         return "\n".join(lines + [f"  {note}".rstrip() for note in notes])
 
     def html(self) -> str:
-        """The same as HTML, with every piece of text escaped."""
+        """The summary as HTML, with every piece of text escaped."""
         facts, table, notes = self._blocks()
 
         def row(cells: Sequence[str], tag: str = "td") -> str:

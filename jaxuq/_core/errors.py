@@ -44,7 +44,7 @@ class ConvergenceWarning(JaxUQWarning):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """` Did you mean 'x'?`, or nothing if no known word is close."""
+    """The text ` Did you mean 'x'?` for the closest known word, or "" if none is close."""
     by_folded = {name.casefold(): name for name in known}
     folded = str(word).casefold()
     close = [name for name in by_folded if sorted(name) == sorted(folded)]  # Letters swapped.

@@ -19,7 +19,7 @@ def staging() -> bool:
 
 
 def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
-    """`jax.lax.while_loop`."""
+    """A `jax.lax.while_loop` that runs in Python for as long as its condition is known."""
     recording = staging()
     while not recording and not is_traced(going := condition(state)):
         if not going:
@@ -29,17 +29,17 @@ def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], stat
 
 
 def repeat(count: Any, body: Callable[[Any, T], T], state: T) -> T:
-    """`jax.lax.fori_loop` from 0."""
+    """Apply `body(i, state)` for `i` from 0 to `count - 1`, in Python if `count` is known."""
     return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, body(*s)), (0, state))[1]
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`jax.lax.cond`. With a known condition, only its own branch is compiled."""
+    """A `jax.lax.cond` that runs, or compiles, only one branch if the condition is known."""
     if is_traced(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
 def frozen(tree: T) -> T:
-    """`tree` without derivatives. Under a bare `jax.grad`, its values are then known."""
+    """Stop the gradient of every leaf. Under `jax.grad` without `jit`, they are then known."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)

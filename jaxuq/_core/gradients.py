@@ -1,4 +1,4 @@
-"""Refusing derivatives that would be wrong, and widening ones that JAX gives only in part."""
+"""Refusing derivatives that would be wrong, and extending those that JAX gives in one mode only."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,8 @@ from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import GradientError
 
 
-def _moves(tangents: Any) -> bool:
+def _any_tangent(tangents: Any) -> bool:
+    """Whether any tangent is not a symbolic zero, which means that it is differentiated."""
     return any(
         not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
         for t in jax.tree.leaves(tangents)
@@ -20,7 +21,7 @@ def _moves(tangents: Any) -> bool:
 
 
 def _guarded(value: jax.Array, watched: Any, refuse: Callable[[bool], bool], message: str) -> Any:
-    """`value`, with a rule that raises if `watched` is differentiated and `refuse` agrees."""
+    """Return `value`, with a rule that raises if `watched` is differentiated and `refuse` holds."""
     if not is_traced(watched):
         return value
 
@@ -30,7 +31,7 @@ def _guarded(value: jax.Array, watched: Any, refuse: Callable[[bool], bool], mes
 
     @functools.partial(identity.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        if _moves(tangents[1]) and refuse(_moves(tangents[0])):
+        if _any_tangent(tangents[1]) and refuse(_any_tangent(tangents[0])):
             raise GradientError(message)
         return identity(*primals), tangents[0]
 
@@ -38,13 +39,13 @@ def _guarded(value: jax.Array, watched: Any, refuse: Callable[[bool], bool], mes
 
 
 def refuse_gradient(value: Any, frozen: Any, message: str) -> Any:
-    """The array `value`, unless a derivative is taken in any leaf of `frozen`."""
+    """Return the array `value`, and raise `message` if any leaf of `frozen` is differentiated."""
     return _guarded(value, frozen, lambda _: True, message)
 
 
 def refuse_zero_gradient(value: jax.Array, sources: Any, message: str) -> jax.Array:
-    """`value`, unless `sources` are differentiated and no derivative can reach it from them."""
-    return _guarded(value, sources, lambda moves: not moves, message)
+    """Return `value`, and raise if `sources` are differentiated but no derivative reaches it."""
+    return _guarded(value, sources, lambda reached: not reached, message)
 
 
 def forward_only(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -74,25 +75,26 @@ def forward_only(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]
 
 
 @jax.custom_jvp
-def _one(source: jax.Array, spoil: jax.Array) -> jax.Array:
+def _ones(source: jax.Array, undefined: jax.Array) -> jax.Array:
+    """Ones, whose derivative in `source` is NaN where `undefined` and 0 elsewhere."""
     return jnp.ones_like(source)
 
 
-_one.defjvp(lambda given, moves: (_one(*given), moves[0] * jnp.where(given[1], jnp.nan, 0.0)))
+_ones.defjvp(lambda p, t: (_ones(*p), t[0] * jnp.where(p[1], jnp.nan, 0.0)))
 
 
 def without_derivative(value: Any, source: jax.Array) -> Any:
-    """`value`, whose dependence on the scalar `source` is unknown: its derivative is NaN.
+    """Return `value`, with a derivative of NaN in the scalar `source`, as it is not known.
 
-    It suits a side field of a result, where raising would block the derivatives of the others.
+    It suits a secondary field of a result, where raising would block the derivatives of the others.
     """
-    return value * _one(source, jnp.asarray(True)) if is_traced(source) else value
+    return value * _ones(source, jnp.asarray(True)) if is_traced(source) else value
 
 
 @jax.custom_jvp
 def first_order_only(value: jax.Array, applies: jax.Array) -> jax.Array:
-    """`value`, with a second derivative of NaN where this `applies`."""
+    """Return `value`, with a second derivative of NaN where the condition `applies`."""
     return value
 
 
-first_order_only.defjvp(lambda given, moves: (first_order_only(*given), moves[0] * _one(*given)))
+first_order_only.defjvp(lambda p, t: (first_order_only(*p), t[0] * _ones(*p)))

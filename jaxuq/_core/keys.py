@@ -64,7 +64,7 @@ def subkey(key: AnyArray, label: Any) -> AnyArray:
 
 
 def open_unit(p: AnyArray) -> AnyArray:
-    """`p` kept off 0 and 1, whose quantiles may be infinite."""
+    """Clip probabilities away from 0 and 1, whose quantiles may be infinite."""
     limits = jnp.finfo(jnp.result_type(float))
     return namespace(p).clip(p, float(limits.eps) ** 2, 1 - float(limits.epsneg))
 

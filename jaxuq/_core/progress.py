@@ -5,7 +5,7 @@ from typing import Any
 
 
 class _Hidden:
-    """Stands in for a bar, without the cost of making one."""
+    """A progress bar that shows nothing, and saves importing tqdm."""
 
     def __enter__(self) -> "_Hidden":
         return self

@@ -42,7 +42,7 @@ def readings(cell: Cell) -> dict[str, float]:
 
 
 def marks_shown(cells: Iterable[dict[str, float]]) -> set[str]:
-    """The decimal marks that some of these `readings` leave no doubt about."""
+    """The decimal marks that some of these `readings` show unambiguously."""
     return {mark for values in cells if len(values) == 1 for mark in values}
 
 
@@ -50,10 +50,10 @@ def column_mark(column: list[dict[str, float]], elsewhere: set[str]) -> str | No
     """The decimal mark for a column's cells such as 1,234, given the marks shown in the whole
     table; None if a wrong guess, which is a factor of 1000, cannot be ruled out."""
     own = marks_shown(column)
-    doubtful = next((v for v in column if len(set(v.values())) > 1), None)
-    if own or doubtful is None:
+    ambiguous = next((v for v in column if len(set(v.values())) > 1), None)
+    if own or ambiguous is None:
         return own.pop() if len(own) == 1 else None
-    written = min(doubtful, key=lambda mark: abs(doubtful[mark]))
+    written = min(ambiguous, key=lambda mark: abs(ambiguous[mark]))
     other = "," if written == "." else "."
     # Whole hundreds beside it suggest that the mark groups thousands.
     if any(len(set(v.values())) == 1 and abs(v["."]) >= 100 for v in column):

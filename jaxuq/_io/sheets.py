@@ -25,6 +25,7 @@ MAX_BYTES = 2**28
 """The largest table, on disk or unpacked: 256 MiB."""
 
 MAX_CELLS = 30_000_000
+"""The most cells in one sheet, which bounds the memory that a workbook can take."""
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
@@ -46,7 +47,7 @@ class Row(NamedTuple):
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The file, unless it is over the limit."""
+    """The contents of a file, which is refused if it has over `MAX_BYTES`."""
     with explained("read", path), open(path, "rb") as file:
         if (size := os.fstat(file.fileno()).st_size) <= MAX_BYTES:
             data = file.read(-1 if size else MAX_BYTES + 1)  # A pipe has no size to ask for.
@@ -62,6 +63,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileFormatError("it is an old .xls or an encrypted workbook. Save it as xlsx or CSV.")
     encoding = next((name for bom, name in _BOMS if data.startswith(bom)), encoding)
+    # ASCII characters are half zero bytes in UTF-16, and three quarters in UTF-32.
     head = data[:400]
     if encoding is None and head.count(0) > len(head) / 4:
         width = 32 if head.count(0) > len(head) * 0.6 else 16

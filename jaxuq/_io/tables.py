@@ -1,4 +1,4 @@
-"""Tables of runs, read as people save them: the same numbers, or the line and the cause."""
+"""Reading tables of runs as people save them. An error names the line and its cause."""
 
 import csv
 import dataclasses
@@ -18,6 +18,14 @@ from jaxuq._io.numbers import Cell, column_mark, is_missing, marks_shown, readin
 from jaxuq._io.sheets import Row
 
 _SAMPLE_ROWS = 300
+"""The leading rows from which the delimiter and the header are inferred, to bound the work."""
+
+_FOOTER_ROWS = 6
+"""The last rows that are checked for column totals, and the fewest rows that one may sum up."""
+
+_TOTAL_TOLERANCE = 1e-3
+"""The relative tolerance of that check, which allows for totals that were rounded."""
+
 _SUMMARY_ROW = re.compile(
     r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|min|max|st?d\.? ?(dev)?)[.:]?",
     re.I,
@@ -42,7 +50,7 @@ class Table:
         names: The header. A column without a name has "".
         rows: The rows under it, each as long as the header.
         decimal: The decimal mark, if the user gave one.
-        notes: What was assumed or passed over in reading, for the user to see.
+        notes: What was assumed or skipped in reading, for the user to see.
     """
 
     source: str
@@ -52,7 +60,7 @@ class Table:
     notes: list[str]
 
     def error(self, message: str) -> FileFormatError:
-        """An error about this table."""
+        """An error whose message starts with the name of the file."""
         return FileFormatError(f"{self.source}: {message}")
 
     def has(self, name: str) -> bool:
@@ -92,11 +100,13 @@ class Table:
 
     def _refuse_totals(self, values: np.ndarray) -> None:
         """Refuse a row near the end that sums up those above it, whatever it is labelled."""
-        for i in range(max(len(values) - 6, 6), len(values) if values.shape[1] > 1 else 0):
+        for i in range(
+            max(len(values) - _FOOTER_ROWS, _FOOTER_ROWS), len(values) if values.shape[1] > 1 else 0
+        ):
             above = values[:i]
             with np.errstate(all="ignore"):
                 for what, row in (("sums", above.sum(0)), ("deviations", above.std(0, ddof=1))):
-                    if row.all() and np.allclose(values[i], row, rtol=1e-3, atol=0):
+                    if row.all() and np.allclose(values[i], row, rtol=_TOTAL_TOLERANCE, atol=0):
                         line = self.rows[i].line
                         raise self.error(f"line {line} holds the columns' {what}. Delete it.")
 
@@ -122,7 +132,7 @@ def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, i
     """Where the header is, and how many of the wanted names it has.
 
     It is the row with the most wanted names; among equals, one as wide as the numbers, and
-    then with the most words. That passes over a title.
+    then with the most words. A title is therefore skipped.
     """
     loose = set(map(_loose, wanted))
 
@@ -132,7 +142,7 @@ def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, i
     extents = [extent(row) for row in rows[:_SAMPLE_ROWS] if any(map(readings, row.cells))]
     usual = max(extents, key=extents.count, default=0)
 
-    def merit(row: Row) -> tuple[int, bool, int]:
+    def score(row: Row) -> tuple[int, bool, int]:
         words = [c for c in row.cells if c != "" and not readings(c) and not is_missing(c)]
         return (
             len(loose & {_loose(_text(cell)) for cell in row.cells}),
@@ -140,14 +150,14 @@ def _header_position(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, i
             len(words),
         )
 
-    merits = list(map(merit, rows[:_SAMPLE_ROWS]))
-    return (merits.index(max(merits)), max(merits)[0]) if merits else (0, 0)
+    scores = list(map(score, rows[:_SAMPLE_ROWS]))
+    return (scores.index(max(scores)), max(scores)[0]) if scores else (0, 0)
 
 
 def _split(text: str, wanted: Sequence[str]) -> list[Row]:
     """The rows, under the delimiter that gives the wanted header above the most numbers."""
 
-    def merit(delimiter: str) -> tuple[int, float, float, int]:
+    def score(delimiter: str) -> tuple[int, float, float, int]:
         try:
             rows = list(itertools.islice(sheets.text_rows(text, delimiter), _SAMPLE_ROWS))
         except FileFormatError:
@@ -161,7 +171,7 @@ def _split(text: str, wanted: Sequence[str]) -> list[Row]:
         numeric = np.mean([bool(readings(cell)) for row in body for cell in row.cells])
         return matches, float(aligned * numeric), float(numeric), width
 
-    delimiter = sheets.declared_delimiter(text) or max(sheets.DELIMITERS, key=merit)
+    delimiter = sheets.declared_delimiter(text) or max(sheets.DELIMITERS, key=score)
     rows = list(sheets.text_rows(text, delimiter))
     for row in rows if delimiter == " " else ():
         if row.cells[0] == "#" and any(_loose(_text(c)) in map(_loose, wanted) for c in row.cells):

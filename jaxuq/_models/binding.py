@@ -8,7 +8,7 @@ import equinox as eqx
 
 from jaxuq._core.arrays import as_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, listing, suggestion
-from jaxuq._core.module import Module, replace
+from jaxuq._core.module import Module
 from jaxuq._models.blackbox import BlackBox
 from jaxuq._models.identity import Identity, identify
 

@@ -118,7 +118,7 @@ class BlackBox(Printable, Model):
         return call(design, x)
 
     def then(self, function: Callable[..., Any]) -> Self:
-        """A new model that applies `function(y, x)`, or `function(y, design, x)`, to each output.
+        """A model that applies `function(y, x)`, or `function(y, design, x)`, to each output.
 
         It shares the executor and the store. The store keeps `y`, so a new limit needs no new runs.
         With a `gradient`, write `function` in `jax.numpy`. The chain rule then needs `y` again,

@@ -1,4 +1,10 @@
-"""Reference problems, each a JAX model with the law of its inputs."""
+"""Reference problems, each a JAX model with the joint distribution of its inputs.
+
+Every model is a pure function, which works under `jit`, `vmap` and `grad`.
+"""
+
+# A run store identifies a model by the name and bytecode of its function, so renaming one of these
+# functions, or a variable in it, makes the stores of a `BlackBox` around it warn or refuse.
 
 from jaxuq.problems._analytic import borehole, ishigami, strip_foundation
 from jaxuq.problems._design import DesignProblem, cantilever, column, three_constraints, truss25

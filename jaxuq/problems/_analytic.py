@@ -64,11 +64,11 @@ def strip_foundation() -> Problem:
     The inputs are the soil's unit weight (kN/m³), cohesion (kPa) and friction angle (degrees), and
     the foundation's fixed width and its depth (m).
     """
-    laws = {
+    marginals = {
         "gamma": Normal(21, cv=0.05),
         "c": LogNormal(mean=5, cv=0.3),
         "phi": LogNormal(mean=30, cv=0.08),
         "B": 3.0,
         "t": Normal(0.5, cv=0.2),
     }
-    return Problem("Strip foundation", "capacity (kN/m)", _bearing_capacity, Inputs(laws))
+    return Problem("Strip foundation", "capacity (kN/m)", _bearing_capacity, Inputs(marginals))

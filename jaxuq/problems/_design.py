@@ -19,17 +19,17 @@ from jaxuq.problems._trusses import Truss
 
 
 class DesignProblem(Printable):
-    """A reference problem, with the arguments of `rbdo`.
+    """A reference problem of reliability-based design optimisation, as arguments of `rbdo`.
 
     Attributes:
-        name: What it is called.
-        cost: A function of the design.
-        g: The limit states, of `(design, x)`.
+        name: The name of the problem.
+        cost: The objective, as a function of the design.
+        g: The limit states, as a function of `(design, x)`.
         inputs: An `Inputs`, or a function from the design to one.
-        bounds: By name.
-        beta: The usual target.
-        constraints: A function of the design, or None.
-        objectives: For `reliable_pareto`, of `(design, x)`; or None.
+        bounds: The lower and upper bound of each design variable, by name.
+        beta: The usual target reliability index.
+        constraints: The deterministic constraints, as a function of the design, or None.
+        objectives: The objectives for `reliable_pareto`, as a function of `(design, x)`, or None.
     """
 
     _savable: ClassVar[bool] = False
@@ -81,8 +81,8 @@ def _buckling(design: Array, x: Array) -> Array:
 def column() -> DesignProblem:
     """The section b × h (mm) of a column that buckles with a probability of 5%, with h ≤ b
     (Dubourg 2011). The inputs are a factor on its stiffness, its modulus (MPa) and length (mm)."""
-    laws = {"k": (0.6, 0.1), "E": (1e4, 0.05), "L": (3000, 0.01)}
-    inputs = Inputs({name: LogNormal(mean=mean, cv=cv) for name, (mean, cv) in laws.items()})
+    moments = {"k": (0.6, 0.1), "E": (1e4, 0.05), "L": (3000, 0.01)}
+    inputs = Inputs({name: LogNormal(mean=mean, cv=cv) for name, (mean, cv) in moments.items()})
     bounds = {"b": (150.0, 350.0), "h": (150.0, 350.0)}
     return DesignProblem(
         "Column", jnp.prod, _buckling, inputs, bounds, 1.644854, lambda d: d[0] - d[1]
@@ -99,8 +99,8 @@ def _beam_margins(design: Array, x: Array) -> Array:
 def cantilever() -> DesignProblem:
     """The section w × t (in) of a 100 in beam under two tip loads, with limits on its stress and
     deflection (Wu et al. 2001). The inputs are in psi and lb."""
-    laws = {"R": (40_000, 2000), "E": (2.9e7, 1.45e6), "X": (500, 100), "Y": (1000, 100)}
-    inputs = Inputs({name: Normal(*law) for name, law in laws.items()})
+    moments = {"R": (40_000, 2000), "E": (2.9e7, 1.45e6), "X": (500, 100), "Y": (1000, 100)}
+    inputs = Inputs({name: Normal(mean, std) for name, (mean, std) in moments.items()})
     bounds = {"w": (1.0, 10.0), "t": (1.0, 10.0)}
     return DesignProblem("Cantilever", jnp.prod, _beam_margins, inputs, bounds, 3.0)
 
@@ -148,17 +148,18 @@ def truss25(*, scatter: float = 1.0, displacement_limit: float | None = 0.35) ->
     """The eight areas (in²) of a 25-bar tower under two load cases (Schmit & Farshi 1974).
 
     The cost is its weight (lb). `objectives` gives that and the largest displacement (in). `g`
-    holds, for each load case, one less each bar's stress over its limit, and likewise for each
-    displacement, unless the limit is None.
+    holds, for each load case, 1 − stress / limit for each bar, and likewise for each
+    displacement, unless `displacement_limit` is None.
 
-    The laws are this library's choice. All are lognormal: the modulus E, of mean 10,000 ksi and cv
-    5%; and four factors of mean 1 and cv 10%, on the twisting loads of case 1, the transverse and
-    the longitudinal loads of case 2, and the vertical loads of both. `scatter` multiplies each cv.
+    The distributions are this library's choice. All are lognormal: the modulus E, of mean 10,000
+    ksi and cv 5%; and four factors of mean 1 and cv 10%, on the twisting loads of case 1, the
+    transverse and the longitudinal loads of case 2, and the vertical loads of both. `scatter`
+    multiplies each coefficient of variation.
     """
     scatter = float(checks.positive(scatter, "scatter"))
     factors = ("twist", "transverse", "longitudinal", "vertical")
-    laws = {name: LogNormal(mean=1, cv=0.1 * scatter) for name in factors}
-    inputs = Inputs({"E": LogNormal(mean=1e4, cv=0.05 * scatter)} | laws)
+    marginals = {name: LogNormal(mean=1, cv=0.1 * scatter) for name in factors}
+    inputs = Inputs({"E": LogNormal(mean=1e4, cv=0.05 * scatter)} | marginals)
 
     def margins(design: Array, x: Array) -> Array:
         moves, stresses = _tower_response(design, x)

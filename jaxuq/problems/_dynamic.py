@@ -28,9 +28,9 @@ class TransientProblem(Problem):
     """A problem whose model returns a time history.
 
     Attributes:
-        times: Those of the output.
-        ground_motion: None; or the source of the excitations that the model takes as well, as
-            `model(x, excitation)`.
+        times: The times `(T,)` of the output.
+        ground_motion: The stochastic ground motion whose samples the model takes as
+            `model(x, excitation)`, or None if it takes no excitation.
     """
 
     times: AnyArray
@@ -41,7 +41,7 @@ class HarmonicProblem(Problem):
     """A problem whose model returns the magnitude of a frequency response.
 
     Attributes:
-        frequencies: Those of the output.
+        frequencies: The frequencies of the output.
         response: The complex response at one point, for `jax.vmap`.
     """
 
@@ -58,7 +58,7 @@ def oregonator(times: ArrayLike = None) -> TransientProblem:
         raise InvalidValueError("`times` cannot be negative: the reaction starts at 0.")
 
     def rates(_: Array, logs: Array, k: Array) -> Array:
-        """Of the logarithms, as the amounts span five decades."""
+        """The rates of the logarithms of the amounts, which span five decades."""
         x, y, z = amounts = jnp.exp(logs)
         first, second, third, fifth = k[0] * y, k[1] * x * y, k[2] * x, k[4] * z
         changes = first - second + third - k[3] * x * x, fifth - first - second, third - fifth
@@ -81,9 +81,11 @@ def oregonator(times: ArrayLike = None) -> TransientProblem:
         done = solution.result == diffrax.RESULTS.successful
         return jnp.where(done, jnp.exp(solution.ys[:, 0]), jnp.nan)
 
-    laws = {"k1": Uniform(1.8, 2.2), "k2": Uniform(0.095, 0.1005), "k3": Normal(104, 1.04)}
-    laws |= {"k4": Uniform(0.0076, 0.0084), "k5": Uniform(23.4, 28.6)}
-    return TransientProblem("Oregonator", "amount of the first species", model, Inputs(laws), t)
+    marginals = {"k1": Uniform(1.8, 2.2), "k2": Uniform(0.095, 0.1005), "k3": Normal(104, 1.04)}
+    marginals |= {"k4": Uniform(0.0076, 0.0084), "k5": Uniform(23.4, 28.6)}
+    return TransientProblem(
+        "Oregonator", "amount of the first species", model, Inputs(marginals), t
+    )
 
 
 def _earthquakes() -> GroundMotion:
@@ -101,7 +103,10 @@ def _earthquakes() -> GroundMotion:
 def _shaken(
     rates: Callable[..., Array], size: tuple[int, ...], excitation: Array, cuts: int
 ) -> Array:
-    """The first row of the state from rest, by Runge-Kutta steps on a piecewise linear motion."""
+    """The history of the state's first row, from rest, by fourth-order Runge-Kutta steps.
+
+    The excitation is linear within each time step, which is divided into `cuts` substeps.
+    """
     h, excitation = _STEP / cuts, jnp.asarray(excitation)
     if excitation.ndim != 1:
         raise InvalidValueError("The model takes one point and one excitation; use `jax.vmap`.")
@@ -163,14 +168,15 @@ def shear_frame(n_storeys: int = 3) -> TransientProblem:
     Storeys are 3 m high, with Bouc-Wen springs that keep a tenth of their stiffness after yield.
     The stiffness tapers towards half at the roof, and the damping is in proportion to it.
     """
-    laws = {"mass": LogNormal(mean=3e4, cv=0.05), "stiffness": LogNormal(mean=3e7, cv=0.15)}
-    laws |= {"yield_drift": LogNormal(mean=0.004, cv=0.15), "damping": LogNormal(mean=0.03, cv=0.3)}
-    model, motion = (
-        functools.partial(_shear_frame, checks.count(n_storeys, "n_storeys")),
-        _earthquakes(),
-    )
+    marginals = {"mass": LogNormal(mean=3e4, cv=0.05), "stiffness": LogNormal(mean=3e7, cv=0.15)}
+    marginals |= {
+        "yield_drift": LogNormal(mean=0.004, cv=0.15),
+        "damping": LogNormal(mean=0.03, cv=0.3),
+    }
+    model = functools.partial(_shear_frame, checks.count(n_storeys, "n_storeys"))
+    motion = _earthquakes()
     return TransientProblem(
-        "Shear frame (kg, N/m)", "drift ratios", model, Inputs(laws), motion.times, motion
+        "Shear frame (kg, N/m)", "drift ratios", model, Inputs(marginals), motion.times, motion
     )
 
 

@@ -16,7 +16,8 @@ from jaxuq.problems._problem import Problem
 
 _LINES, _LEVELS = (0, 25, 55, 80), (0, 16, 28, 40, 52, 64)
 _OUTER_SECTIONS, _LOADS = (2, 1, 1, 0, 0), (2, 1, 0, 0, 0)
-"""By storey. The inner members have the next section; beams are numbered from 4."""
+"""The section of the outer members, and the load, of each storey. The inner members have the next
+section, and beam sections are numbered from 4."""
 
 _INERTIAS = (0.94, 1.33, 2.47, 3.00, 1.25, 1.63, 2.69, 3.00)
 _INERTIA_STDS = (0.12, 0.15, 0.30, 0.35, 0.30, 0.40, 0.65, 0.75)
@@ -88,15 +89,13 @@ def frame() -> Problem:
     """
     loads = {"P1": (30, 9), "P2": (20, 8), "P3": (16, 6.4)}
     positive: dict[str, tuple[float, float]] = {"E4": (454_000, 40_000), "E5": (497_000, 40_000)}
-    positive |= {
-        f"I{6 + i}": law for i, law in enumerate(zip(_INERTIAS, _INERTIA_STDS, strict=True))
-    }
-    positive |= {f"A{14 + i}": law for i, law in enumerate(zip(_AREAS, _AREA_STDS, strict=True))}
-    laws = {name: LogNormal(mean=mean, std=std) for name, (mean, std) in loads.items()}
-    truncated = {name: Truncated(Normal(*law), low=0) for name, law in positive.items()}
+    positive |= {f"I{6 + i}": (_INERTIAS[i], _INERTIA_STDS[i]) for i in range(8)}
+    positive |= {f"A{14 + i}": (_AREAS[i], _AREA_STDS[i]) for i in range(8)}
+    marginals = {name: LogNormal(mean=mean, std=std) for name, (mean, std) in loads.items()}
+    truncated = {name: Truncated(Normal(*moments), low=0) for name, moments in positive.items()}
     correlation = np.zeros((21, 21))
     correlation[3:5, 3:5] = 0.9
     correlation[5:, 5:] = np.where(np.tile(np.eye(8), (2, 2)), 0.95, 0.13)
     np.fill_diagonal(correlation, 1.0)
-    inputs = Inputs(laws | truncated, copula=GaussianCopula(correlation))
+    inputs = Inputs(marginals | truncated, copula=GaussianCopula(correlation))
     return Problem("Five-storey frame", "displacement (cm)", _top_displacement, inputs)

@@ -28,7 +28,7 @@ def oscillator(*, force_mean: float = 1.0, force_std: float = 0.2) -> Problem:
         >>> print(f"{uq.failure_probability(problem.model, problem.inputs, uq.FORM()).beta:.3f}")
         4.270
     """
-    laws = {
+    marginals = {
         "m": Normal(1, 0.05),
         "c1": Normal(1, 0.1),
         "c2": Normal(0.1, 0.01),
@@ -36,12 +36,12 @@ def oscillator(*, force_mean: float = 1.0, force_std: float = 0.2) -> Problem:
         "t1": Normal(1, 0.2),
         "F1": Normal(force_mean, force_std),
     }
-    return Problem("Nonlinear oscillator", "margin", _oscillator, Inputs(laws))
+    return Problem("Nonlinear oscillator", "margin", _oscillator, Inputs(marginals))
 
 
 def four_branch(*, k: float = 6.0) -> Problem:
-    """The least of two curved and two straight margins in two standard normal inputs (Waarts
-    2000). The straight ones lie at the distance k/2 from the origin, and the curved ones at 3."""
+    """A series system of two curved and two linear limit states in two standard normal inputs
+    (Waarts 2000). The linear ones lie at k/2 from the origin, and the curved ones at 3."""
     gap = checks.positive(k, "k") / math.sqrt(2)
 
     def margin(x: Array) -> Array:

@@ -11,13 +11,13 @@ from jaxuq._inputs.inputs import Inputs
 
 
 class Problem(Printable):
-    """A reference problem.
+    """A reference problem: a model and the distribution of its inputs.
 
     Attributes:
-        name: What it is called.
+        name: The name of the problem.
         output: What the model returns, with its unit.
         model: A JAX function of one point.
-        inputs: The law of the point.
+        inputs: The joint distribution of the inputs.
     """
 
     _savable: ClassVar[bool] = False

@@ -16,9 +16,10 @@ from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq.problems._problem import Problem
 
 _RADIUS, _WALL = 50.0, 100.0
-"""Of the die, and the length of sheet that is drawn over it, in mm."""
+"""The radius of the die, and the length of sheet that is drawn over it, in mm."""
 
 _STEPS = 8
+"""The number of load steps in bending, and again in unbending."""
 
 
 def _springback(n_layers: int, x: Array) -> Array:
@@ -57,7 +58,7 @@ def springback(n_layers: int = 128) -> Problem:
     tension is balanced by bisection, to a tolerance that shrinks with the layers. So with few, such
     as 6, the output is noisy and its derivative is not to be trusted; from 64 it is smooth.
     """
-    laws = {
+    marginals = {
         "thickness": Normal(1.0, 0.03),
         "E": Normal(2.1e5, 6e3),
         "yield": LogNormal(mean=300, cv=0.06),
@@ -66,5 +67,5 @@ def springback(n_layers: int = 128) -> Problem:
     }
     model = functools.partial(_springback, checks.count(n_layers, "n_layers", 2))
     return Problem(
-        f"Springback, {n_layers} layers (mm, MPa)", "curl (degrees)", model, Inputs(laws)
+        f"Springback, {n_layers} layers (mm, MPa)", "curl (degrees)", model, Inputs(marginals)
     )

@@ -22,7 +22,7 @@ class Truss(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of the bars."""
+        """The length of each bar."""
         return np.linalg.norm(np.diff(self.nodes[self.bars], axis=1)[:, 0], axis=1)
 
     @property
@@ -35,13 +35,13 @@ class Truss(NamedTuple):
         return stretch[:, self.free]
 
     def displacements(self, rigidity: Array, loads: Array) -> Array:
-        """Those under `loads`, `(nodes, dim)` or `(cases, nodes, dim)`, given each bar's EA."""
+        """The nodal displacements under `loads`, `([cases,] nodes, dim)`, given each bar's EA."""
         stiffness = self._stretch.T * (rigidity / self.lengths) @ self._stretch
         solution = cho_solve(cho_factor(stiffness), loads[..., self.free].T).T
         return jnp.zeros(loads.shape).at[..., self.free].set(solution)
 
     def strains(self, displacements: Array) -> Array:
-        """Of the bars."""
+        """The axial strain of each bar, for these nodal displacements."""
         return displacements[..., self.free] @ self._stretch.T / self.lengths
 
 
@@ -73,6 +73,6 @@ def truss23() -> Problem:
         0.07783612
     """
     means = {"E1": 2.1e11, "E2": 2.1e11, "A1": 2e-3, "A2": 1e-3}
-    laws = {name: LogNormal(mean=mean, cv=0.1) for name, mean in means.items()}
+    marginals = {name: LogNormal(mean=mean, cv=0.1) for name, mean in means.items()}
     loads = {f"P{i}": Gumbel(mean=5e4, std=7.5e3) for i in range(1, 7)}
-    return Problem("23-bar truss", "deflection (m)", _midspan_deflection, Inputs(laws | loads))
+    return Problem("23-bar truss", "deflection (m)", _midspan_deflection, Inputs(marginals | loads))

@@ -16,8 +16,8 @@ from tests.helpers import ROOT, close
 
 BASE = """
 [inputs]
-R = { law = "normal", mean = 10, std = 1.5 }
-S = { law = "normal", mean = 4, std = 2 }
+R = { distribution = "normal", mean = 10, std = 1.5 }
+S = { distribution = "normal", mean = 4, std = 2 }
 [model]
 formula = "R - S"
 output = "margin"
@@ -95,7 +95,10 @@ def test_formulas_that_are_refused(text, words):
         ("[propagation]", "how many runs"),
         ("[surrogate]\nruns = 9\nkind = 'kriging'\ntrend = 'lineer'", "Did you mean 'linear'"),
         ("[calibration]\ndata.margn = 1\nnoise = 1", "Did you mean 'margin'"),
-        ("[inputs.T]\nlaw = 'normal'\nmean = 1\nsd = 1\n[propagation]", "Did you mean 'std'"),
+        (
+            "[inputs.T]\ndistribution = 'normal'\nmean = 1\nsd = 1\n[propagation]",
+            "Did you mean 'std'",
+        ),
         ("", "asks for nothing"),
     ],
 )
@@ -104,12 +107,12 @@ def test_mistakes_are_found_before_any_run(extra, words, capsys):
     assert words in capsys.readouterr().err and not Path("study-results").exists()
 
 
-LAWS, TABLE = BASE.partition("[model]")[0], "[model]\ntable = 'runs.csv'\noutputs = ['y']\n"
+INPUTS, TABLE = BASE.partition("[model]")[0], "[model]\ntable = 'runs.csv'\noutputs = ['y']\n"
 DESIGN = "[design]\ncost = 'w'\nlimit_state = 'margin'\n"
 
 
 def python(text):
-    return f"{LAWS}[model]\npython = '{text}'\noutputs = ['a', 'b']\n[propagation]\nn = 32"
+    return f"{INPUTS}[model]\npython = '{text}'\noutputs = ['a', 'b']\n[propagation]\nn = 32"
 
 
 @pytest.mark.parametrize(
@@ -124,11 +127,14 @@ def python(text):
         (BASE + DESIGN + "beta = [3, 3]\nvariables.w = [0, 1]", "one for each limit state"),
         (BASE + DESIGN + "beta = 3\nvariables.R = [0, 1]", "both an input and"),
         (BASE.replace("margin", "R") + "[propagation]", "a name of its own"),
+        (BASE.replace("std = 2", "std = 2, law = 'normal'"), "both `distribution` and `law`"),
+        (BASE.replace("distribution", "distributon"), "Did you mean 'distribution'"),
+        (BASE.replace('distribution = "normal", ', ""), "`distribution` in [inputs.R] is missing"),
         (BASE.replace("std = 2", "scale = 2"), "mixes moments"),
         (BASE.replace("std = 2", "std = 2, truncate = [0]"), "[low, high]"),
         (BASE.replace("[model]", "correlations = [['R', 0.5]]\n[model]"), "Each item"),
         (BASE.replace("[model]", f"correlations = {[['R', 'S', 0.5]] * 2}\n[model]"), "repeats"),
-        (BASE.removeprefix(LAWS) + "[propagation]", "[inputs] is missing"),
+        (BASE.removeprefix(INPUTS) + "[propagation]", "[inputs] is missing"),
         (COMMAND + "workers = 2\nscheduler = 'a'\n[propagation]", "not both"),
         (COMMAND.replace("pattern", "file") + "[propagation]", "needs a `pattern`"),
         (COMMAND.partition("outputs.")[0] + "outputs = {}\n[propagation]", "where each output"),
@@ -136,7 +142,7 @@ def python(text):
         (TABLE + "[surrogate]\n[propagation]\non = 'model'", "cannot be run"),
         (TABLE + "[surrogate]\nkind = 'kriging'\n[propagation]", 'must be a "pce"'),
         (TABLE + DESIGN + "variables.w = [0, 1]", "at new designs"),
-        (LAWS + TABLE + "columns = ['R']\n[surrogate]", "not both"),
+        (INPUTS + TABLE + "columns = ['R']\n[surrogate]", "not both"),
         (python("f"), "model.py:function"),
         (python("runs.csv:f"), "not a Python file"),
         (python("m.py:absent"), "has no function"),
@@ -184,6 +190,26 @@ def test_a_measured_resolution_serves_the_later_analyses():
     results = study(text + "\nmethod = 'taylor'")
     assert 0.003 < results["resolution"]["steps"]["margin"]["R"] < 0.03
     close(results["propagation"]["std"]["margin"], 2.5, 0.02)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("key", ["distribution", "law"])
+def test_a_distribution_has_two_keys(key):
+    text = BASE.replace("distribution", key) + "[propagation]\nmethod = 'taylor'\n"
+    close(study(text)["propagation"]["std"]["margin"], 2.5)
+    for noise in ("noise", "noise.margin"):
+        prior = f"{noise} = {{ {key} = 'uniform', low = 1, high = 2 }}"
+        study(f"{text}[calibration]\ndata.margin = 5\n{prior}", "--check")
+
+
+def test_warnings_go_into_the_results_once(capsys):
+    text = COMMAND.replace("[model]", "T = 1\n[model]") + "\non_failure = 'nan'\nworkers = 2"
+    results = study(
+        text.replace("BEGIN {", "BEGIN { if ({{R}} > 11.9224) exit 1;") + "\n[surrogate]\nruns = 10"
+    )
+    assert results["model"]["warnings"] == ["No template, argument or formula uses 'T'."]
+    assert sum("1 of 10 runs failed" in note for note in results["surrogate"]["warnings"]) == 1
+    assert capsys.readouterr().err.count("1 of 10 runs failed") == 1
 
 
 def test_the_example_in_the_manual_is_valid():

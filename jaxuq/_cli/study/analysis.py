@@ -10,21 +10,21 @@ import numpy as np
 import jaxuq as uq
 from jaxuq._cli.study.findings import Findings
 from jaxuq._cli.study.formulas import Formula
-from jaxuq._cli.study.model import Model
+from jaxuq._cli.study.model import StudyModel
 from jaxuq._cli.study.sections import Section
 from jaxuq._cli.study.variables import Variables
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._surrogates.surrogate import POOR_FIT
 
-MOST_FIGURES = 6
-"""Outputs beyond these get numbers only."""
+MAX_FIGURES = 6
+"""The most outputs that get a figure, which keeps the report short."""
 
 
 @dataclasses.dataclass
 class Context:
-    """What is known so far. An analysis may set the `design` or the `surrogate` for later ones."""
+    """The state of a study. An analysis may set the `design` or `surrogate` for later ones."""
 
-    model: Model
+    model: StudyModel
     variables: Variables
     key: int
     has_surrogate: bool
@@ -33,8 +33,8 @@ class Context:
 
     @property
     def inputs(self) -> uq.Inputs:
-        """At the design. A table without laws has those that its surrogate took from it."""
-        return self.variables.at(self.design) if self.variables.laws else self.surrogate.inputs
+        """The inputs at the design. A table without [inputs] has its surrogate's empirical ones."""
+        return self.variables.at(self.design) if self.variables.marginals else self.surrogate.inputs
 
 
 class Analysis(abc.ABC):
@@ -43,15 +43,16 @@ class Analysis(abc.ABC):
     def __init__(self, section: Section, context: Context) -> None:
         self.section, self.context = section, context
         self.on_surrogate, self.used = False, set[str]()
-        with section.blamed():
+        with section.naming_errors():
             self._plan()
 
     @abc.abstractmethod
-    def _plan(self) -> None: ...
+    def _plan(self) -> None:
+        """Read and check the keys of the table."""
 
     @abc.abstractmethod
     def run(self, findings: Findings) -> None:
-        """Carry it out."""
+        """Run the analysis, and write its results into `findings`."""
 
     def _method(self, methods: Mapping[str, Any], own: Collection[str], default: Any = None) -> Any:
         """The table's `method`, built from its other keys; None for the verb's own default."""
@@ -72,7 +73,8 @@ class Analysis(abc.ABC):
 
     @property
     def _is_costly(self) -> bool:
-        return not self.on_surrogate and isinstance(self.context.model.function, uq.BlackBox)
+        """Whether the analysis runs a black box, and so must be given a budget."""
+        return not self.on_surrogate and self.context.model.is_external
 
     def _formulas(self, key: str, names: Collection[str], default: Any = None) -> list[Formula]:
         texts = self.section.texts(key) if default is None else self.section.texts(key, default)
@@ -83,7 +85,7 @@ class Analysis(abc.ABC):
         return formulas
 
     def _function(self, findings: Findings) -> Any:
-        """The model of `x` to work on, of which the `findings` are told."""
+        """The model or surrogate to analyse, as a function of `x`. `findings` records which."""
         context = self.context
         findings.data["on"] = "surrogate" if self.on_surrogate else "model"
         if not self.on_surrogate:
@@ -91,7 +93,7 @@ class Analysis(abc.ABC):
         if context.surrogate is None:
             raise InvalidValueError("It needs the surrogate, which could not be fitted.")
         if (error := np.nanmax(np.r_[context.surrogate.loo_error, 0])) > POOR_FIT:
-            findings.doubtful = True
+            findings.unreliable = True
             findings.warnings.append(
                 f"This rests on a surrogate with a relative error of {error:.2g}."
             )

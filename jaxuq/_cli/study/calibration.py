@@ -1,4 +1,4 @@
-"""The [calibration] of a study."""
+"""The [calibration] table of a study: Bayesian inversion."""
 
 from typing import Any
 
@@ -7,9 +7,9 @@ import numpy as np
 import jaxuq as uq
 from jaxuq._cli.study.analysis import Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
+from jaxuq._cli.study.forward import relabelled
 from jaxuq._cli.study.model import TABLE_OPTIONS
-from jaxuq._cli.study.scatter import relabelled
-from jaxuq._cli.study.variables import read_law
+from jaxuq._cli.study.variables import DISTRIBUTION_KEYS, read_marginal
 from jaxuq._core import checks
 from jaxuq._core.diagnostics import warn
 from jaxuq._io.tables import read_table
@@ -23,7 +23,8 @@ _METHODS = {
     "spectral-embedding": uq.SpectralEmbedding,
     "adaptive-pce": uq.AdaptivePCE,
 }
-_MOST_SHOWN = 6
+MAX_CORNER_INPUTS = 6
+"""The most inputs in the corner plot, whose panels would otherwise be too small to read."""
 
 
 class Calibration(Analysis):
@@ -68,13 +69,13 @@ class Calibration(Analysis):
         section, outputs = self.section, self.context.model.outputs
         if not isinstance(noise := section.get("noise", (float, dict)), dict):
             return checks.positive(noise, "noise")
-        if "law" in noise and "law" not in outputs:
-            return read_law(section.section("noise"))({})
+        if any(key in noise and key not in outputs for key in DISTRIBUTION_KEYS):
+            return read_marginal(section.section("noise"))({})
         listed = section.section("noise").allow(*measured)
 
         def one(name: str) -> Any:
             if isinstance(value := listed.get(name, (float, dict)), dict):
-                return read_law(listed.section(name))({})
+                return read_marginal(listed.section(name))({})
             return float(checks.positive(value, "noise"))
 
         return [one(name) if name in measured else 1.0 for name in outputs]
@@ -92,8 +93,14 @@ class Calibration(Analysis):
         findings.data["noise"] = np.mean(post.noise, axis=0)
         findings.tables.append(relabelled(post, self.on_surrogate))
         random = np.array(prior.random_indices)
-        learnt = random[np.argsort(np.asarray(post.std)[random] / np.asarray(prior.std)[random])]
-        names = None if len(random) <= _MOST_SHOWN else sorted(learnt[:_MOST_SHOWN].tolist())
+        most_informed = random[
+            np.argsort(np.asarray(post.std)[random] / np.asarray(prior.std)[random])
+        ]
+        names = (
+            None
+            if len(random) <= MAX_CORNER_INPUTS
+            else sorted(most_informed[:MAX_CORNER_INPUTS].tolist())
+        )
         figure = uq.plot.corner(post, names=names)[0, 0].figure
         findings.add("The posterior beside the prior", figure)
         plt.close(figure)

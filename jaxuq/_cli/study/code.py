@@ -46,7 +46,7 @@ class PythonModel:
 
     @classmethod
     def read(cls, text: str, folder: Path, *names: tuple[str, ...]) -> "PythonModel":
-        """From "file.py:function". The file is run."""
+        """Load the function that "file.py:function" names. This runs the file."""
         file, _, name = text.rpartition(":")
         if not file:
             raise InvalidValueError(f'`python` must be like "model.py:function"; got {text!r}.')
@@ -100,4 +100,5 @@ class PythonModel:
         return {"design": self.design, "inputs": self.inputs, "outputs": self.outputs}
 
     def _identity(self) -> Identity:
+        """The identity that run stores hold, whose keys and texts must not change."""
         return {"function": self.name, "Python file": self.version, "names": str(self._columns)}

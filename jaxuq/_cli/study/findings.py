@@ -13,14 +13,21 @@ from jaxuq._core.result import Result
 
 @dataclasses.dataclass
 class Findings:
-    """Plain `data` for results.json; and `tables`, `figures` as (caption, PNG) and `warnings` for
-    people. It is `doubtful` if what it rests on is."""
+    """The results of one analysis.
+
+    Attributes:
+        data: Plain data for results.json.
+        tables: Tables for the terminal and the report.
+        figures: Pairs of a caption and a PNG image.
+        warnings: The warnings that the analysis gave.
+        unreliable: Whether the analysis used a surrogate that fits poorly.
+    """
 
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
     tables: list[Summary] = dataclasses.field(default_factory=list)
     figures: list[tuple[str, bytes]] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
-    doubtful: bool = False
+    unreliable: bool = False
 
     def draw(self, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> None:
         """Add the figure that `plot` draws on its `ax`."""
@@ -37,7 +44,7 @@ class Findings:
 
 
 def as_data(value: Any) -> Any:
-    """`value` for JSON, which has no NaN or infinity: those become null."""
+    """Convert `value` to plain data for JSON, in which NaN and infinity become null."""
     if isinstance(value, Mapping):
         return {str(key): as_data(item) for key, item in value.items()}
     if hasattr(value, "shape"):
@@ -56,7 +63,7 @@ def by_name(values: Any, *axes: Sequence[str]) -> Any:
 
 
 def evidence(result: Result) -> dict[str, Any]:
-    """What every estimate carries."""
+    """The status and the cost of an estimate, as plain data."""
     return {
         "converged": result.converged,
         "status": str(result.status),

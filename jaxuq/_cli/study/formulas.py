@@ -16,6 +16,10 @@ from jaxuq._core.arrays import namespace
 from jaxuq._core.errors import InvalidValueError, TooLargeError, listing, suggestion
 
 MAX_LENGTH, MAX_DEPTH = 5000, 100
+"""The limits on a formula's characters and nesting, which keep parsing within Python's stack."""
+
+MAX_INTEGER_POWER = 64
+"""Whole exponents up to this are computed by multiplication under JAX."""
 
 _OPERATORS = {
     ast.Add: "add",
@@ -31,17 +35,11 @@ _OPERATORS = {
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }
-_OF_ONE = ["abs", "sign", "floor", "ceil", "round", "sqrt", "cbrt", "exp", "log", "log10"]
-_OF_ONE += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
-_OF_ONE += ["degrees", "radians"]
-_FUNCTIONS = dict.fromkeys(_OF_ONE, 1) | {
-    "atan2": 2,
-    "hypot": 2,
-    "where": 3,
-    "min": 0,
-    "max": 0,
-}
-"""The number of arguments of each; 0 for two or more."""
+_UNARY = ["abs", "sign", "floor", "ceil", "round", "sqrt", "cbrt", "exp", "log", "log10"]
+_UNARY += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
+_UNARY += ["degrees", "radians"]
+_FUNCTIONS = dict.fromkeys(_UNARY, 1) | {"atan2": 2, "hypot": 2, "where": 3, "min": 0, "max": 0}
+"""The number of arguments of each function; 0 for two or more."""
 
 _Node = float | str | tuple[Any, ...]
 """A number, a name, or an operation of NumPy's followed by its arguments."""
@@ -51,7 +49,7 @@ class Formula:
     """Arithmetic on named numbers. A name that is not a plain word goes between backticks.
 
     Attributes:
-        names: Those that it uses.
+        names: The variables that the formula uses.
     """
 
     def __init__(self, text: str, known: Collection[str], where: str) -> None:
@@ -69,8 +67,7 @@ class Formula:
         if "#" in source:
             raise InvalidValueError(f"{where} holds a '#', which would hide the rest of it.")
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):  # The parser's, about Python syntax.
                 source = " ".join(source.replace("^", "**").replace("−", "-").split())
                 tree = ast.parse(source, mode="eval")
         except (RecursionError, MemoryError):
@@ -85,7 +82,7 @@ class Formula:
         self._root = self._read(tree.body, 0)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """Its value: by NumPy, or by JAX if any of these is traced."""
+        """Evaluate the formula with NumPy, or with JAX if any of the values is traced."""
         xp = namespace(list(values.values()))
         with np.errstate(all="ignore"):
             return _value(self._root, values, xp)
@@ -163,6 +160,11 @@ def _value(node: _Node, values: Mapping[str, Any], xp: Any) -> Any:
     name, arguments = node[0], [_value(part, values, xp) for part in node[1:]]
     if name in ("minimum", "maximum"):
         return functools.reduce(getattr(xp, name), arguments)
-    if name == "power" and xp is jnp and isinstance(node[2], float) and node[2] in range(65):
+    if (
+        name == "power"
+        and xp is jnp
+        and isinstance(node[2], float)
+        and node[2] in range(MAX_INTEGER_POWER + 1)
+    ):
         arguments[1] = int(node[2])  # Far quicker, and differentiable at 0.
     return getattr(xp, name)(*arguments)

@@ -1,9 +1,8 @@
-"""The [model] of a study: formulas, a Python function, a command, or a table of runs."""
+"""The [model] table of a study: formulas, a Python function, a command, or a table of runs."""
 
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,11 +19,12 @@ from jaxuq._cli.study.variables import Variables
 from jaxuq._cli.study.workers import Workers
 from jaxuq._core import checks
 from jaxuq._core.arrays import bad_rows, namespace
-from jaxuq._core.diagnostics import warn
+from jaxuq._core.diagnostics import collecting, report, warn
 from jaxuq._core.errors import InvalidValueError, import_extra, listing
 from jaxuq._core.module import replace
 from jaxuq._io.tables import read_table
-from jaxuq._models.traced import trace_model
+from jaxuq._models.external.command import UNUSED_VARIABLES
+from jaxuq._models.traced import is_traceable, trace_model
 
 _RUNNING = ("workers", "scheduler", "store", "on_failure", "retry_failed", "resolution")
 _PROCESS = ("files", "directory", "keep", "timeout", "retries", "environment", *_RUNNING)
@@ -41,7 +41,7 @@ _KEYS = {
 
 
 @dataclasses.dataclass
-class Model:
+class StudyModel:
     """A model with a vector of named outputs.
 
     Attributes:
@@ -58,12 +58,17 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """All that a formula about it may use."""
+        """The names of the design variables, inputs and outputs, which formulas may use."""
         return *self.design, *self.inputs, *self.outputs
 
+    @property
+    def is_external(self) -> bool:
+        """Whether the model is a command or untraced Python code, whose runs are stored."""
+        return not is_traceable(self.function)
+
     def derive(self, function: Any, formulas: Sequence[Formula], design: Any = None) -> Any:
-        """These formulas of the outputs of `function`, which is this model or a surrogate of it at
-        the fixed `design`."""
+        """The model that applies `formulas` to the outputs of `function`, which is this model, or
+        this model or its surrogate at the fixed `design`."""
 
         def derived(y: Any, *call: Any) -> Any:
             parts = (design, *call)[-2:] if self.design else call
@@ -71,63 +76,65 @@ class Model:
             named = dict(zip(self.names, values, strict=True))
             return namespace(values).stack([formula(named) for formula in formulas])
 
-        if isinstance(function, uq.BlackBox):
+        if not is_traceable(function):
             return function.then(derived)
         return lambda *call: derived(function(*call), *call)
 
     def at(self, design: np.ndarray) -> Any:
-        """The model of `x` alone."""
+        """The model at a fixed design, as a function of `x` alone."""
         if not self.design:
             return self.function
-        if isinstance(self.function, uq.BlackBox):
+        if self.is_external:
             return replace(self.function, _design=(design,))
         return lambda x: self.function(design, x)
 
 
 @dataclasses.dataclass
-class Place:
-    """Where a study keeps its runs."""
+class Storage:
+    """The folder of a study's results, and whether its run store accepts a changed model."""
 
     results: Path
     accept_changes: bool
 
 
-def read_model(section: Section, variables: Variables, place: Place) -> Model:
-    """Check the table, and build the model without running it."""
+def read_model(section: Section, variables: Variables, storage: Storage) -> StudyModel:
+    """Check the table, and build the model without box_options it."""
     kinds = [kind for kind in _KEYS if kind in section]
     if len(kinds) != 1:
         section.allow(*dict.fromkeys(key for kind, own in _KEYS.items() for key in (kind, *own)))
         raise InvalidValueError(f"[model] needs exactly one of {listing(list(_KEYS))}.")
     kind = kinds[0]
     section.allow(kind, *_KEYS[kind])
-    names = tuple(variables.bounds), tuple(variables.laws)
-    if kind != "table" and not variables.laws:
-        raise InvalidValueError("[inputs] is missing. Give each input a law or a number.")
-    with section.blamed():
+    names = tuple(variables.bounds), tuple(variables.marginals)
+    if kind != "table" and not variables.marginals:
+        raise InvalidValueError("[inputs] is missing. Give each input a distribution or a number.")
+    with section.naming_errors():
         if kind == "table":
             model = _from_table(section, *names)
         elif kind.startswith("formula"):
             model = _from_formulas(section, *names)
         else:
             read = _from_python if kind == "python" else _from_command
-            model = read(section, *names, _running(section, names[1], place), place)
+            model = read(section, *names, _black_box_options(section, names[1], storage), storage)
         if not model.outputs or len(set(model.names)) < len(model.names):
             raise InvalidValueError("there must be outputs, each with a name of its own.")
-        if kind != "table" and not isinstance(model.function, uq.BlackBox):
+        if kind != "table" and not model.is_external:
             trace_model(model.at(variables.centre), model.inputs)
     return model
 
 
-def _running(section: Section, inputs: tuple[str, ...], place: Place) -> dict[str, Any]:
+def _black_box_options(
+    section: Section, inputs: tuple[str, ...], storage: Storage
+) -> dict[str, Any]:
     """The options that every `BlackBox` takes."""
     checks.count(section.get("workers", int, 1), "workers")
     section.get("scheduler", str, "")
     if "workers" in section and "scheduler" in section:
         raise InvalidValueError("give `workers` or `scheduler`, not both.")
     store = uq.RunStore(
-        section.path("store") if "store" in section else place.results / "runs.db",
+        section.path("store") if "store" in section else storage.results / "runs.db",
         retry_failed=section.get("retry_failed", bool, True),
-        accept_changes=place.accept_changes,
+        accept_changes=storage.accept_changes,
     )
     steps = Section({}, "", section.folder)
     if section.get("resolution", (dict, str), {}) != "measure":
@@ -140,7 +147,7 @@ def _running(section: Section, inputs: tuple[str, ...], place: Place) -> dict[st
 
 
 def executor(section: Section, stack: contextlib.ExitStack) -> Any:
-    """What runs the model, for as long as the `stack` lasts."""
+    """The executor that runs the model, or None. It is shut down when the `stack` closes."""
     if "scheduler" in section:
         try:
             client = import_extra("distributed", "dask").Client(section.get("scheduler", str))
@@ -154,11 +161,12 @@ def executor(section: Section, stack: contextlib.ExitStack) -> Any:
     return stack.enter_context((Workers if "python" in section else ThreadPoolExecutor)(workers))
 
 
-def _from_formulas(section: Section, design: tuple[str, ...], inputs: tuple[str, ...]) -> Model:
+def _from_formulas(
+    section: Section, design: tuple[str, ...], inputs: tuple[str, ...]
+) -> StudyModel:
     if "formula" in section:
-        texts = {
-            section.get("output", str, "y"): (section.get("formula", str), section.where("formula"))
-        }
+        output = section.get("output", str, "y")
+        texts = {output: (section.get("formula", str), section.where("formula"))}
     else:
         listed = section.section("formulas")
         texts = {name: (listed.get(name, str), listed.where(name)) for name in listed}
@@ -173,23 +181,23 @@ def _from_formulas(section: Section, design: tuple[str, ...], inputs: tuple[str,
         return namespace(call).stack([values[name] for name in formulas])
 
     description = "; ".join(f"{name} = {formula.text}" for name, formula in formulas.items())
-    return Model(description, design, inputs, tuple(formulas), function)
+    return StudyModel(description, design, inputs, tuple(formulas), function)
 
 
 def _from_python(
     section: Section,
     design: tuple[str, ...],
     inputs: tuple[str, ...],
-    running: dict[str, Any],
-    place: Place,
-) -> Model:
+    box_options: dict[str, Any],
+    storage: Storage,
+) -> StudyModel:
     text, outputs = section.get("python", str), tuple(section.texts("outputs", ["y"]))
     function: Callable[..., Any] = PythonModel.read(text, section.folder, design, inputs, outputs)
     if section.get("jax", bool, False):
         section.allow("python", "outputs", "jax")
     else:
-        function = uq.BlackBox(function, **running)
-    return Model(text, design, inputs, outputs, function)
+        function = uq.BlackBox(function, **box_options)
+    return StudyModel(text, design, inputs, outputs, function)
 
 
 def _reader(section: Section) -> Callable[[Path], Any]:
@@ -214,6 +222,8 @@ def _reader(section: Section) -> Callable[[Path], Any]:
 
 @dataclasses.dataclass(frozen=True)
 class _OneNumber:
+    """A reader whose output must be a single number."""
+
     reader: Any
 
     @property
@@ -233,20 +243,18 @@ def _from_command(
     section: Section,
     design: tuple[str, ...],
     inputs: tuple[str, ...],
-    running: dict[str, Any],
-    place: Place,
-) -> Model:
+    box_options: dict[str, Any],
+    storage: Storage,
+) -> StudyModel:
     passed = ("keep", "timeout", "retries", "markers", "environment", *_DAKOTA)
-    options = running | {key: section.values[key] for key in passed if key in section}
+    options = box_options | {key: section.values[key] for key in passed if key in section}
     section.get("environment", dict, {})
-    directory = section.path("directory") if "directory" in section else place.results / "runs"
+    directory = section.path("directory") if "directory" in section else storage.results / "runs"
     options |= {"design": design, "files": section.texts("files", []), "directory": directory}
     if "scheduler" in section:  # The program need not be on this machine.
-        options["executor"] = _Later()
+        options["executor"] = _PendingClient()
     words = section.get("dakota" if "dakota" in section else "command", list)
-    with contextlib.chdir(section.folder), warnings.catch_warnings():
-        # An input may serve a limit state alone. `Plan.read` sees the whole study.
-        warnings.filterwarnings("ignore", "No template or argument has a marker")
+    with contextlib.chdir(section.folder), collecting() as diagnostics:
         if "dakota" in section:
             outputs = tuple(section.texts("outputs", ["response_fn_1"]))
             function = uq.Command.dakota(words, inputs, outputs=outputs, **options)
@@ -258,10 +266,12 @@ def _from_command(
                 raise InvalidValueError("[model.outputs] must say where each output is read.")
             templates = section.get("templates", (list, dict), [])
             function = uq.Command(words, inputs, read=read, templates=templates, **options)
-    return Model(" ".join(words), design, inputs, outputs, function)
+    # An input without a marker may serve a limit state. `Plan.read` sees the whole study.
+    report(d for d in diagnostics if not d.message.startswith(UNUSED_VARIABLES))
+    return StudyModel(" ".join(words), design, inputs, outputs, function)
 
 
-class _Later:
+class _PendingClient:
     """Stands in for a Dask client until the study runs."""
 
     submit = None
@@ -271,7 +281,7 @@ def _as_vector(y: Any, *call: Any) -> Any:
     return y.reshape(1)
 
 
-def _from_table(section: Section, design: tuple[str, ...], inputs: tuple[str, ...]) -> Model:
+def _from_table(section: Section, design: tuple[str, ...], inputs: tuple[str, ...]) -> StudyModel:
     if design:
         raise InvalidValueError("a table cannot be run at new designs, so [design] cannot use it.")
     if inputs and "columns" in section:
@@ -288,13 +298,13 @@ def _from_table(section: Section, design: tuple[str, ...], inputs: tuple[str, ..
         warn(note)
     x, y = np.split(np.delete(values, bad_rows(values), axis=0), [len(inputs)], axis=1)
     description = f"{len(x):,} runs in {os.path.basename(table.source)}"
-    return Model(description, (), inputs, outputs, None, (x, y))
+    return StudyModel(description, (), inputs, outputs, None, (x, y))
 
 
-def unmarked(model: Model) -> set[str]:
-    """The variables that a command is never told of."""
+def unused_variables(model: StudyModel) -> set[str]:
+    """The variables for which no template or argument of a command has a marker."""
     if not isinstance(model.function, uq.Command):
         return set()
     solver: Any = model.function.function
-    told = (part.names for part in (*solver.arguments, *dict(solver.templates).values()))
-    return {*model.design, *model.inputs}.difference(*told)
+    marked = (part.names for part in (*solver.arguments, *dict(solver.templates).values()))
+    return {*model.design, *model.inputs}.difference(*marked)

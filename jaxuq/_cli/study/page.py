@@ -46,10 +46,10 @@ def _section(name: str, findings: Findings) -> str:
 
 
 def page(title: str, sections: Mapping[str, Findings]) -> str:
-    """The report. Whatever cannot be trusted is named at the top."""
+    """The HTML text of the report. Analyses that did not converge are named at its top."""
     links = " ".join(f'<a href="#{name}">{name.capitalize()}</a>' for name in sections)
-    doubtful = [name for name, own in sections.items() if own.data.get("converged") is False]
-    alert = f'<p class="error"><strong>Not to be trusted:</strong> {", ".join(doubtful)}.</p>'
+    unreliable = [name for name, own in sections.items() if own.data.get("converged") is False]
+    alert = f'<p class="error"><strong>Not to be trusted:</strong> {", ".join(unreliable)}.</p>'
     body = "\n".join(_section(name, findings) for name, findings in sections.items())
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -57,7 +57,7 @@ def page(title: str, sections: Mapping[str, Findings]) -> str:
 <meta http-equiv="Content-Security-Policy"
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{_text(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{_text(title)}</h1><nav>{links}</nav>{alert * bool(doubtful)}
+<body><h1>{_text(title)}</h1><nav>{links}</nav>{alert * bool(unreliable)}
 {body}
 <footer>Made by jaxuq {__version__}. The same numbers are in results.json.</footer></body></html>
 """

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,13 +9,13 @@ import jaxuq as uq
 from jaxuq._cli.study import model as models
 from jaxuq._cli.study.analysis import Analysis, Context
 from jaxuq._cli.study.calibration import Calibration
-from jaxuq._cli.study.decisions import Design, Reliability
 from jaxuq._cli.study.findings import Findings
-from jaxuq._cli.study.scatter import Fit, Noise, Propagation, Sensitivity
+from jaxuq._cli.study.forward import Fit, Propagation, Resolution, Sensitivity
+from jaxuq._cli.study.reliability import Design, Reliability
 from jaxuq._cli.study.sections import Section
 from jaxuq._cli.study.variables import Variables
-from jaxuq._core.diagnostics import warn
-from jaxuq._core.errors import InvalidValueError, JaxUQError, JaxUQWarning, listing
+from jaxuq._core.diagnostics import collecting, warn
+from jaxuq._core.errors import InvalidValueError, JaxUQError, listing
 from jaxuq._core.module import replace
 
 _ANALYSES: dict[str, type[Analysis]] = {
@@ -27,22 +26,17 @@ _ANALYSES: dict[str, type[Analysis]] = {
     "reliability": Reliability,
     "calibration": Calibration,
 }
-"""In the order in which they run."""
+"""The analyses by the name of their table, in the order in which they run."""
 
 
 @contextlib.contextmanager
-def _noted(notes: list[str]) -> Iterator[None]:
-    """Collect jaxuq's warnings, and pass on any others."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxUQWarning)
+def _recording(notes: list[str]) -> Iterator[None]:
+    """Add jaxuq's warnings from the block to `notes`, each once, even if the block raises."""
+    with collecting() as diagnostics:
+        try:
             yield
-    finally:
-        for warning in caught:
-            if not issubclass(warning.category, JaxUQWarning):
-                warnings.warn(warning.message, stacklevel=1)
-            elif str(warning.message) not in notes:
-                notes.append(str(warning.message))
+        finally:
+            notes[:] = dict.fromkeys([*notes, *(message for message, _ in diagnostics)])
 
 
 @dataclasses.dataclass
@@ -56,13 +50,13 @@ class Plan:
     notes: list[str]
 
     @classmethod
-    def read(cls, path: Path, place: models.Place) -> "Plan":
+    def read(cls, path: Path, storage: models.Storage) -> "Plan":
         """Check a study file, without a run of its model."""
         study, notes = Section.read(path), list[str]()
         study.allow("title", "key", "inputs", "model", *_ANALYSES)
-        with _noted(notes):
+        with _recording(notes):
             variables = Variables.read(study)
-            model = models.read_model(study.section("model"), variables, place)
+            model = models.read_model(study.section("model"), variables, storage)
             wanted = [n for n in _ANALYSES if n in study or (n == "surrogate" and model.table)]
             if not wanted:
                 raise InvalidValueError(
@@ -73,8 +67,12 @@ class Plan:
             analyses = {name: _ANALYSES[name](study.section(name), context) for name in wanted}
             if study.section("model").values.get("resolution") == "measure":
                 first = {name: analyses.pop(name) for name in ["design"] if name in analyses}
-                analyses = first | {"resolution": Noise(study.section("model"), context)} | analyses
-            if idle := models.unmarked(model).difference(*(a.used for a in analyses.values())):
+                analyses = (
+                    first | {"resolution": Resolution(study.section("model"), context)} | analyses
+                )
+            if idle := models.unused_variables(model).difference(
+                *(a.used for a in analyses.values())
+            ):
                 warn(f"No template, argument or formula uses {listing(sorted(idle))}.")
         return cls(
             study.get("title", str, path.stem), context, study.section("model"), analyses, notes
@@ -82,15 +80,15 @@ class Plan:
 
     @property
     def store(self) -> uq.RunStore | None:
-        """That of the model, if it has one."""
+        """The run store of the model, if it has one."""
         return getattr(self.context.model.function, "store", None)
 
     def run(self) -> Iterator[tuple[str, Findings]]:
-        """Each analysis as it ends. One that fails has an "error", and spares those that do not
-        need it."""
+        """Yield the name and findings of each analysis as it ends. One that fails has an "error";
+        those that do not depend on it still run."""
         model, blocked = self.context.model, ""
         with contextlib.ExitStack() as stack:
-            if isinstance(model.function, uq.BlackBox):
+            if model.is_external:
                 executor = models.executor(self.model_section, stack)
                 model.function = replace(model.function, executor=executor)
             for name, analysis in self.analyses.items():
@@ -98,10 +96,10 @@ class Plan:
                 try:
                     if blocked:
                         raise InvalidValueError(blocked)
-                    with _noted(findings.warnings):
+                    with _recording(findings.warnings):
                         analysis.run(findings)
                 except JaxUQError as error:
                     findings.data |= {"converged": False, "error": str(error)}
                     blocked = blocked or "It needs the design, which failed." * (name == "design")
-                findings.data |= {"converged": False} if findings.doubtful else {}
+                findings.data |= {"converged": False} if findings.unreliable else {}
                 yield name, findings

@@ -12,6 +12,7 @@ from jaxuq._core.errors import FileFormatError, InvalidValueError, JaxUQError, l
 from jaxuq._io import sheets
 
 MAX_BYTES = 2**22
+"""The largest study file, 4 MiB, which bounds the time spent on parsing a wrong file."""
 
 _REQUIRED: Any = object()
 _KINDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
@@ -19,19 +20,19 @@ _KINDS |= {list: "a list", dict: "a table"}
 
 
 def plain(word: str) -> str:
-    """A name of a law or a method, whatever its case, hyphens and spaces."""
+    """The name of a distribution or a method, without its case, hyphens and spaces."""
     return re.sub(r"[-_' ]", "", word).casefold()
 
 
 class Section:
-    """One table. `folder` is that of the study file, which its paths are relative to."""
+    """One TOML table. `place` is its dotted name, and paths in it are relative to `folder`."""
 
     def __init__(self, values: Mapping[str, Any], place: str, folder: Path) -> None:
         self.values, self.place, self.folder = dict(values), place, folder
 
     @classmethod
     def read(cls, path: Path) -> "Section":
-        """The whole file."""
+        """Read a study file as its top-level table."""
         if len(data := sheets.read_bytes(path)) > MAX_BYTES:
             raise FileFormatError(f"{path} is over the limit of {MAX_BYTES:,} bytes for a study.")
         notes: list[str] = []
@@ -53,12 +54,12 @@ class Section:
         return iter(self.values)
 
     def where(self, key: str = "") -> str:
-        """What a message calls a key, or the table itself."""
+        """The words with which a message refers to a key, or to the table itself."""
         table = f"[{self.place}]" if self.place else "the study file"
         return f"`{key}` in {table}" if key else table
 
     def allow(self, *keys: str) -> "Section":
-        """Refuse any other key."""
+        """Refuse any key but these, and return the table."""
         for key in (key for key in self.values if key not in keys):
             raise InvalidValueError(
                 f"There is no key {key!r} in {self.where()}.{suggestion(key, keys)} The keys are "
@@ -67,7 +68,7 @@ class Section:
         return self
 
     def get(self, key: str, kinds: type | tuple[type, ...], default: Any = _REQUIRED) -> Any:
-        """A value of one of these types. A whole number is a number too."""
+        """The value of a key, which must have one of these types. `float` admits whole numbers."""
         kinds = kinds if isinstance(kinds, tuple) else (kinds,)
         wanted = " or ".join(_KINDS[kind] for kind in kinds)
         if key not in self.values and default is _REQUIRED:
@@ -78,14 +79,14 @@ class Section:
         return value
 
     def texts(self, key: str, default: Any = _REQUIRED) -> list[str]:
-        """One text or a list of them."""
+        """The value of a key that holds one text or a list of texts, as a list."""
         value = self.get(key, (str, list), default)
         if not all(isinstance(item, str) for item in value):
             raise InvalidValueError(f"Each item of {self.where(key)} must be text in quotes.")
         return [value] if isinstance(value, str) else list(value)
 
     def path(self, key: str, default: Any = _REQUIRED) -> Path:
-        """A file or a folder."""
+        """The file or folder that a key names."""
         return self.folder / self.get(key, str, default)
 
     def section(self, key: str) -> "Section":
@@ -122,7 +123,7 @@ class Section:
         return {key: value for key, value in self.values.items() if key not in own}
 
     @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
+    def naming_errors(self) -> Iterator[None]:
         """Name this table in the errors that its values cause."""
         try:
             yield
@@ -133,7 +134,7 @@ class Section:
 
 
 def parameters(function: Callable[..., Any] | None) -> list[str]:
-    """The names that a function or a class takes."""
+    """The names of the parameters that a function or a class takes."""
     if function is None:
         return []
     found = inspect.signature(function).parameters.values()

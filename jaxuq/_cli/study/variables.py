@@ -16,22 +16,25 @@ from jaxuq._design.box import Box
 _FAMILIES: tuple[Any, ...] = (uq.Normal, uq.LogNormal, uq.Uniform, uq.Gumbel, uq.GEV, uq.Weibull)
 _FAMILIES += (uq.Gamma, uq.Beta, uq.Exponential, uq.Rayleigh, uq.Logistic, uq.Laplace)
 _FAMILIES += (uq.Student, uq.Triangular)
-_LAWS = {family.__name__.lower(): family for family in _FAMILIES}
+_DISTRIBUTIONS = {family.__name__.lower(): family for family in _FAMILIES}
 
-Law = Callable[[Mapping[str, Any]], Any]
-"""A marginal, given the design variables by name."""
+DISTRIBUTION_KEYS = ("distribution", "law")
+"""The key that names the family of a marginal, and its synonym."""
+
+MarginalBuilder = Callable[[Mapping[str, Any]], Any]
+"""A function from the design variables, by name, to a marginal distribution."""
 
 
-def read_law(section: Section, design: tuple[str, ...] = ()) -> Law:
-    """A table such as `{ law = "normal", mean = 1, cv = 0.1 }`. Numbers may be formulas."""
-    family = section.pick("law", _LAWS)
+def read_marginal(section: Section, design: tuple[str, ...] = ()) -> MarginalBuilder:
+    """Read a table such as `{ distribution = "normal", mean = 1, cv = 0.1 }`, in which numbers may
+    be formulas of the `design` variables."""
+    kind, *others = [key for key in DISTRIBUTION_KEYS if key in section] or ["distribution"]
+    if others:
+        raise InvalidValueError(f"{section.where()} has both `distribution` and `law`. Keep one.")
+    family, own = section.pick(kind, _DISTRIBUTIONS), (kind, "truncate")
     by_moments, natural = parameters(family), parameters(family.from_parameters)
-    section.allow("law", "truncate", *dict.fromkeys(by_moments + natural))
-    given = {
-        key: section.get(key, (float, str, bool))
-        for key in section
-        if key not in ("law", "truncate")
-    }
+    section.allow(*own, *dict.fromkeys(by_moments + natural))
+    given = {key: section.get(key, (float, str, bool)) for key in section if key not in own}
     build = family if set(given) <= set(by_moments) else family.from_parameters
     if build is not family and not set(given) <= set(natural):
         raise InvalidValueError(f"{section.where()} mixes moments with natural parameters.")
@@ -40,41 +43,38 @@ def read_law(section: Section, design: tuple[str, ...] = ()) -> Law:
     if ends is not None and len(ends) != 2:
         raise InvalidValueError(f"{section.where('truncate')} must be [low, high]; inf is allowed.")
 
-    def law(values: Mapping[str, Any]) -> Any:
-        with section.blamed():
-            own = build(**given | {key: formula(values) for key, formula in formulas.items()})
-            return own if ends is None else uq.Truncated(own, low=ends[0], high=ends[1])
+    def marginal(values: Mapping[str, Any]) -> Any:
+        with section.naming_errors():
+            whole = build(**given | {key: formula(values) for key, formula in formulas.items()})
+            return whole if ends is None else uq.Truncated(whole, low=ends[0], high=ends[1])
 
-    return law
+    return marginal
 
 
 @dataclasses.dataclass
 class Variables:
-    """The inputs' laws, which may depend on the design variables in `bounds`."""
+    """The inputs' marginals, which may depend on the design variables in `bounds`."""
 
-    laws: dict[str, Law]
+    marginals: dict[str, MarginalBuilder]
     copula: Any
     bounds: dict[str, Any]
 
     @classmethod
     def read(cls, study: Section) -> "Variables":
-        """From [inputs], `correlations` and [design.variables]."""
+        """Read [inputs], its `correlations`, and [design.variables]."""
         listed = study.section("design").section("variables")
         bounds = {name: listed.get(name, list) for name in listed}
         if bounds:
-            with listed.blamed():
+            with listed.naming_errors():
                 Box.read(bounds)
         section = study.section("inputs")
-        laws = {
-            name: _read_input(section, name, tuple(bounds))
-            for name in section
-            if name != "correlations"
-        }
-        for name in laws.keys() & bounds.keys():
+        names = [name for name in section if name != "correlations"]
+        marginals = {name: _read_input(section, name, tuple(bounds)) for name in names}
+        for name in marginals.keys() & bounds.keys():
             raise InvalidValueError(f"{name!r} is both an input and a design variable.")
-        variables = cls(laws, _read_copula(section, list(laws)), bounds)
-        if laws:
-            with section.blamed():
+        variables = cls(marginals, _read_copula(section, names), bounds)
+        if marginals:
+            with section.naming_errors():
                 variables.at(variables.centre)
         return variables
 
@@ -86,13 +86,14 @@ class Variables:
     def at(self, design: Any) -> uq.Inputs:
         """The inputs at a design."""
         values = {name: design[i] for i, name in enumerate(self.bounds)}
-        return uq.Inputs({name: law(values) for name, law in self.laws.items()}, copula=self.copula)
+        marginals = {name: build(values) for name, build in self.marginals.items()}
+        return uq.Inputs(marginals, copula=self.copula)
 
 
-def _read_input(section: Section, name: str, design: tuple[str, ...]) -> Law:
+def _read_input(section: Section, name: str, design: tuple[str, ...]) -> MarginalBuilder:
     value = section.get(name, (dict, float, str))
     if isinstance(value, dict):
-        return read_law(section.section(name), design)
+        return read_marginal(section.section(name), design)
     return Formula(str(value), design, section.where(name))
 
 
@@ -100,15 +101,13 @@ def _read_copula(section: Section, names: list[str]) -> Any:
     pairs, matrix = section.get("correlations", list, []), np.eye(len(names))
     where = section.where("correlations")
     for pair in pairs:
-        if not isinstance(pair, list) or list(map(type, pair)) not in (
-            [str, str, float],
-            [str, str, int],
-        ):
+        kinds = list(map(type, pair)) if isinstance(pair, list) else None
+        if kinds not in ([str, str, float], [str, str, int]):
             raise InvalidValueError(f'Each item of {where} must be like ["E", "P", 0.5].')
-        with section.blamed():
+        with section.naming_errors():
             i, j = (checks.position(name, names) for name in pair[:2])
         if matrix[i, j]:
             raise InvalidValueError(f"{where} repeats the pair {pair[0]!r} and {pair[1]!r}.")
         matrix[i, j] = matrix[j, i] = pair[2]
-    with section.blamed():
+    with section.naming_errors():
         return uq.GaussianCopula(matrix) if pairs else None

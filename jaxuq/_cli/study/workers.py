@@ -10,7 +10,7 @@ from jaxuq._models.outcome import FailedRun
 
 
 class Workers(ThreadPoolExecutor):
-    """Each thread hands its calls to a process of its own, and replaces it if it dies."""
+    """An executor in which each thread has its own process, which is replaced if it dies."""
 
     def __init__(self, count: int) -> None:
         super().__init__(count)

@@ -21,6 +21,8 @@ from jaxuq._models.store import RunStore
 
 Read = Callable[[Path], Any]
 
+UNUSED_VARIABLES = "No template or argument has a marker for"
+
 
 class Command(BlackBox):
     """A program as a model. Each run gets a new directory, with its input files and its logs.
@@ -95,7 +97,7 @@ class Command(BlackBox):
                 "run would be the same."
             )
         if unused := [name for name in every if name not in used]:
-            warn(f"No template or argument has a marker for {listing(unused)}.")
+            warn(f"{UNUSED_VARIABLES} {listing(unused)}.")
         copied = _files(files, Path(directory).absolute())
         present = {*filled, *(path.name for path in copied)}
         for name in (name for reader in readers if (name := getattr(reader, "file", "")) in filled):

@@ -1,14 +1,14 @@
-"""The [reliability] and [design] of a study."""
+"""The [reliability] and [design] tables of a study."""
 
 from typing import Any
 
 import numpy as np
 
 import jaxuq as uq
-from jaxuq._cli.study.analysis import MOST_FIGURES, Analysis
+from jaxuq._cli.study.analysis import MAX_FIGURES, Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
 from jaxuq._cli.study.formulas import Formula
-from jaxuq._cli.study.scatter import relabelled
+from jaxuq._cli.study.forward import relabelled
 from jaxuq._core.arrays import namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
@@ -66,18 +66,18 @@ class Reliability(Analysis):
         findings.tables.append(Summary("Failure where at most 0", labels))
         findings.tables.append(relabelled(result, self.on_surrogate))
         if isinstance(result, uq.SamplingEstimate):
-            findings.draw("The estimate as runs were added", uq.plot.convergence, result)
+            findings.draw("Convergence of the failure probability", uq.plot.convergence, result)
             return
         for name in ("design_point", "importance_factors"):
             findings.data[name] = by_name(getattr(result, name), list(labels), result.names)
-        for k, label in list(enumerate(labels))[:MOST_FIGURES]:
+        for k, label in list(enumerate(labels))[:MAX_FIGURES]:
             if np.isfinite(result.importance_factors[k]).all():
-                caption = f"What drives the failure of {label}"
+                caption = f"Importance factors of {label}"
                 findings.draw(caption, uq.plot.importance_factors, result, output=k)
 
 
 class Design(Analysis):
-    """The cheapest reliable design, at which the other analyses are then made."""
+    """Reliability-based design optimisation. The other analyses are then made at its optimum."""
 
     def _plan(self) -> None:
         section, model = self.section, self.context.model
@@ -121,4 +121,4 @@ class Design(Analysis):
             findings.data[name] = by_name(getattr(best, name), list(labels))
         problem = {"cost": self.cost[0].text} | labels | _listed(self.constraints, "h")
         findings.tables += [Summary("Problem", problem), relabelled(best, False)]
-        findings.draw("The search", uq.plot.history, best)
+        findings.draw("The history of the optimisation", uq.plot.history, best)

@@ -85,7 +85,7 @@ from jaxuq._reliability.approximations.inverse import PerformanceMeasure, invers
 from jaxuq._reliability.approximations.sorm import SORM
 from jaxuq._reliability.failure_probability import failure_probability
 from jaxuq._reliability.learning.active_learning import ActiveLearning
-from jaxuq._reliability.learning.belief import LearnedLimitState
+from jaxuq._reliability.learning.learned import LearnedLimitState
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.learning.meta import MetaImportanceSampling

@@ -1,1 +1,1 @@
-"""Methods that sample a surrogate, and choose the runs that train it."""
+"""Reliability methods that train a surrogate of the limit state: AK-MCS, Meta-IS and others."""

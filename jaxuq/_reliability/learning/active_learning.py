@@ -1,4 +1,4 @@
-"""Active learning, as a method for `failure_probability`."""
+"""Active-learning reliability (AK-MCS), as a method for `failure_probability`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +14,8 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
 from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._reliability.learning.estimate import LearningEstimate
-from jaxuq._reliability.learning.learner import SURROGATES, Learner, Settings
-from jaxuq._reliability.learning.selection import LEARNING_FUNCTIONS
+from jaxuq._reliability.learning.learner import Learner, Settings
+from jaxuq._reliability.learning.acquisition import LEARNING_FUNCTIONS, LearningFunction
 from jaxuq._reliability.limit_state import SYSTEMS, LimitState, check_random
 from jaxuq._reliability.method import ReliabilityMethod
 from jaxuq._reliability.sampling.monte_carlo import Counting
@@ -29,29 +29,35 @@ NO_DERIVATIVE = (
 
 
 class ActiveLearning(ReliabilityMethod):
-    """Sampling of a surrogate, which is trained by runs where its sign is in doubt (Echard et al.
-    2011; Moustapha et al. 2022). A driver, and the default for a `BlackBox`.
+    """Active-learning reliability, as in AK-MCS (Echard et al. 2011; Moustapha et al. 2022). It
+    samples a surrogate, and enriches the experimental design where the surrogate's sign is
+    uncertain. It is a host-side driver, and the default for a `BlackBox`.
 
-    The first runs reach up to 4.5 standard deviations into the tails, to find every region of
-    failure. The surrogate is fitted in normal space, and its standard deviation is widened
-    whenever new runs surprise it. For runs made elsewhere, see `start`.
+    The initial design reaches up to 4.5 standard deviations into the tails, to find every failure
+    region. The surrogate is fitted in standard normal space, and its standard deviation is inflated
+    whenever the standardised residuals of new runs exceed 1. For runs made elsewhere, see `start`.
 
     Args:
-        surrogate: `Kriging`, `PCKriging` or `BootstrapPCE`; or a function of `(x, y, inputs)` that
-            fits anything with a JAX `predict`, such as `partial(uq.Kriging.fit, noise="estimate")`.
-        estimator: Any sampling method, which is run on the surrogate at every step. By default
-            small subset simulations guide the steps, and the last is run to a cv of 1%.
-        learning_function: "u", the mean over the standard deviation; or expected "feasibility"
-            (Bichon et al. 2008).
-        batch_size: The runs of each step, for a `BlackBox` with an executor.
-        n_initial: The first runs. The default is 12, or two for each random input.
-        max_evaluations: The most new runs. The default is 200, or 20 for each random input.
-        tolerance: It stops when the width of `bounds` is this share of Pf, twice running. With
-            many inputs they narrow slowly, and overstate the error. So it also stops at five times
-            that width, if Pf has kept within a quarter of the tolerance for ten runs (or one for
-            each input), and twice as many have not halved the width.
-        runs: Existing runs `(x, y)`, such as `result.runs`. First runs are added only where they
-            leave gaps.
+        surrogate: `Kriging`, `PCKriging`, `BootstrapPCE`, or a `Surrogate` of your own that gives a
+            variance; or a function of `(x, y, inputs)` that fits anything with a JAX `predict`,
+            such as `partial(uq.Kriging.fit, noise="estimate")`.
+        estimator: A sampling method, which is run on the surrogate in every iteration. By default,
+            small subset simulations guide the iterations, and the last is run to a cv of 1%. A
+            `ReliabilityMethod` of your own makes only the last estimate.
+        learning_function: "U" (Echard et al. 2011) or "EFF" (Bichon et al. 2008), which may also be
+            written "u" and "feasibility". Or a function of the predicted `(mean, std)` of the
+            candidates, each `(n,)`, that returns their scores: the highest runs next. For a system
+            these are the critical component's, divided by its standard deviation over the runs.
+        batch_size: The runs of each iteration, for a `BlackBox` with an executor.
+        n_initial: The size of the initial design. The default is 12, or two for each random input.
+        max_evaluations: The largest number of new runs. The default is 200, or 20 for each random
+            input.
+        tolerance: It stops when the width of `bounds` is this share of Pf in two iterations in a
+            row. With many inputs the bounds narrow slowly and overstate the error. So it also stops
+            at five times that width, if Pf has kept within a quarter of the tolerance for ten runs
+            (or one for each input), and twice as many runs have not halved the width.
+        runs: Existing runs `(x, y)`, such as `result.runs`. Points of the initial design are run
+            only where these leave gaps.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
     Examples:
@@ -70,8 +76,8 @@ class ActiveLearning(ReliabilityMethod):
         self,
         *,
         surrogate: Callable[..., Any] = Kriging,
-        estimator: Sampler | MonteCarlo | None = None,
-        learning_function: str = "u",
+        estimator: ReliabilityMethod | None = None,
+        learning_function: str | LearningFunction = "u",
         batch_size: int = 1,
         n_initial: int | None = None,
         max_evaluations: int | None = None,
@@ -80,9 +86,11 @@ class ActiveLearning(ReliabilityMethod):
         progress: bool | None = None,
     ) -> None:
         x, y = checks.earlier_runs(runs)
-        estimator = Counting(estimator) if isinstance(estimator, MonteCarlo) else estimator
         if estimator is not None:
-            checks.instance(estimator, "estimator", Sampler, "a sampling method")
+            # Our other methods have no sampling error to report, or would train a second surrogate.
+            is_ours = type(estimator).__module__.startswith("jaxuq.")
+            kind = Sampler if is_ours else ReliabilityMethod
+            checks.instance(estimator, "estimator", kind, "a sampling method")
         guides = [getattr(estimator, name, None) for name in ("centers", "direction", "search")]
         if any(getattr(guide, "starts", guide) is not None for guide in guides):
             raise InvalidValueError(
@@ -90,18 +98,17 @@ class ActiveLearning(ReliabilityMethod):
                 "`centers`, `direction` and `starts`."
             )
         fit = getattr(surrogate, "fit", surrogate) if isinstance(surrogate, type) else surrogate
-        if surrogate is PCE or not callable(fit) or hasattr(fit, "predict"):
+        if surrogate is PCE or isinstance(fit, type) or not callable(fit) or hasattr(fit, "predict"):
             raise InvalidTypeError(
                 "`surrogate` must be the class `uq.Kriging`, `uq.PCKriging` or `uq.BootstrapPCE`, "
                 f"or a function that fits one; got {surrogate!r}."
             )
-        names = {kind: name for name, kind in SURROGATES.items()}
+        if not callable(learning_function):
+            checks.choice(learning_function, "learning_function", LEARNING_FUNCTIONS)
         self._settings = Settings(
-            surrogate=names.get(surrogate, fit) if isinstance(surrogate, type) else fit,
+            surrogate=surrogate,
             estimator=estimator,
-            learning_function=checks.choice(
-                learning_function, "learning_function", LEARNING_FUNCTIONS
-            ),
+            learning_function=learning_function,
             batch_size=checks.count(batch_size, "batch_size"),
             n_initial=None if n_initial is None else checks.count(n_initial, "n_initial", 4),
             max_evaluations=None
@@ -113,21 +120,22 @@ class ActiveLearning(ReliabilityMethod):
         self.progress = progress
 
     def start(self, inputs: Inputs, *, system: str = "series", key: Key = 0) -> Learner:
-        """A `Learner`, which asks for runs and is told their results. The arguments are those of
-        `failure_probability`."""
+        """A `Learner`, which asks for points and is told their values of the limit state. The
+        arguments are those of `failure_probability`."""
         check_random(inputs)
         checks.require_concrete("Active learning", inputs, key, cure=NO_DERIVATIVE)
         parallel = checks.choice(system, "system", SYSTEMS) == "parallel"
-        return Learner._begin(
+        return Learner._start(
             self._settings, inputs, parallel, as_key(key), *checks.earlier_runs(self.runs)
         )
 
     def _learn(self, state: LimitState, key: AnyArray) -> Learner:
         checks.require_concrete("Active learning", state, key, cure=NO_DERIVATIVE)
-        learner = self.start(state.inputs, system=SYSTEMS[state.parallel], key=key)
-        return learner._completed(state.outputs, self.progress)
+        learner = self.start(state.inputs, system=SYSTEMS[state._parallel], key=key)
+        return learner._completed(state._run_model, self.progress)
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> LearningEstimate:
-        learner = self._learn(state, key)
-        with keeping(lambda: (learner._x, learner._y)):
+    def estimate(self, limit_state: LimitState, key: Key) -> LearningEstimate:
+        """Train the surrogate on runs of the limit state, and sample it."""
+        learner = self._learn(limit_state, as_key(key))
+        with keeping(lambda: learner.runs):
             return learner._result()

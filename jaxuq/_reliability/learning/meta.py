@@ -1,4 +1,4 @@
-"""Meta-model importance sampling."""
+"""Metamodel-based importance sampling (Meta-IS)."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import InvalidValueError
-from jaxuq._core.keys import host_generator, subkey
+from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.module import replace
 from jaxuq._core.progress import progress_bar
 from jaxuq._core.result import Status, first_status
@@ -23,19 +23,31 @@ from jaxuq._reliability.method import ReliabilityMethod
 from jaxuq._reliability.sampling.estimate import log_interval
 from jaxuq._reliability.sampling.tally import Failures
 
-_CAUTION = 1.5
-"""On the surrogate's standard deviation: a density that is too narrow has erratic weights."""
+_INFLATION = 1.5
+"""The factor on the surrogate's standard deviation. An importance density that is too narrow has
+erratic weights."""
 
-_PLAIN = 0.2
-"""Of the unguided points, the share that follows the inputs' own law, and so can be anywhere."""
+_DEFENSIVE_SHARES = 0.1, 0.3
+"""The share of points that the surrogate does not guide, if its bounds on Pf are narrow or wide."""
 
-_BATCH, _POOL = 50, 400
-"""The runs between checks of the target, and those drawn from one sample of the surrogate."""
+_NOMINAL_SHARE = 0.2
+"""The share of the unguided points that follows the inputs' own distribution. They can fall
+anywhere, which bounds the weights and keeps the estimate unbiased."""
+
+_BATCH = 50
+"""The runs between two checks of the target cv."""
+
+_POOL = 400
+"""The points that are drawn from one sampling of the surrogate, which costs more than drawing."""
+
+_LARGEST_CV = 0.5
+"""Beyond this cv the estimate rests on a handful of failures."""
 
 
 class MetaImportanceSampling(ReliabilityMethod):
-    """Importance sampling of the true limit state, guided by a surrogate (Dubourg et al. 2013).
-    The estimate is unbiased, so a poor surrogate mostly raises its cv. A driver.
+    """Meta-IS: importance sampling of the true limit state, guided by a surrogate (Dubourg et al.
+    2013). The estimate is unbiased, so a poor surrogate mostly raises its cv. It is a host-side
+    driver.
 
     Points are drawn in proportion to the surrogate's probability that they fail. A tenth of them,
     or three tenths if its bounds are wide, come from all directions instead, mostly in the tails.
@@ -43,11 +55,11 @@ class MetaImportanceSampling(ReliabilityMethod):
     and its cv both miss that region.
 
     Args:
-        n: The runs of the sample. Those that train the surrogate come on top.
-        learning: How to train it. The default is `ActiveLearning` with at most 40 runs, or 8 for
-            each random input.
+        n: The size of the importance sample. The runs that train the surrogate come on top.
+        learning: How to train the surrogate. The default is `ActiveLearning` with at most 40 runs,
+            or 8 for each random input.
         target_cv: Go on after `n` runs until the cv is this small. It must exceed the estimator's.
-        max_evaluations: The budget for that, training included.
+        max_evaluations: The budget for reaching `target_cv`, training included.
 
     Examples:
         >>> problem = uq.problems.four_branch(k=7)
@@ -86,12 +98,14 @@ class MetaImportanceSampling(ReliabilityMethod):
         most = min(learning._settings.budget(k), self.max_evaluations - self.n)
         return replace(learning, _settings=replace(learning._settings, max_evaluations=most))
 
-    def _estimate(self, state: LimitState, key: AnyArray) -> LearningEstimate:
-        training = self._training(state.k)
+    def estimate(self, limit_state: LimitState, key: Key) -> LearningEstimate:
+        """Train the surrogate, and then run the limit state on the importance sample."""
+        state, key = limit_state, as_key(key)
+        training = self._training(state.dimension)
         learner = training._learn(state, key)
         given = 0 if training.runs is None else len(training.runs[1])
         most = self.max_evaluations + given - len(learner._x) if self.target_cv else self.n  # type: ignore[operator]
-        x, y, u, weights = learner._x, learner._y, np.zeros((0, state.k)), np.zeros(0)
+        x, y, u, weights = learner._x, learner._y, np.zeros((0, state.dimension)), np.zeros(0)
         history: list[Any] = []
         errors, waiting = [], (u, weights)
         with (
@@ -104,11 +118,11 @@ class MetaImportanceSampling(ReliabilityMethod):
                     errors.append(error)
                 size = min(_BATCH, (self.n if len(u) < self.n else most) - len(u))
                 (new, own), waiting = zip(*((a[:size], a[size:]) for a in waiting), strict=True)
-                points = np.asarray(state.physical(new.T))
-                made = np.asarray(state.outputs(points))
+                points = np.asarray(state._physical(new.T))
+                made = np.asarray(state._run_model(points))
                 x, y, u = np.r_[x, points], np.concatenate([y, made]), np.r_[u, new]
-                weights = np.r_[weights, own * (state.combine(made) <= 0)]
-                history.append((len(x), *_figures(weights, np.mean(errors) / len(errors) ** 0.5)))
+                weights = np.r_[weights, own * (state._combine(made) <= 0)]
+                history.append((len(x), *_statistics(weights, np.mean(errors) / len(errors) ** 0.5)))
                 bar.update(len(new))
 
         runs, pf, cv, degrees = np.array(history).T
@@ -117,20 +131,20 @@ class MetaImportanceSampling(ReliabilityMethod):
             (np.isnan(y[-len(u) :]), Status.NOT_FINITE),
             (pf[-1] == 0, Status.NO_FAILURE),
             (cv[-1] > (self.target_cv or np.inf), Status.TARGET_MISSED),
-            (cv[-1] > 0.5, Status.FEW_FAILURES),
+            (cv[-1] > _LARGEST_CV, Status.FEW_FAILURES),
         )
-        return replace(learner, _x=x, _y=y)._estimate(
+        return replace(learner, _x=x, _y=y)._report(
             "meta-importance sampling",
             code,
             (pf[-1], cv[-1], ends[-1]),
             np.column_stack([runs, pf, ends]),
-            stopping.rescaled(learner._steps[-1:], learner._steps[-1].pf)[0, 2:],
+            stopping.rescaled(learner._history[-1:], learner._history[-1].pf)[0, 2:],
             Failures(np.r_[u.T, u.T[:1]], weights),
         )
 
 
-def _figures(weights: np.ndarray, surrogate_cv: float) -> tuple[float, float, float]:
-    """Pf, its cv, and the degrees of freedom of that."""
+def _statistics(weights: np.ndarray, surrogate_cv: float) -> tuple[float, float, float]:
+    """Pf, its cv, and the degrees of freedom of that cv, from the weights of the sample."""
     if not weights.any():
         return 0.0, np.inf, 2.0
     scaled = weights / weights.mean()
@@ -140,31 +154,27 @@ def _figures(weights: np.ndarray, surrogate_cv: float) -> tuple[float, float, fl
 
 
 def _draw(learner: Learner, key: AnyArray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Rows of normal space, their importance weights, and the cv of the factor in those."""
+    """Rows of standard normal space, their importance weights, and the cv of the normalising
+    constant in those weights."""
     from scipy.special import gammaincc, gammainccinv, ndtr, ndtri
 
-    belief, last, rng = learner._belief(), learner._steps[-1], host_generator(key)
-    tally = learner._sample(belief.limit_state(noise=_CAUTION), key, final=True).tally
+    shifted, last, rng = learner._shifted(), learner._history[-1], host_generator(key)
+    tally = learner._sample(shifted.limit_state(noise=_INFLATION), key, final=True).tally
     points, chances = jax.device_get(tally.failures)
     k, mass = len(points) - 1, float(tally.pf)
-    share = 1.0 if mass == 0 else 0.1 if last.high - last.low < 0.5 * last.pf else 0.3
+    share = 1.0 if mass == 0 else _DEFENSIVE_SHARES[not last.high - last.low < 0.5 * last.pf]
     # A region beyond a plane that is no likelier than this mass lies wholly outside this radius.
     radius = max(-ndtri(mass) - 0.25, 0.0) if mass > 0 else 3.0
     outside = gammaincc(k / 2, radius**2 / 2)
 
     u = rng.normal(size=(_POOL, k))
-    lengths = np.sqrt(
-        2
-        * gammainccinv(
-            k / 2,
-            np.where(rng.uniform(size=_POOL) < _PLAIN, 1, outside) * (1 - rng.uniform(size=_POOL)),
-        )
-    )
+    tails = np.where(rng.uniform(size=_POOL) < _NOMINAL_SHARE, 1, outside)
+    lengths = np.sqrt(2 * gammainccinv(k / 2, tails * (1 - rng.uniform(size=_POOL))))
     u *= (lengths / np.linalg.norm(u, axis=1))[:, None]
     guided = np.diff(np.floor(share * np.arange(_POOL + 1) + rng.uniform())) == 0
     if mass > 0:
         u[guided] = points[:-1, rng.choice(len(chances), guided.sum(), p=chances / chances.sum())].T
-    density = share * (_PLAIN + (1 - _PLAIN) * (np.linalg.norm(u, axis=1) >= radius) / outside)
+    density = share * (_NOMINAL_SHARE + (1 - _NOMINAL_SHARE) * (np.linalg.norm(u, axis=1) >= radius) / outside)
     if mass > 0:
-        density += (1 - share) * ndtr(-belief.doubt(u)[0] / _CAUTION) / mass
+        density += (1 - share) * ndtr(-np.divide(*shifted.predict(u)) / _INFLATION) / mass
     return u, 1 / density, float(tally.cv) if mass > 0 else 0.0

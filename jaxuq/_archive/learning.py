@@ -1,39 +1,54 @@
 """The stored state of active learning and the other methods that enrich an experimental design."""
 
-from jaxuq._archive.schema import declare, transient
+from typing import Any
+
+from jaxuq._archive.schema import BY_TAG, State, declare, transient
 from jaxuq._design.hierarchical import hierarchical_pce, training
 from jaxuq._reliability.learning import (
     active_learning,
-    belief,
+    learned,
+    shifted,
     estimate,
     learner,
     meta,
     response_surface,
     stopping,
 )
-from jaxuq._surrogates import refine
+from jaxuq._surrogates import enrichment, refine
+
+
+def _family(state: State) -> Any:
+    """The surrogate of active learning. Format 1 stored the three built-in families as strings."""
+    stored = state["surrogate"]
+    return BY_TAG[stored].cls if isinstance(stored, str) else stored
+
 
 # fmt: off
+declare("Enrichment", enrichment.Enrichment, "budget=_budget x=_x y=_y next_points=_next")
 declare("ActiveLearning", active_learning.ActiveLearning, "options=_settings runs progress")
-declare("LearnedLimitState", belief.LearnedLimitState,
+declare("LearnedLimitState", learned.LearnedLimitState,
     "fitted inputs=_inputs surrogate_inputs=_coordinates")
 declare("LearningEstimate", estimate.LearningEstimate, "bounds surrogate x y")
 declare("ActiveLearningOptions", learner.Settings,
-    "surrogate estimator learning_function batch_size n_initial max_evaluations tolerance")
+    "surrogate estimator learning_function batch_size n_initial max_evaluations tolerance",
+    from_state={"surrogate": _family})
 declare("Learner", learner.Learner,
     "options=_settings inputs=_inputs surrogate_inputs=_coordinates parallel=_parallel key=_key "
-    "budget=_budget x=_x y=_y u=_u pending_initial_design=_uncovered next_points=_next "
-    "surrogate=_fitted output_scales=_scales standardised_residuals=_surprises steps=_steps")
+    "u=_u pending_initial_design=_initial surrogate=_fitted output_scales=_scales "
+    "standardised_residuals=_residuals steps=_history")
 declare("MetaImportanceSampling", meta.MetaImportanceSampling,
     "n learning target_cv max_evaluations")
 declare("ResponseSurfaceMethod", response_surface.ResponseSurfaceMethod,
     "second_order spread tolerance max_iterations")
-declare("LearningStep", stopping.Step,
-    "n_evaluations=runs pf low high margin_probability=doubtful log_pf_change=change")
+declare("LearningStep", stopping.Iteration,
+    "n_evaluations=runs pf low high margin_probability=uncertain log_pf_change=change")
 
 declare("Refinement", refine.Refinement, "surrogate error history")
+declare("RefinementState", refine.Refiner,
+    "inputs=_inputs family=_family target_error=_target key=_key surrogate=_fitted "
+    "history=_history diagnostics=_diagnostics")
 
-transient(belief._Foreign, belief._InOwnUnits, belief.Belief)
+transient(learned._TracedSurrogate, learned._InPhysicalSpace, shifted.ShiftedSurrogate)
 
 declare("HierarchicalPCE", hierarchical_pce.HierarchicalPCE,
     "bounds=_box inputs=_laws options=_recipe training_data=_runs expansion=_fitted")

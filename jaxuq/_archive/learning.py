@@ -51,7 +51,7 @@ declare("RefinementState", refine.Refiner,
 transient(learned._TracedSurrogate, learned._InPhysicalSpace, shifted.ShiftedSurrogate)
 
 declare("HierarchicalPCE", hierarchical_pce.HierarchicalPCE,
-    "bounds=_box inputs=_laws options=_recipe training_data=_runs expansion=_fitted")
+    "bounds=_box inputs=_inputs options=_recipe training_data=_runs expansion=_fitted")
 declare("HierarchicalOptions", training.Recipe, "degree interpolation options tail_distance=reach")
 declare("HierarchicalTrainingData", training.DesignRuns, "designs x u y output_names")
 declare("HierarchicalExpansion", training.Fitted,

@@ -13,16 +13,32 @@ from jaxuq._polynomials.basis import PolynomialBasis, host_columns, host_table
 from jaxuq._polynomials.indices import Terms, truncation
 
 _MOST_CANDIDATES = 3000
+"""The largest candidate basis that is searched, which bounds the time of the greedy selection."""
+
 _HIGHEST_DEGREE = 8
+"""The few dozen runs at one design seldom support a higher degree."""
+
+_CLEAR_GAIN = 0.8
+"""A higher degree must lower the error to this share, since a larger pool fits better by chance."""
+
+_DEGREE_WEIGHT = 0.5
+"""A candidate's gain counts this much less for each degree, so that simple terms enter first."""
+
+_CROWDING_PENALTY = 10
+"""The factor on the error of a fit with more terms than half the runs. With so few runs to spare, a
+small error may be the luck of the selection."""
+
+_COLLINEAR = 1e-8
+"""A term with less than this share outside the span of the chosen ones adds only rounding."""
 
 
-def polynomial_kinds(distributions: ParametricInputs, designs: np.ndarray) -> dict[str, str]:
-    """For the inputs whose laws move with the design, polynomials that move with them."""
-    inputs = distributions.reference
+def polynomial_kinds(parametric: ParametricInputs, designs: np.ndarray) -> dict[str, str]:
+    """For the inputs whose marginals depend on the design, polynomials in a standard variable."""
+    inputs = parametric.reference
     kinds = zip(
         inputs.names,
         inputs.marginals,
-        distributions.varying_marginals(designs),
+        parametric.varying_marginals(designs),
         dependence_mask(inputs),
         strict=True,
     )
@@ -34,12 +50,12 @@ def polynomial_kinds(distributions: ParametricInputs, designs: np.ndarray) -> di
 
 
 def columns(basis: PolynomialBasis, x: np.ndarray) -> np.ndarray:
-    """The terms at the points, `(n, terms)`, in NumPy."""
+    """The regression matrix: the basis at the points, `(n, terms)`, in NumPy."""
     return host_columns(host_table(basis, x), basis._factors).T
 
 
 def subset(basis: PolynomialBasis, kept: np.ndarray) -> PolynomialBasis:
-    """The basis of these terms, whose indices must rise from 0."""
+    """The basis of the terms at the positions `kept`, which must be increasing and start at 0."""
     return basis._with_terms(Terms.from_dense(np.asarray(basis.multi_indices)[kept]))
 
 
@@ -51,16 +67,18 @@ def candidate_degrees(k: int, degree: int | None, most: float = _MOST_CANDIDATES
 
 
 class Expansions(NamedTuple):
-    """A basis; coefficients `(designs, m, terms)`; and mean squared leave-one-out errors `(m,)`."""
+    """One PCE at each training design: their basis, their coefficients `(designs, m, terms)`, and
+    their mean squared leave-one-out errors `(m,)`."""
 
     basis: PolynomialBasis
     coefficients: np.ndarray
     errors: np.ndarray
 
 
-def _shared_terms(psi: np.ndarray, y: np.ndarray, ease: np.ndarray) -> tuple[float, list[int]]:
-    """The lowest corrected leave-one-out error of a greedy path for all the columns of `y` at
-    once (Tropp, Gilbert & Strauss 2006), and its terms. `ease` favours the simpler candidates."""
+def _shared_terms(psi: np.ndarray, y: np.ndarray, preference: np.ndarray) -> tuple[float, list[int]]:
+    """The lowest corrected leave-one-out error of simultaneous orthogonal matching pursuit on
+    all the columns of `y` (Tropp, Gilbert & Strauss 2006), and its terms. Each candidate's gain is
+    multiplied by its `preference`."""
     n = len(psi)
     rest, residuals, inverse = psi.copy(), y.copy(), np.zeros((0, psi.shape[1]))
     leverages, trace, lengths = np.zeros(n), 0.0, (psi**2).sum(axis=0)
@@ -77,11 +95,10 @@ def _shared_terms(psi: np.ndarray, y: np.ndarray, ease: np.ndarray) -> tuple[flo
         leverages, trace, chosen = leverages + direction**2, trace + own @ own, [*chosen, j]
         left_out = (residuals / np.maximum(1 - leverages, 1e-8)[:, None]) ** 2
         error = left_out.sum() / n * n / (n - size) * (1 + trace)
-        # With few runs to spare, a small error may be the luck of the selection.
-        best = min(best, (error * (10 if 2 * size > n else 1), chosen))
+        best = min(best, (error * (_CROWDING_PENALTY if 2 * size > n else 1), chosen))
         free = (rest**2).sum(axis=0)
-        gains = ease * ((residuals.T @ rest) ** 2).sum(axis=0) / np.maximum(free, 1e-8 * lengths)
-        gains[free < 1e-8 * lengths] = 0
+        gains = preference * ((residuals.T @ rest) ** 2).sum(axis=0) / np.maximum(free, _COLLINEAR * lengths)
+        gains[free < _COLLINEAR * lengths] = 0
         if error < 1e-26 * (y**2).sum() / n or not gains.any() or size > 2 * len(best[1]) + 10:
             break
         j = int(gains.argmax())
@@ -91,8 +108,8 @@ def _shared_terms(psi: np.ndarray, y: np.ndarray, ease: np.ndarray) -> tuple[flo
 def on_common_sample(
     basis: PolynomialBasis, degrees: list[int], x: np.ndarray, y: np.ndarray
 ) -> Expansions:
-    """For outputs `(designs, n, m)` at the same points `(n, d)`. Each output chooses its terms,
-    and one factorisation then serves all the designs."""
+    """The expansions of outputs `(designs, n, m)` at the same points `(n, d)`. Each output chooses
+    its terms, and one factorisation then serves all the designs."""
     psi, total = columns(basis, x), np.asarray(basis.multi_indices).sum(axis=1)
     coefficients, errors = np.zeros((len(y), y.shape[2], basis.n_terms)), np.zeros(y.shape[2])
     for j, own in enumerate(np.moveaxis(y, 2, 0)):
@@ -107,8 +124,8 @@ def on_common_sample(
         last_gain = 0
         for tried, degree in enumerate(degrees):
             pool = np.flatnonzero(total <= degree)
-            error, terms = _shared_terms(psi[:, pool], pattern, 0.5 ** total[pool])
-            if error < 0.8 * best[0]:
+            error, terms = _shared_terms(psi[:, pool], pattern, _DEGREE_WEIGHT ** total[pool])
+            if error < _CLEAR_GAIN * best[0]:
                 best, last_gain = (error, pool[terms]), tried
             elif tried > last_gain + 1:
                 break
@@ -123,7 +140,8 @@ def on_common_sample(
 def on_own_samples(
     basis: PolynomialBasis, degrees: list[int], x: list[np.ndarray], y: list[np.ndarray]
 ) -> Expansions:
-    """For designs that each have their own points: least squares on all the terms of one degree."""
+    """The expansions at designs that each have their own points, by ordinary least squares on all
+    the terms of the degree with the lowest leave-one-out error."""
     total, fewest = np.asarray(basis.multi_indices).sum(axis=1), min(map(len, x))
     tables = np.split(columns(basis, np.vstack(x)), np.cumsum([len(own) for own in x])[:-1])
     found = []

@@ -31,16 +31,18 @@ from jaxuq._surrogates.runs import Runs
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices
 from jaxuq._surrogates.surrogate import POOR_FIT, output_labels, relative_error
 
-_SLACK = 1e-3
-"""How far beyond the box a design may lie, in its widths, as for finite differences on a bound."""
+_BOX_TOLERANCE = 1e-3
+"""How far beyond the bounds a design may lie, as a share of their width. It leaves room for finite
+differences at a bound."""
 
 
 class HierarchicalPCE(Printable):
     """y(design, x) ≈ Σ γₜ(design) Ψₜ(x): a polynomial chaos expansion whose coefficients vary
     smoothly with the design (Filomeno Coelho, Lebon & Bouillard 2011).
 
-    `build`, `fit` and `enrich` are drivers. All else is pure and differentiable in the design,
-    which is `(n_design,)`. Outside `bounds` it warns; under `jit` and `vmap` it gives NaN there.
+    `build`, `fit` and `enrich` are host-side drivers. The other methods are pure, and are
+    differentiable in the design, which is `(n_design,)`. Outside `bounds` they warn; under `jit`
+    and `vmap` they give NaN there.
 
     Examples:
         >>> inputs = uq.Inputs({"load": uq.Normal(10, 2)})
@@ -52,7 +54,7 @@ class HierarchicalPCE(Printable):
     """
 
     _box: Box
-    _laws: ParametricInputs
+    _inputs: ParametricInputs
     _recipe: Recipe
     _runs: DesignRuns
     _fitted: Fitted
@@ -76,10 +78,11 @@ class HierarchicalPCE(Printable):
         Args:
             model: A JAX function or a `BlackBox` of `(design, x)`.
             inputs: An `Inputs`, or a JAX function from the design to one. The sample is then common
-                in normal space.
+                in standard normal space.
             bounds: `(n_design, 2)`, or a dict of name to (low, high).
-            n_designs: The default is 60, or twice the size of a quadratic basis in the design.
-            n_samples: The runs at each. The default is 40, or four for each random input.
+            n_designs: The number of training designs. The default is 60, or twice the size of a
+                quadratic basis in the design.
+            n_samples: The runs at each design. The default is 40, or four for each random input.
             degree: The highest total degree in the inputs. Each output takes the terms that lower
                 its leave-one-out error; by default it also chooses the degree.
             interpolation: "mls" for moving least squares, or "kriging". "pce" fits one expansion
@@ -90,9 +93,8 @@ class HierarchicalPCE(Printable):
             key: An int or a JAX key.
         """
         recipe = Recipe.read(degree, interpolation, options)
-        return cls._build(
-            model, inputs, Box.read(bounds), recipe, n_designs, n_samples, as_key(key)
-        )
+        box, words = Box.read(bounds), as_key(key)
+        return cls._build(model, inputs, box, recipe, n_designs, n_samples, words)
 
     @classmethod
     def _build(
@@ -105,21 +107,18 @@ class HierarchicalPCE(Printable):
         n_samples: int | None,
         words: AnyArray,
     ) -> Self:
-        distributions = ParametricInputs.read(inputs, box)
-        runnable, n, k = (
-            design_model(model, distributions, box),
-            len(box),
-            len(distributions.reference.random_indices),
-        )
+        parametric = ParametricInputs.read(inputs, box)
+        runnable, n = design_model(model, parametric, box), len(box)
+        k = len(parametric.reference.random_indices)
         checks.require_concrete("`HierarchicalPCE.build`", runnable, words)
         n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
         n_samples = max(40, 4 * k) if n_samples is None else n_samples
         sizes = checks.count(n_designs, "n_designs", 2), checks.count(n_samples, "n_samples", 4)
-        designs, u = training.first_runs(box, distributions, recipe, *sizes, words)
-        x = distributions.from_normal(designs, u)
+        designs, u = training.first_runs(box, parametric, recipe, *sizes, words)
+        x = parametric.from_normal(designs, u)
         runs = DesignRuns(designs, x, u, runnable._pair_values(designs, x))
         return cls._from(
-            box, distributions.savable(inputs, box, np.unique(designs, axis=0)), recipe, runs
+            box, parametric.savable(inputs, box, np.unique(designs, axis=0)), recipe, runs
         )
 
     @classmethod
@@ -135,7 +134,8 @@ class HierarchicalPCE(Printable):
         interpolation: str = "mls",
         options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to existing runs. `bounds` is by default their range; the rest is as for `build`.
+        """Fit to existing training data. `bounds` is by default the range of its designs, and the
+        other arguments are those of `build`.
 
         The runs are a table: `designs` `(n, n_design)`, `x` `(n, d)` and `y` `(n, *out)`, where
         rows of one design form its sample. Or a grid: `designs` `(n_designs, n_design)`,
@@ -143,19 +143,19 @@ class HierarchicalPCE(Printable):
         """
         recipe = Recipe.read(degree, interpolation, options)
         box = Box.read(training.range_of(designs) if bounds is None else bounds)
-        distributions = ParametricInputs.read(inputs, box)
-        runs = training.read_runs(box, distributions, designs, x, y)
+        parametric = ParametricInputs.read(inputs, box)
+        runs = training.read_runs(box, parametric, designs, x, y)
         return cls._from(
-            box, distributions.savable(inputs, box, np.unique(runs.designs, axis=0)), recipe, runs
+            box, parametric.savable(inputs, box, np.unique(runs.designs, axis=0)), recipe, runs
         )
 
     @classmethod
     def _from(
-        cls, box: Box, distributions: ParametricInputs, recipe: Recipe, runs: DesignRuns
+        cls, box: Box, parametric: ParametricInputs, recipe: Recipe, runs: DesignRuns
     ) -> Self:
         with keeping(lambda: (runs.designs, runs.x, runs.y)):
             new = cls(
-                box, distributions, recipe, runs, training.fit(box, distributions, recipe, runs)
+                box, parametric, recipe, runs, training.fit(box, parametric, recipe, runs)
             )
         error = np.fmax(np.asarray(new.loo_error), new._fitted.within_error)
         if np.any(error > POOR_FIT):
@@ -166,12 +166,12 @@ class HierarchicalPCE(Printable):
         return new
 
     def enrich(self, model: Callable[..., Any], designs: ArrayLike, *, key: Key = 0) -> Self:
-        """The expansion after running `model` at more designs, on the sample of the first.
+        """The expansion after running `model` at more designs, on the same sample of the inputs.
 
         Args:
-            model: As for `build`.
+            model: The JAX function or `BlackBox` of `(design, x)`.
             designs: `(count, n_design)`; or a number of them, to be placed in the largest gaps.
-            key: For that placing.
+            key: An int or a JAX key, for placing them.
         """
         box, old = self._box, self._runs
         if isinstance(designs, numbers.Integral):
@@ -179,25 +179,25 @@ class HierarchicalPCE(Printable):
             count = checks.count(designs, "designs")
             designs = box.from_unit(box.latin_hypercube(count, host_generator(as_key(key)), known))
         designs, u = training.more_runs(
-            old, box.read_designs(designs, "designs"), self._laws, as_key(key)
+            old, box.read_designs(designs, "designs"), self._inputs, as_key(key)
         )
         if not len(designs):
             return self
-        x = self._laws.from_normal(designs, u)
+        x = self._inputs.from_normal(designs, u)
         with keeping(lambda: (old.designs, old.x, old.y)):
-            y = design_model(model, self._laws, box)._pair_values(designs, x)
+            y = design_model(model, self._inputs, box)._pair_values(designs, x)
         if y.shape[1:] != old.y.shape[1:]:
             raise InvalidValueError(
                 f"The model's output has shape {y.shape[1:]}, but the runs have {old.y.shape[1:]}."
             )
         new = DesignRuns(designs, x, u, y, old.output_names)
         runs = jax.tree.map(lambda a, b: np.concatenate([a, b]), old, new)
-        return self._from(box, self._laws, self._recipe, runs)
+        return self._from(box, self._inputs, self._recipe, runs)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the inputs."""
-        return self._laws.reference.names
+        return self._inputs.reference.names
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -211,17 +211,17 @@ class HierarchicalPCE(Printable):
 
     @property
     def bounds(self) -> Array:
-        """`(n_design, 2)`."""
+        """The lower and the upper bound of each design variable, `(n_design, 2)`."""
         return jnp.stack([self._box.low, self._box.high], axis=1)
 
     @property
     def runs(self) -> tuple[Array, Array, Array]:
-        """The table of `designs`, `x` and `y`, as `fit` takes it."""
+        """The training data as a table `(designs, x, y)`, as `fit` takes it."""
         return jax.device_put((self._runs.designs, self._runs.x, self._runs.y))
 
     @property
     def n_evaluations(self) -> int:
-        """The number of runs."""
+        """The number of model runs in the training data."""
         return len(self._runs.y)
 
     @property
@@ -233,17 +233,17 @@ class HierarchicalPCE(Printable):
 
     @property
     def mean_error(self) -> Array:
-        """The root-mean-square error of `mean`, by the same cross-validation, `(*out,)`."""
+        """The root-mean-square error of `mean`, by cross-validation, `(*out,)`."""
         return jax.device_put(self._fitted.mean_error)
 
     @property
     def std_error(self) -> Array:
-        """That of `std`."""
+        """The root-mean-square error of `std`, by cross-validation, `(*out,)`."""
         return jax.device_put(self._fitted.std_error)
 
     def validation_error(self, designs: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:
         """The mean squared error over the variance of `y`, on other runs, laid out as for `fit`."""
-        runs = training.read_runs(self._box, self._laws, designs, x, y, self._runs.output_names)
+        runs = training.read_runs(self._box, self._inputs, designs, x, y, self._runs.output_names)
         if runs.y.shape[1:] != self._runs.y.shape[1:]:
             raise InvalidValueError(
                 f"Each output must have shape {self._runs.y.shape[1:]}; got {runs.y.shape[1:]}."
@@ -256,23 +256,24 @@ class HierarchicalPCE(Printable):
         return self.at(design)(x)
 
     def coefficients(self, design: ArrayLike) -> Array:
-        """Those of `at(design)`, `(*out, n_terms)`."""
+        """The PCE coefficients γ(design), `(*out, n_terms)`, in the order of `at(design)`."""
         return _coefficients(self._lean(), *self._checked(design))
 
     def mean(self, design: ArrayLike) -> Array:
-        """The mean, `(*out,)`."""
+        """The output's mean μ(design) = γ₀, `(*out,)`."""
         return _moments(self._lean(), *self._checked(design))[0]
 
     def variance(self, design: ArrayLike) -> Array:
-        """The variance, `(*out,)`."""
+        """The output's variance σ²(design), the sum of the other γₜ², `(*out,)`."""
         return _moments(self._lean(), *self._checked(design))[1]
 
     def std(self, design: ArrayLike) -> Array:
-        """The standard deviation, `(*out,)`."""
+        """The output's standard deviation σ(design), `(*out,)`."""
         return _moments(self._lean(), *self._checked(design))[2]
 
     def quantile(self, design: ArrayLike, p: ArrayLike) -> Array:
-        """Quantiles, `(*p.shape, *out)`, as from `PCE.quantile`."""
+        """The output's quantiles at the probabilities `p`, `(*p.shape, *out)`, as from
+        `PCE.quantile`."""
         return self._pce(self._fitted.basis, self.coefficients(design)).quantile(p)
 
     def sobol_indices(
@@ -286,7 +287,7 @@ class HierarchicalPCE(Printable):
         """The expansion at one design. Its `x` is a training sample and its `y` what it predicts
         there, with residuals as large as the cross-validation suggests."""
         coefficients, design = self.coefficients(design), as_points(design, self._box.names)
-        return self._pce(replace(self._fitted.basis, inputs=self._laws.at(design)), coefficients)
+        return self._pce(replace(self._fitted.basis, inputs=self._inputs.at(design)), coefficients)
 
     def _lean(self) -> Self:
         return replace(self, _runs=None, _recipe=None)
@@ -300,10 +301,10 @@ class HierarchicalPCE(Printable):
             )
         box, known = flow.frozen((self._box, design))
         if is_traced(box, known):
-            inside = (jnp.abs(box.to_unit(known) - 0.5) <= 0.5 + _SLACK).all()
+            inside = (jnp.abs(box.to_unit(known) - 0.5) <= 0.5 + _BOX_TOLERANCE).all()
             return design, jnp.where(inside, 1.0, jnp.nan)
         outside = (
-            np.abs(jax.tree.map(np.asarray, box).to_unit(np.asarray(known)) - 0.5) > 0.5 + _SLACK
+            np.abs(jax.tree.map(np.asarray, box).to_unit(np.asarray(known)) - 0.5) > 0.5 + _BOX_TOLERANCE
         )
         if outside.any():
             warn(
@@ -360,6 +361,7 @@ def _moments(h: HierarchicalPCE, design: Array, factor: Array) -> tuple[Array, A
 
 @jax.jit
 def _stand_in_runs(fitted: Fitted, inputs: Any, coefficients: Array) -> tuple[Array, Array, Array]:
+    """Points, predictions and residuals that take the place of training data in `at`."""
     y = jnp.moveaxis(coefficients @ fitted.columns.T, -1, 0)
     error = jnp.sqrt(fitted.shape_error) * y.std(axis=0)
     signs = (-1.0) ** np.arange(len(y)).reshape(-1, *[1] * error.ndim)
@@ -370,7 +372,7 @@ def _pair_rows(h: HierarchicalPCE, rows: Array) -> Array:
     n = len(h._box)
 
     def one(row: Array) -> Array:
-        basis = replace(h._fitted.basis, inputs=h._laws.at(row[:n]))
+        basis = replace(h._fitted.basis, inputs=h._inputs.at(row[:n]))
         return basis._combine(_coefficients(h, row[:n], 1.0), row[None, n:])[0]
 
     return jax.vmap(one)(rows)

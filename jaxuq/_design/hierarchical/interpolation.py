@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxuq._core.diagnostics import diagnosed, report
 from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.module import assemble
 from jaxuq._design.box import Box
@@ -22,6 +23,10 @@ from jaxuq._surrogates.pce.polynomial import Polynomial
 from jaxuq._surrogates.pce.reduced import Recombined
 
 _OWN_PROCESSES = 24
+"""More principal components than this share one set of hyperparameters, to bound the fit's time."""
+
+_NEGLIGIBLE = 1e-6
+"""A principal component below this share of the first is left out, as no fit resolves it."""
 
 
 class Interpolant(NamedTuple):
@@ -34,16 +39,18 @@ class Interpolant(NamedTuple):
 
 
 def _scales(coefficients: np.ndarray) -> np.ndarray:
-    """For each coefficient: how much its output's mean varies, or how large its scatter is."""
+    """The scale of each coefficient: its output's typical standard deviation; or for the mean, its
+    variation over the designs if that is larger."""
     means = coefficients[..., :1].std(axis=0)
-    scatter = np.sqrt((coefficients[..., 1:] ** 2).sum(axis=-1, keepdims=True).mean(axis=0))
+    std = np.sqrt((coefficients[..., 1:] ** 2).sum(axis=-1, keepdims=True).mean(axis=0))
     floor = 1e-9 * np.abs(coefficients).max(axis=(0, 2))[:, None] + 1e-300
     is_mean = np.arange(coefficients.shape[2]) == 0
-    return np.maximum(np.where(is_mean, np.maximum(means, scatter), scatter), floor).ravel()
+    return np.maximum(np.where(is_mean, np.maximum(means, std), std), floor).ravel()
 
 
 def by_mls(designs: np.ndarray, expansions: Expansions, options: dict[str, Any]) -> Interpolant:
-    """One set of shape functions for all the coefficients."""
+    """Interpolation by moving least squares, with one set of shape functions for all the
+    coefficients."""
     gamma = expansions.coefficients
     found = mls.candidates(designs, gamma.reshape(len(gamma), -1), "designs", **options)
     errors = np.array([[((c.residuals / _scales(gamma)) ** 2).sum()] for c in found])
@@ -53,12 +60,12 @@ def by_mls(designs: np.ndarray, expansions: Expansions, options: dict[str, Any])
 
 
 def by_kriging(designs: np.ndarray, expansions: Expansions, options: dict[str, Any]) -> Interpolant:
-    """A process for each principal component of the coefficients."""
+    """Interpolation by a Kriging model of each principal component of the coefficients."""
     gamma = expansions.coefficients
     flat, scales = gamma.reshape(len(gamma), -1), _scales(gamma)
     centre = flat.mean(axis=0)
     vectors, sizes, components = np.linalg.svd((flat - centre) / scales, False)
-    rank = int(np.sum(sizes > 1e-6 * sizes[0])) or 1
+    rank = int(np.sum(sizes > _NEGLIGIBLE * sizes[0])) or 1
     options = {"shared": rank > _OWN_PROCESSES} | options
     process = Kriging.fit(designs, (vectors * sizes)[:, :rank], **options)
     components = components[:rank] * scales
@@ -75,7 +82,7 @@ def by_one_pce(
     options: dict[str, Any],
 ) -> tuple[PolynomialBasis, PureModel, np.ndarray]:
     """One expansion in the design and the inputs together (Eldred 2009), regrouped by its terms in
-    the inputs. Gives their basis, the model of their coefficients, and its mean squared
+    the inputs. Returns their basis, the model of their coefficients, and its mean squared
     leave-one-out errors."""
     (designs, x, y), n = runs, len(box)
     probe = univariate_basis(inputs, 1, kinds)[0]
@@ -85,15 +92,13 @@ def by_one_pce(
         "uniform": Uniform(-(3**0.5), 3**0.5),
     }
     ranges = [Uniform(low, high) for low, high in zip(box.low, box.high, strict=True)]
-    laws = [
-        standard.get(kind, law) for kind, law in zip(probe.kinds, inputs.marginals, strict=True)
+    marginals = [
+        standard.get(kind, marginal) for kind, marginal in zip(probe.kinds, inputs.marginals, strict=True)
     ]
     points = np.where([kind in standard for kind in probe.kinds], standardised(probe, x).T, x)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Input .* lies outside", JaxUQWarning)
-        joint = PCE.fit(
-            np.c_[designs, points], y, Inputs(ranges + laws), polynomials="native", **options
-        )
+    both, table = Inputs(ranges + marginals), np.c_[designs, points]
+    joint, diagnostics = diagnosed(PCE.fit, table, y, both, polynomials="native", **options)
+    report(d for d in diagnostics if "lies outside" not in d.message)  # Runs may exceed `bounds`.
 
     def regrouped(
         indices: np.ndarray, over: Inputs, kinds: Any

@@ -1,4 +1,4 @@
-"""The runs of a hierarchical PCE, and the fit to them."""
+"""The training data of a hierarchical PCE, and the fit to it."""
 
 import itertools
 from collections.abc import Mapping
@@ -35,9 +35,13 @@ _OPTIONS = {
     "pce": ("q", "max_interaction", "solver"),
 }
 
+_MOST_JOINT_CANDIDATES = 1500
+"""The largest basis over design and inputs together. It is fitted to thousands of runs at once."""
+
 
 class Recipe(Module):
-    """See `HierarchicalPCE.build`. The sample is widened until it goes as far as `reach`."""
+    """The options of `HierarchicalPCE.build`, which describes them. The sample is widened until
+    each of its normal scores extends to at least `reach`."""
 
     degree: int | None = eqx.field(static=True)
     interpolation: str = eqx.field(static=True)
@@ -58,7 +62,8 @@ class Recipe(Module):
 
 
 class DesignRuns(Module):
-    """One row for each run: its design, its point, that point in normal space, and its output."""
+    """The training data, with one row for each run: its design, its point, that point in standard
+    normal space, and its output."""
 
     designs: AnyArray
     x: AnyArray
@@ -71,13 +76,13 @@ class Fitted(Module):
     """A hierarchical expansion. The errors are `(*out,)`, from cross-validation.
 
     Attributes:
-        basis: On the reference laws.
-        model: From the design to the flattened coefficients.
-        sample: Some points of normal space, `(n, d)`.
-        columns: The basis there.
-        squared_error: Of a prediction.
-        shape_error: The same without that of the mean, over the variance at a design.
-        within_error: The part of that which the terms miss at the training designs.
+        basis: The polynomials, on the distribution of the inputs at the reference design.
+        model: The map from the design to the flattened coefficients.
+        sample: A small sample of standard normal space, `(n, d)`.
+        columns: The basis at that sample, `(n, terms)`.
+        squared_error: The mean squared error of a prediction.
+        shape_error: That error without the mean's part, over the variance at a design.
+        within_error: The part of `shape_error` that is due to truncating the basis.
     """
 
     basis: PolynomialBasis
@@ -92,18 +97,18 @@ class Fitted(Module):
     std_error: AnyArray
 
 
-def normal_sample(n: int, distributions: ParametricInputs, key: AnyArray) -> np.ndarray:
-    """A Latin hypercube of normal space, with 0 for the constants."""
+def normal_sample(n: int, parametric: ParametricInputs, key: AnyArray) -> np.ndarray:
+    """A Latin hypercube of standard normal space, with 0 for the constants."""
     from scipy.special import ndtri
 
-    d = len(distributions.reference)
+    d = len(parametric.reference)
     u = ndtri(stream("lhs", d, n).points(key, np.arange(n))).T
-    return u * np.isin(np.arange(d), distributions.reference.random_indices)
+    return u * np.isin(np.arange(d), parametric.reference.random_indices)
 
 
 def first_runs(
     box: Box,
-    distributions: ParametricInputs,
+    parametric: ParametricInputs,
     recipe: Recipe,
     n_designs: int,
     n_samples: int,
@@ -113,10 +118,9 @@ def first_runs(
     n, rng = len(box), host_generator(key)
     if recipe.interpolation == "pce":
         z = stream("lhs", n, n_designs * n_samples).points(key, np.arange(n_designs * n_samples)).T
-        return box.from_unit(z), normal_sample(len(z), distributions, subkey(key, 1))
-    corners = np.array(
-        list(itertools.product([0.0, 1.0], repeat=n)) if 8 * 2**n <= n_designs else []
-    )
+        return box.from_unit(z), normal_sample(len(z), parametric, subkey(key, 1))
+    has_corners = 8 * 2**n <= n_designs  # They may take up to an eighth of the designs.
+    corners = np.array(list(itertools.product([0.0, 1.0], repeat=n)) if has_corners else [])
     z = box.latin_hypercube(n_designs - len(corners), rng, corners.reshape(-1, n))
     if n > 1 or not len(corners):
         z = (z - z.min(axis=0)) / np.ptp(z, axis=0)
@@ -124,25 +128,25 @@ def first_runs(
     if recipe.interpolation == "mls":  # So that too few are refused before they are run.
         options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
         mls.candidates(designs, designs[:, :1], "designs", **options)
-    u = normal_sample(n_samples, distributions, subkey(key, 1))
+    u = normal_sample(n_samples, parametric, subkey(key, 1))
     u *= max(
-        recipe.reach / np.abs(u).max(axis=0)[distributions.reference.random_indices].min(), 1.0
+        recipe.reach / np.abs(u).max(axis=0)[parametric.reference.random_indices].min(), 1.0
     )
     return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
 
 
 def more_runs(
-    old: DesignRuns, designs: np.ndarray, distributions: ParametricInputs, key: AnyArray
+    old: DesignRuns, designs: np.ndarray, parametric: ParametricInputs, key: AnyArray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same for more designs, less those that have been run."""
+    """The design and the normal coordinates of each run at those `designs` that are new."""
     known = {design.tobytes() for design in np.asarray(old.designs)}
     designs = np.unique(designs, axis=0)
     designs = designs[[design.tobytes() not in known for design in designs]]
     u = np.asarray(old.u)[(old.designs == old.designs[0]).all(axis=1)]
     if len(u) == 1:  # Scattered runs have no sample to repeat.
-        size = 2 * len(distributions.reference.random_indices) + 2
+        size = 2 * len(parametric.reference.random_indices) + 2
         return np.repeat(designs, size, axis=0), normal_sample(
-            max(size * len(designs), 1), distributions, key
+            max(size * len(designs), 1), parametric, key
         )
     return np.repeat(designs, len(u), axis=0), np.tile(u, (len(designs), 1))
 
@@ -158,18 +162,16 @@ def range_of(designs: ArrayLike) -> Any:
 
 def read_runs(
     box: Box,
-    distributions: ParametricInputs,
+    parametric: ParametricInputs,
     designs: ArrayLike,
     x: ArrayLike,
     y: ArrayLike,
     names: Any = None,
 ) -> DesignRuns:
-    """A table or a grid of runs, as a table. A frame `y` is matched to the outputs' `names`."""
+    """Training data given as a table or a grid, as a table. A frame `y` is matched to the outputs' `names`."""
     checks.require_concrete("A fit to runs", x, y)
-    designs, x = (
-        box.read_designs(designs, "designs"),
-        np.array(as_points(x, distributions.reference.names)),
-    )
+    designs = box.read_designs(designs, "designs")
+    x = np.array(as_points(x, parametric.reference.names))
     names = names or tuple(map(str, column_labels(y) or ())) or None
     y, n = np.array(select_columns(y, names or (), "y")), len(designs)
     is_table = x.ndim == 2 and len(x) == n and y.shape[:1] == (n,)
@@ -187,7 +189,7 @@ def read_runs(
             "`designs`, `x` and `y` must have one row per run, or `y` must begin with an axis over "
             f"the designs and one over the sample; got {designs.shape}, {x.shape} and {y.shape}."
         )
-    u = distributions.to_normal(designs, x)
+    u = parametric.to_normal(designs, x)
     for name, table, fault in (
         ("y", y, "is NaN or infinite"),
         ("x", u, "is outside the inputs' range"),
@@ -199,19 +201,19 @@ def read_runs(
     return DesignRuns(designs, x, u, y, names)
 
 
-def fit(box: Box, distributions: ParametricInputs, recipe: Recipe, runs: DesignRuns) -> Fitted:
-    """Expand the runs, and interpolate the coefficients."""
-    inputs, shape, options = distributions.reference, runs.y.shape[1:], dict(recipe.options)
+def fit(box: Box, parametric: ParametricInputs, recipe: Recipe, runs: DesignRuns) -> Fitted:
+    """Fit a PCE at each training design, and interpolate the coefficients over the design."""
+    inputs, shape, options = parametric.reference, runs.y.shape[1:], dict(recipe.options)
     y = runs.y.reshape(len(runs.y), -1)
     if len(rows := bad_rows(y)):
         raise InvalidValueError(f"The runs {listing(rows)} (counted from 0) are NaN or infinite.")
     designs, labels = np.unique(runs.designs, axis=0, return_inverse=True)
-    kinds = coefficients.polynomial_kinds(distributions, designs[:: max(len(designs) // 16, 1)])
-    x = runs.x if distributions.parameters is None else np.asarray(inputs.from_normal(runs.u))
+    kinds = coefficients.polynomial_kinds(parametric, designs[:: max(len(designs) // 16, 1)])
+    x = runs.x if parametric.parameters is None else np.asarray(inputs.from_normal(runs.u))
     if recipe.interpolation == "pce":
         size = len(box) + len(inputs.random_indices)
         options["degree"] = recipe.degree or range(
-            1, max(*coefficients.candidate_degrees(size, None, 1500), 3) + 1
+            1, max(*coefficients.candidate_degrees(size, None, _MOST_JOINT_CANDIDATES), 3) + 1
         )
         basis, model, within = interpolation.by_one_pce(
             box, kinds, inputs, (runs.designs, x, y), options
@@ -235,26 +237,24 @@ def fit(box: Box, distributions: ParametricInputs, recipe: Recipe, runs: DesignR
                 full, degrees, [x[g] for g in groups], [y[g] for g in groups]
             )
         method = interpolation.by_mls if recipe.interpolation == "mls" else interpolation.by_kriging
-        (basis, gamma, within), (model, residuals, label) = (
-            expansions,
-            method(designs, expansions, options),
-        )
+        basis, gamma, within = expansions
+        model, residuals, label = method(designs, expansions, options)
 
     def std(gamma: np.ndarray) -> np.ndarray:
         return np.linalg.norm(gamma[..., 1:], axis=-1)
 
     between, variance = (residuals**2).mean(axis=0), (std(gamma) ** 2).mean(axis=0)
+    variance = np.where(variance > 0, variance, 1.0)
     # What the terms miss moves the mean by about its root mean square over √n, and the std by at
     # most all of that.
     errors = {
         "squared_error": between.sum(axis=1) + within,
-        "shape_error": (between[:, 1:].sum(axis=1) + within)
-        / np.where(variance > 0, variance, 1.0),
-        "within_error": within / np.where(variance > 0, variance, 1.0),
+        "shape_error": (between[:, 1:].sum(axis=1) + within) / variance,
+        "within_error": within / variance,
         "mean_error": np.sqrt(between[:, 0] + within / size),
         "std_error": np.sqrt(((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within),
     }
-    sample = normal_sample(32, distributions, np.zeros(2, np.uint32))
+    sample = normal_sample(32, parametric, np.zeros(2, np.uint32))
     table = coefficients.columns(basis, np.asarray(inputs.from_normal(sample)))
     return Fitted(
         basis, model, label, sample, table, **{k: v.reshape(shape) for k, v in errors.items()}

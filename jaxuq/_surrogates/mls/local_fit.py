@@ -21,6 +21,8 @@ from jaxuq._numerics.statistics import safe_sqrt
 RADII = ("smooth", "nearest")
 
 _RIDGE = 1e-11
+"""The relative ridge of a local fit: above the rounding of its matrix, and below any real term."""
+
 _DECAY = 4.0
 """The smooth weight is exp(−4s²), which at the radius has fallen to 2%."""
 
@@ -33,7 +35,7 @@ def n_terms(d: int, degree: int) -> int:
 
 
 def monomials(z: AnyArray, degree: int) -> AnyArray:
-    """All of them up to `degree`, `(n, terms)`, at the points `(n, d)`. The first is 1."""
+    """All the monomials up to `degree` at the points `(n, d)`, as `(n, terms)`. The first is 1."""
     xp = namespace(z)
     table = xp.concatenate([xp.ones((len(z), 1)), z], axis=1)
     factors = np.array(list(itertools.combinations_with_replacement(range(table.shape[1]), degree)))
@@ -59,13 +61,14 @@ def check_basis(z: AnyArray, degree: int, what: str) -> None:
 
 
 def weights_at(squares: AnyArray, radii: AnyArray, neighbours: int | None) -> tuple[Any, Any]:
-    """The weights at these squared distances, and the squared radius. See `LocalFit`."""
+    """The weights of the runs at these squared distances from a point, and the squared radius of
+    influence there. `radii` and `neighbours` are those of a `LocalFit`."""
     xp = namespace(squares, radii)
     if neighbours is None:
         # A mean of the runs' own radii, which also grows with the distance from all of them.
-        reach = squares + radii**2
-        say = (radii**2 / reach) ** 4 / reach
-        radius = (say * reach).sum() / say.sum()
+        spans = squares + radii**2
+        shares = (radii**2 / spans) ** 4 / spans
+        radius = (shares * spans).sum() / shares.sum()
         return xp.exp(-_DECAY * squares / radius), radius
     # It ends just past the next run, so that neighbours at equal distances keep some weight.
     radius = xp.sort(squares)[min(neighbours, len(squares) - 1)] * 1.01**2
@@ -73,25 +76,25 @@ def weights_at(squares: AnyArray, radii: AnyArray, neighbours: int | None) -> tu
     return 1 - 3 * inside + 2 * safe_sqrt(inside) ** 3, radius
 
 
-def guarded(matrix: AnyArray) -> AnyArray:
+def with_ridge(matrix: AnyArray) -> AnyArray:
     """The matrix of a local fit, with a ridge that keeps it positive definite."""
     xp = namespace(matrix)
     return matrix + _RIDGE * xp.diag(xp.diag(matrix) + 1e-3 * xp.trace(matrix) / len(matrix))
 
 
 class LocalFit(PureModel):
-    """Local polynomial fits of what a global one leaves.
+    """Moving least squares on the residuals of a global polynomial trend.
 
-    So the basis is reproduced exactly, and where the neighbours cannot determine the local fit, its
-    small ridge falls back on the global one.
+    The basis is thus reproduced exactly. Where the neighbours cannot determine the local fit, its
+    small ridge makes it fall back on the trend.
 
     Attributes:
-        shift: With `matrix`, maps a point to the unit box of the varying inputs, less 1/2.
-        sites: The runs there, `(n, k)`.
-        radii: The distance from each to its last neighbour, `(n,)`.
+        shift: With `matrix`, it maps a point to the centred unit box of the inputs that vary.
+        sites: The training points in that box, `(n, k)`.
+        radii: The distance from each of them to its last neighbour, `(n,)`.
         trend: The coefficients of the global fit, `(terms, m)`.
-        residuals: What it leaves, `(n, m)`.
-        neighbours: For the published radius, the number within it. None for the smooth one.
+        residuals: The values minus the trend, `(n, m)`.
+        neighbours: The number of points within the radius "nearest"; None for the radius "smooth".
     """
 
     shift: AnyArray
@@ -114,7 +117,7 @@ class LocalFit(PureModel):
         return monomials(z, self.degree) @ self.trend + shapes @ self.residuals
 
     def shape_functions(self, z: Array) -> Array:
-        """The share `(n,)` of each run in the value at the point `z` of the unit box."""
+        """The weight of each training value in the prediction at `z` in the unit box, `(n,)`."""
         offsets = self.sites - z
         squares = (offsets**2).sum(axis=1)
         weights, radius = weights_at(squares, self.radii, self.neighbours)
@@ -124,15 +127,15 @@ class LocalFit(PureModel):
         if self.interpolate:  # The weights are divided by s², and the nearest is left for later.
             weights = jnp.where(nearest, 0.0, weights / (squares / radius + 1e-14 + nearest))
         matrix = basis.T * weights @ basis
-        factor = jnp.linalg.cholesky(guarded(matrix)), True
+        factor = jnp.linalg.cholesky(with_ridge(matrix)), True
         value = cho_solve(factor, np.eye(len(matrix))[0])
         if not self.interpolate:
             return weights * (basis @ value)
-        # Sherman and Morrison's formula adds its weight by the reciprocal, which is 0 at the run.
+        # The Sherman-Morrison formula adds its weight by the reciprocal, which is 0 at the run.
         own = nearest @ basis
-        pull = cho_solve(factor, own)
-        share = (own @ value) / (slack + own @ pull)
-        return weights * (basis @ (value - share * pull)) + share * nearest
+        response = cho_solve(factor, own)
+        share = (own @ value) / (slack + own @ response)
+        return weights * (basis @ (value - share * response)) + share * nearest
 
 
 def unit_frame(points: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -146,7 +149,7 @@ def unit_frame(points: AnyArray) -> tuple[AnyArray, AnyArray]:
 def local_fit(
     points: AnyArray, values: AnyArray, degree: int, interpolate: bool, radius: str, count: int
 ) -> LocalFit:
-    """For points `(n, d)` and values `(n, m)`, with a radius that covers `count` neighbours."""
+    """The fit to points `(n, d)` and values `(n, m)`, whose radius covers `count` neighbours."""
     xp, (shift, matrix) = namespace(points, values), unit_frame(points)
     sites = (points - shift) @ matrix
     own = namespace(sites)
@@ -161,8 +164,8 @@ def local_fit(
     )
 
 
-def left_out(fit: LocalFit) -> np.ndarray:
-    """Each run's value minus its prediction from the others, `(n, m)`, in NumPy. The radii stay."""
+def loo_residuals(fit: LocalFit) -> np.ndarray:
+    """The leave-one-out residuals, `(n, m)`, in NumPy, with the radii of the whole fit."""
     errors = np.empty_like(fit.residuals)
     for i, site in enumerate(fit.sites):
         others = np.flatnonzero((fit.sites != site).any(axis=1))
@@ -173,14 +176,9 @@ def left_out(fit: LocalFit) -> np.ndarray:
         near = weights > 1e-14 * weights.max()
         basis = monomials(offsets[near] / np.sqrt(radius), fit.degree)
         matrix = basis.T * weights[near] @ basis
-        value = np.linalg.solve(guarded(matrix), np.eye(len(matrix))[0])
+        value = np.linalg.solve(with_ridge(matrix), np.eye(len(matrix))[0])
         errors[i] = fit.residuals[i] - weights[near] * (basis @ value) @ fit.residuals[others[near]]
     return errors
-
-
-def default_neighbours(d: int, degree: int, radius: str) -> int:
-    """The published count for the published radius; twice that for the smooth one."""
-    return (n_terms(d, degree) + d) * (1 if radius == "nearest" else 2)
 
 
 def moving_least_squares(
@@ -194,15 +192,16 @@ def moving_least_squares(
     n_neighbors: int | None = None,
 ) -> Array:
     """At each `x`, the value there of a polynomial fitted to the nearby `values` with weights that
-    fall with distance. Pure, and differentiable in all three arrays, weights included.
+    fall with distance (moving least squares, MLS). It is a pure function, and is differentiable in
+    all three arrays, weights included.
 
     Distances are measured in the unit box of `points`. Polynomials of the `degree` are reproduced.
 
     Args:
         x: One point `(d,)`, or a batch `(..., d)`.
-        points: `(n, d)`.
-        values: `(n, *out)`.
-        degree: Of the local polynomial, from 1 to 4.
+        points: The training points, `(n, d)`.
+        values: Their values, `(n, *out)`.
+        degree: The degree of the local polynomial, from 1 to 4.
         interpolate: Whether to pass through the values, by singular weights, instead of smoothing.
         radius: "smooth" varies smoothly with `x` and has Gaussian weights, so the result has every
             derivative. "nearest" covers the nearest points with the weight 1 − 3s² + 2s³, as
@@ -234,7 +233,8 @@ def moving_least_squares(
 
 
 def read_neighbours(given: Any, d: int, degree: int, radius: str) -> int:
-    """The checked `n_neighbors`, or its default."""
+    """The checked `n_neighbors`. By default it is the published count for the radius "nearest",
+    and twice that for the radius "smooth"."""
     if given is None:
-        return default_neighbours(d, degree, radius)
+        return (n_terms(d, degree) + d) * (1 if radius == "nearest" else 2)
     return checks.count(given, "n_neighbors", n_terms(d, degree) if radius == "nearest" else 2)

@@ -22,11 +22,14 @@ from jaxuq._surrogates.runs import read_runs
 from jaxuq._surrogates.surrogate import Surrogate
 
 MAX_RUNS = 10_000
+"""The fit holds the distances between all pairs of runs."""
 
-_COVERS = (0.75, 1.25, 2, 4, 16)
-"""The neighbours that are tried, in sizes of the basis."""
+_NEIGHBOURHOODS = (0.75, 1.25, 2, 4, 16)
+"""The numbers of neighbours that are tried, as multiples of the size of the basis."""
 
 _MOST_TERMS = 220
+"""The largest basis of degree 3 or 4 that is tried, as each prediction factorises its matrix."""
+
 _CLEAR_GAIN = 0.7
 """A higher degree must lower the error to this share, as its derivatives are more fragile."""
 
@@ -73,22 +76,22 @@ def candidates(
         counts = {local.read_neighbours(n_neighbors, d, p, radius)}
         if n_neighbors is None and radius == "smooth":
             counts = {
-                min(math.ceil(c * local.n_terms(d, p) * len(x) / n), len(x) - 1) for c in _COVERS
+                min(math.ceil(c * local.n_terms(d, p) * len(x) / n), len(x) - 1) for c in _NEIGHBOURHOODS
             }
         for count in sorted(counts, reverse=True):
             fit = local.local_fit(x, y, p, bool(interpolate), radius, count)
-            found.append(Candidate(fit, count, local.left_out(fit)))
+            found.append(Candidate(fit, count, local.loo_residuals(fit)))
     return found
 
 
 def best(found: list[Candidate], errors: np.ndarray) -> np.ndarray:
     """The index of the best candidate for each column of `errors`, `(candidates, m)`."""
-    handicap = _CLEAR_GAIN ** -np.array([c.fit.degree for c in found], float)
-    return (np.nan_to_num(errors, nan=np.inf) * handicap[:, None]).argmin(axis=0)
+    penalty = _CLEAR_GAIN ** -np.array([c.fit.degree for c in found], float)
+    return (np.nan_to_num(errors, nan=np.inf) * penalty[:, None]).argmin(axis=0)
 
 
 class _Fits(PureModel):
-    """Each fit gives some outputs, which `order` puts back in place."""
+    """Several fits that each give some of the outputs, which `order` puts back in place."""
 
     fits: tuple[LocalFit, ...]
     order: AnyArray
@@ -104,11 +107,12 @@ class _Fits(PureModel):
 
 
 class MovingLeastSquares(Surrogate):
-    """A polynomial fitted anew at every point, to the runs around it (Lancaster & Salkauskas
-    1981). It suits a few inputs. `fit` is a driver, and all else is pure.
+    """Moving least squares (MLS): a polynomial fitted anew at every point, to the training data
+    around it (Lancaster & Salkauskas 1981). It suits a few inputs. `fit` is a host-side driver, and
+    the other methods are pure.
 
     Attributes:
-        degree: That of each output's local polynomial, `(*out,)`.
+        degree: The degree of each output's local polynomial, `(*out,)`.
         n_neighbors: The runs that each output's radius covers, `(*out,)`.
 
     Examples:

@@ -1,5 +1,12 @@
-"""The kernels behind the surrogates, for building methods of your own."""
+"""The pure functions behind the surrogates, for building methods of your own.
 
+They take plain arrays, choose nothing by search, and work under `jit`, `vmap` and `grad`. The
+classes call the same code.
+"""
+
+from jaxuq._design.hierarchical.kernels import hierarchical_coefficients, hierarchical_moments
+from jaxuq._polynomials.moments import pce_moments, sobol_indices
+from jaxuq._polynomials.regression import LeastSquaresFit, least_squares
 from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.recurrences import orthonormal_polynomials, recurrence_coefficients
 from jaxuq._surrogates.kriging.objectives import (
@@ -9,7 +16,7 @@ from jaxuq._surrogates.kriging.objectives import (
 )
 from jaxuq._surrogates.mls.local_fit import moving_least_squares
 
-__all__ = [
+__all__ = ["hierarchical_coefficients", "hierarchical_moments", "pce_moments", "sobol_indices", "LeastSquaresFit", "least_squares",
     "PolynomialBasis",
     "loo_objective",
     "moving_least_squares",

@@ -44,6 +44,7 @@ def slope_errors(h):
     return np.sqrt(((found - true) ** 2).mean(axis=(0, 2)) / (true**2).mean(axis=(0, 2)))
 
 
+@pytest.mark.optimised
 def test_design_sensitivities(h):
     print(errors := slope_errors(h))
     assert errors.max() < 0.01
@@ -53,7 +54,7 @@ def test_design_sensitivities(h):
     check_export(slopes, DESIGN)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["kriging", "pce"])
 def test_other_interpolations(interpolation):
     h = uq.HierarchicalPCE.build(
@@ -74,7 +75,7 @@ def test_predictions_and_honest_errors(h):
     assert h.n_evaluations == 3200 and "LOO error" in repr(h) and "terms" in repr(h.at(DESIGN))
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_quantiles_and_indices_under_jit_and_vmap(h):
     both = jax.jit(jax.vmap(lambda d: (h.quantile(d, 0.9), h.sobol_indices(d).first_order)))
     x = np.asarray(INPUTS.sample(2**16, method="sobol", key=1))
@@ -90,11 +91,11 @@ def test_a_design_outside_the_box_is_flagged(h):
 
 
 def moving(d):
-    laws = [uq.LogNormal(mean=d[0], cv=0.2), uq.Uniform(d[1], d[1] + 1), 2.0]
-    return uq.Inputs(laws)
+    marginals = [uq.LogNormal(mean=d[0], cv=0.2), uq.Uniform(d[1], d[1] + 1), 2.0]
+    return uq.Inputs(marginals)
 
 
-def test_laws_that_depend_on_the_design_and_saving(tmp_path):
+def test_marginals_that_depend_on_the_design_and_saving(tmp_path):
     calls = []
 
     def box(d, x):

@@ -40,6 +40,7 @@ def learnt():
     return learn(four_branch)
 
 
+@pytest.mark.optimised
 def test_a_black_box_is_learnt_by_default(learnt):
     assert learnt.converged and learnt.n_evaluations <= 75
     assert learnt.interval[0] < learnt.bounds[0] < 4.457e-3 * 1.02
@@ -80,7 +81,7 @@ def test_ask_and_tell_in_batches_survives_saving(tmp_path):
 
 
 def test_a_spent_budget_is_not_convergence(capsys):
-    with pytest.warns(uq.ConvergenceWarning, match="still unsure"):
+    with pytest.warns(uq.ConvergenceWarning, match="max_evaluations"):
         result = learn(four_branch, uq.ActiveLearning(max_evaluations=20, progress=True))
     assert result.n_evaluations == 20 and result.interval[1] > 2 * result.interval[0]
     assert "20 runs" in capsys.readouterr().err
@@ -102,7 +103,7 @@ def test_a_failed_run_loses_nothing_and_is_never_safe():
     assert result.surrogate(error.x[-1]) < 0
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_no_failure_in_the_population_is_not_convergence():
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = learn(lambda x: 5 - x[0], uq.ActiveLearning(estimator=uq.MonteCarlo(10_000)))
@@ -114,7 +115,7 @@ def foreign(x, y, inputs):
     return types.SimpleNamespace(predict=uq.Kriging.fit(x, y).predict)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -132,7 +133,7 @@ def test_any_surrogate_with_any_estimator(options):
     assert result.interval[0] * 0.98 < 1.0436e-3 < result.interval[1] * 1.02
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_system_of_bounded_constant_and_skewed_inputs_and_its_derivative():
     def make(high):
         return uq.Inputs(

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxuq._design.hierarchical.kernels import hierarchical_coefficients
+from jaxuq._polynomials.basis import regression_matrix, with_terms
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._design.parametric import ParametricInputs
 from jaxuq._inputs.joint import dependence_mask
@@ -49,14 +51,9 @@ def polynomial_kinds(parametric: ParametricInputs, designs: np.ndarray) -> dict[
     }
 
 
-def columns(basis: PolynomialBasis, x: np.ndarray) -> np.ndarray:
-    """The regression matrix: the basis at the points, `(n, terms)`, in NumPy."""
-    return host_columns(host_table(basis, x), basis._factors).T
-
-
 def subset(basis: PolynomialBasis, kept: np.ndarray) -> PolynomialBasis:
     """The basis of the terms at the positions `kept`, which must be increasing and start at 0."""
-    return basis._with_terms(Terms.from_dense(np.asarray(basis.multi_indices)[kept]))
+    return with_terms(basis, np.asarray(basis.multi_indices)[kept])
 
 
 def candidate_degrees(k: int, degree: int | None, most: float = _MOST_CANDIDATES) -> list[int]:
@@ -110,7 +107,7 @@ def on_common_sample(
 ) -> Expansions:
     """The expansions of outputs `(designs, n, m)` at the same points `(n, d)`. Each output chooses
     its terms, and one factorisation then serves all the designs."""
-    psi, total = columns(basis, x), np.asarray(basis.multi_indices).sum(axis=1)
+    psi, total = regression_matrix(basis, x), np.asarray(basis.multi_indices).sum(axis=1)
     coefficients, errors = np.zeros((len(y), y.shape[2], basis.n_terms)), np.zeros(y.shape[2])
     for j, own in enumerate(np.moveaxis(y, 2, 0)):
         centred = own - own[:, :1]
@@ -129,9 +126,8 @@ def on_common_sample(
                 best, last_gain = (error, pool[terms]), tried
             elif tried > last_gain + 1:
                 break
-        coefficients[np.ix_(varying, np.array([j]), best[1])] += np.linalg.lstsq(
-            psi[:, best[1]], centred[varying].T
-        )[0].T[:, None]
+        found = hierarchical_coefficients(psi[:, best[1]], centred[varying])
+        coefficients[np.ix_(varying, np.array([j]), best[1])] += found[:, None]
         errors[j] = best[0] * np.mean(spread**2)
     kept = np.flatnonzero(coefficients.any(axis=(0, 1)) | (total == 0))
     return Expansions(subset(basis, kept), coefficients[..., kept], errors)
@@ -143,7 +139,7 @@ def on_own_samples(
     """The expansions at designs that each have their own points, by ordinary least squares on all
     the terms of the degree with the lowest leave-one-out error."""
     total, fewest = np.asarray(basis.multi_indices).sum(axis=1), min(map(len, x))
-    tables = np.split(columns(basis, np.vstack(x)), np.cumsum([len(own) for own in x])[:-1])
+    tables = np.split(regression_matrix(basis, np.vstack(x)), np.cumsum([len(own) for own in x])[:-1])
     found = []
     for degree in degrees:
         kept = np.flatnonzero(total <= degree)

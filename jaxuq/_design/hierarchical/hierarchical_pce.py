@@ -289,6 +289,10 @@ class HierarchicalPCE(Printable):
         coefficients, design = self.coefficients(design), as_points(design, self._box.names)
         return self._pce(replace(self._fitted.basis, inputs=self._inputs.at(design)), coefficients)
 
+    @property
+    def _laws(self) -> ParametricInputs:  # SHIM
+        return self._inputs
+
     def _lean(self) -> Self:
         return replace(self, _runs=None, _recipe=None)
 

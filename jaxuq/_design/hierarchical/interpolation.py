@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxuq._polynomials.basis import with_terms
 from jaxuq._core.diagnostics import diagnosed, report
 from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.module import assemble
@@ -106,7 +107,7 @@ def by_one_pce(
         distinct, label = np.unique(indices, axis=0, return_inverse=True)
         order = term_order(distinct)
         empty = univariate_basis(over, max(int(distinct.max()), 1), kinds)[0]
-        return empty._with_terms(Terms.from_dense(distinct[order])), np.argsort(order)[
+        return with_terms(empty, distinct[order]), np.argsort(order)[
             label.ravel()
         ]
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
+from jaxuq._polynomials.basis import regression_matrix
 from jaxuq._core import checks
 from jaxuq._core.arrays import (
     AnyArray,
@@ -255,7 +256,7 @@ def fit(box: Box, parametric: ParametricInputs, recipe: Recipe, runs: DesignRuns
         "std_error": np.sqrt(((std(gamma) - std(gamma - residuals)) ** 2).mean(axis=0) + within),
     }
     sample = normal_sample(32, parametric, np.zeros(2, np.uint32))
-    table = coefficients.columns(basis, np.asarray(inputs.from_normal(sample)))
+    table = regression_matrix(basis, np.asarray(inputs.from_normal(sample)))
     return Fitted(
         basis, model, label, sample, table, **{k: v.reshape(shape) for k, v in errors.items()}
     )

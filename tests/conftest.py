@@ -8,6 +8,7 @@ from pathlib import Path
 # Workers share the cores, and nearly all of a test's time is compilation.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# So XLA's optimisations are off. CI runs the tests marked `optimised` again with XLA_FLAGS="".
 # The older emitters compile a third faster, but later versions of XLA refuse that flag.
 os.environ.setdefault(
     "XLA_FLAGS",

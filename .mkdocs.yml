@@ -19,12 +19,15 @@ nav:
       - reliability.md
       - design.md
       - calibration.md
+      - enrichment.md
       - p-boxes.md
       - dynamics.md
       - studies.md
       - command-line.md
       - files.md
       - jax.md
+      - functional.md
+      - extending.md
       - limits.md
   - Evidence:
       - validation.md

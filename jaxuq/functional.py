@@ -16,7 +16,13 @@ from jaxuq._surrogates.kriging.objectives import (
 )
 from jaxuq._surrogates.mls.local_fit import moving_least_squares
 
-__all__ = ["hierarchical_coefficients", "hierarchical_moments", "pce_moments", "sobol_indices", "LeastSquaresFit", "least_squares",
+__all__ = [
+    "hierarchical_coefficients",
+    "hierarchical_moments",
+    "pce_moments",
+    "sobol_indices",
+    "LeastSquaresFit",
+    "least_squares",
     "PolynomialBasis",
     "loo_objective",
     "moving_least_squares",

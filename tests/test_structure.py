@@ -8,7 +8,9 @@ import re
 from tests.helpers import ROOT
 
 SOURCES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path.read_text()
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): path.read_text()
     for path in (ROOT / "jaxuq").rglob("*.py")
 }
 NODES = {module: list(ast.walk(ast.parse(text))) for module, text in SOURCES.items()}
@@ -51,7 +53,9 @@ def test_private_members_that_other_packages_use_are_declared():
     for module, nodes in NODES.items():
         for node in nodes:
             for member in node.body if isinstance(node, ast.ClassDef) else ():
-                name = getattr(member, "name", None) or getattr(getattr(member, "target", 0), "id", 0)
+                name = getattr(member, "name", None) or getattr(
+                    getattr(member, "target", 0), "id", 0
+                )
                 homes[name].add(package(module))
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 is_own = getattr(node.value, "id", "") in ("self", "cls")

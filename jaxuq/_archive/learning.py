@@ -57,4 +57,3 @@ declare("HierarchicalTrainingData", training.DesignRuns, "designs x u y output_n
 declare("HierarchicalExpansion", training.Fitted,
     "basis model label sample sample_basis=columns squared_error shape_error "
     "truncation_error=within_error mean_error std_error")
-

@@ -46,23 +46,29 @@ def median_error(family, inputs, designs, fresh):
 
 
 def peer_error(inputs, designs, fresh):
-    """OpenTURNS's LARS on each law's own polynomials, at the total degree that validates best."""
+    """OpenTURNS's LARS on each marginal's own polynomials, at the total degree that validates best."""
     import openturns as ot
 
-    def converted(law):
-        if isinstance(law, uq.Uniform):
-            return ot.Uniform(*map(float, law.support))
-        if isinstance(law, uq.LogNormal):
-            return ot.LogNormal(float(law.log_mean), float(law.log_std))
-        kind = ot.Gumbel if isinstance(law, uq.Gumbel) else ot.Normal
-        parameters = (law.scale, law.location) if kind is ot.Gumbel else (law.location, law.scale)
+    def converted(marginal):
+        if isinstance(marginal, uq.Uniform):
+            return ot.Uniform(*map(float, marginal.support))
+        if isinstance(marginal, uq.LogNormal):
+            return ot.LogNormal(float(marginal.log_mean), float(marginal.log_std))
+        kind = ot.Gumbel if isinstance(marginal, uq.Gumbel) else ot.Normal
+        parameters = (
+            (marginal.scale, marginal.location)
+            if kind is ot.Gumbel
+            else (marginal.location, marginal.scale)
+        )
         return kind(*map(float, parameters))
 
     ot.Log.Show(ot.Log.NONE)
-    random = [i for i, law in enumerate(inputs.marginals) if not isinstance(law, uq.Constant)]
-    laws = [ot.Normal() if inputs.copula else converted(inputs[i]) for i in random]
+    random = [
+        i for i, marginal in enumerate(inputs.marginals) if not isinstance(marginal, uq.Constant)
+    ]
+    marginals = [ot.Normal() if inputs.copula else converted(inputs[i]) for i in random]
     basis = ot.OrthogonalProductPolynomialFactory(
-        [ot.StandardDistributionPolynomialFactory(law) for law in laws]
+        [ot.StandardDistributionPolynomialFactory(marginal) for marginal in marginals]
     )
 
     def points(x):
@@ -72,7 +78,7 @@ def peer_error(inputs, designs, fresh):
         lars = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
         strategies = ot.FixedStrategy(basis, size), ot.LeastSquaresStrategy(lars)
         fit = ot.FunctionalChaosAlgorithm(
-            points(x), y[:, None], ot.JointDistribution(laws), *strategies
+            points(x), y[:, None], ot.JointDistribution(marginals), *strategies
         )
         try:
             fit.run()
@@ -83,7 +89,7 @@ def peer_error(inputs, designs, fresh):
 
     medians = []
     for degree in range(1, 25):
-        if (size := math.comb(len(laws) + degree, degree)) > MOST_CANDIDATES:
+        if (size := math.comb(len(marginals) + degree, degree)) > MOST_CANDIDATES:
             break
         medians.append(np.median([error(x, y, size) for x, y in designs]))
         if len(medians) - np.argmin(medians) > 3:

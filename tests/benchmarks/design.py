@@ -18,7 +18,7 @@ def double_loop(problem, limit_states, start):
         uq.Normal: ot.Normal,
         uq.LogNormal: lambda m, s: ot.LogNormalMuSigma(m, s).getDistribution(),
     }
-    law = ot.JointDistribution(
+    distribution = ot.JointDistribution(
         [kinds[type(m)](float(m.mean), float(m.std)) for m in inputs.marginals]
     )
 
@@ -26,10 +26,10 @@ def double_loop(problem, limit_states, start):
         indices = []
         for g in limit_states(design):
             event = ot.ThresholdEvent(
-                ot.CompositeRandomVector(g, ot.RandomVector(law)), ot.Less(), 0
+                ot.CompositeRandomVector(g, ot.RandomVector(distribution)), ot.Less(), 0
             )
             solver = ot.AbdoRackwitz()
-            solver.setStartingPoint(law.getMean())
+            solver.setStartingPoint(distribution.getMean())
             solver.setCheckStatus(False)
             algorithm = ot.FORM(solver, event)
             algorithm.run()
@@ -91,8 +91,8 @@ def large_truss():
         ]
     )
     truss = Truss(nodes, bars, np.repeat(np.arange(82)[:, None] > 1, 2, axis=1))
-    laws = {"E": uq.LogNormal(mean=2.1e11, cv=0.05), "tip": uq.Gumbel(mean=2e4, std=4e3)}
-    inputs = uq.Inputs(laws | {"deck": uq.Gumbel(mean=1e3, std=300)})
+    marginals = {"E": uq.LogNormal(mean=2.1e11, cv=0.05), "tip": uq.Gumbel(mean=2e4, std=4e3)}
+    inputs = uq.Inputs(marginals | {"deck": uq.Gumbel(mean=1e3, std=300)})
 
     def g(areas, x):
         loads = jnp.zeros((82, 2)).at[::2, 1].set(-x[2]).at[80, 1].add(-x[1])

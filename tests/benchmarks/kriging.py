@@ -12,7 +12,9 @@ from tests.benchmarks.pce import borehole_runs, error
 def unit_runs(n, key=0, method="lhs"):
     """Borehole runs in the unit cube, since the peers need scaled inputs."""
     x, y = borehole_runs(n, key, method)
-    low, high = np.array([law.support for law in uq.problems.borehole().inputs.marginals]).T
+    low, high = np.array(
+        [marginal.support for marginal in uq.problems.borehole().inputs.marginals]
+    ).T
     return (x - low) / (high - low), y
 
 

@@ -27,11 +27,13 @@ def pce():
     (x, y), (points, truth) = borehole_runs(300), borehole_runs(100_000, 1, "random")
 
     def fit_peer():
-        law = ot.JointDistribution([ot.Uniform(*map(float, m.support)) for m in inputs.marginals])
+        distribution = ot.JointDistribution(
+            [ot.Uniform(*map(float, m.support)) for m in inputs.marginals]
+        )
         basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * 8)
         lars = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
         strategies = ot.FixedStrategy(basis, 3003), ot.LeastSquaresStrategy(lars)
-        algorithm = ot.FunctionalChaosAlgorithm(x, y[:, None], law, *strategies)
+        algorithm = ot.FunctionalChaosAlgorithm(x, y[:, None], distribution, *strategies)
         algorithm.run()
         return algorithm.getResult().getMetaModel()
 

@@ -27,9 +27,11 @@ def peer_event(threshold):
 
     kinds = [ot.LogNormalMuSigma] * 4 + [ot.GumbelMuSigma] * 6
     moments = zip(kinds, INPUTS.mean.tolist(), INPUTS.std.tolist(), strict=True)
-    law = ot.JointDistribution([kind(mean, std).getDistribution() for kind, mean, std in moments])
+    distribution = ot.JointDistribution(
+        [kind(mean, std).getDistribution() for kind, mean, std in moments]
+    )
     model = ot.SymbolicFunction(list(INPUTS.names), [FORMULA])
-    output = ot.CompositeRandomVector(model, ot.RandomVector(law))
+    output = ot.CompositeRandomVector(model, ot.RandomVector(distribution))
     return ot.ThresholdEvent(output, ot.Greater(), threshold)
 
 
@@ -45,7 +47,9 @@ def monte_carlo():
     import openturns as ot
 
     n, block, event = 5_000_000, 10_000, peer_event(0.11)
-    logs = np.array([[law.log_mean, law.log_std] for law in INPUTS.marginals[:4]]).T[..., None]
+    logs = np.array(
+        [[distribution.log_mean, distribution.log_std] for distribution in INPUTS.marginals[:4]]
+    ).T[..., None]
     load = INPUTS["P1"]
 
     def by_numpy():

@@ -37,8 +37,10 @@ def sobol_indices():
     if importlib.util.find_spec("jaxgsa"):  # It needs Python 3.12.
         import jaxgsa
 
-        laws = jaxgsa.Problem.from_dict(dict.fromkeys(inputs.names, (0.0, 1.0)))
-        design = jaxgsa.sobol.sample(laws, base_n=N, calc_second_order=False, seed=0, verbose=False)
+        marginals = jaxgsa.Problem.from_dict(dict.fromkeys(inputs.names, (0.0, 1.0)))
+        design = jaxgsa.sobol.sample(
+            marginals, base_n=N, calc_second_order=False, seed=0, verbose=False
+        )
         own, options = np.sin(design.samples @ weights / 2), {"n_bootstrap": 100, "key": 0}
         peer = timed(lambda: jaxgsa.sobol.analyze(design, own, verbose=False, **options).ST, 1)
         yield Row("The same (s)", ours.later, "jaxgsa", peer.later)

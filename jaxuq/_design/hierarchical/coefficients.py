@@ -72,7 +72,9 @@ class Expansions(NamedTuple):
     errors: np.ndarray
 
 
-def _shared_terms(psi: np.ndarray, y: np.ndarray, preference: np.ndarray) -> tuple[float, list[int]]:
+def _shared_terms(
+    psi: np.ndarray, y: np.ndarray, preference: np.ndarray
+) -> tuple[float, list[int]]:
     """The lowest corrected leave-one-out error of simultaneous orthogonal matching pursuit on
     all the columns of `y` (Tropp, Gilbert & Strauss 2006), and its terms. Each candidate's gain is
     multiplied by its `preference`."""
@@ -94,7 +96,11 @@ def _shared_terms(psi: np.ndarray, y: np.ndarray, preference: np.ndarray) -> tup
         error = left_out.sum() / n * n / (n - size) * (1 + trace)
         best = min(best, (error * (_CROWDING_PENALTY if 2 * size > n else 1), chosen))
         free = (rest**2).sum(axis=0)
-        gains = preference * ((residuals.T @ rest) ** 2).sum(axis=0) / np.maximum(free, _COLLINEAR * lengths)
+        gains = (
+            preference
+            * ((residuals.T @ rest) ** 2).sum(axis=0)
+            / np.maximum(free, _COLLINEAR * lengths)
+        )
         gains[free < _COLLINEAR * lengths] = 0
         if error < 1e-26 * (y**2).sum() / n or not gains.any() or size > 2 * len(best[1]) + 10:
             break
@@ -139,7 +145,9 @@ def on_own_samples(
     """The expansions at designs that each have their own points, by ordinary least squares on all
     the terms of the degree with the lowest leave-one-out error."""
     total, fewest = np.asarray(basis.multi_indices).sum(axis=1), min(map(len, x))
-    tables = np.split(regression_matrix(basis, np.vstack(x)), np.cumsum([len(own) for own in x])[:-1])
+    tables = np.split(
+        regression_matrix(basis, np.vstack(x)), np.cumsum([len(own) for own in x])[:-1]
+    )
     found = []
     for degree in degrees:
         kept = np.flatnonzero(total <= degree)

@@ -154,9 +154,7 @@ class HierarchicalPCE(Printable):
         cls, box: Box, parametric: ParametricInputs, recipe: Recipe, runs: DesignRuns
     ) -> Self:
         with keeping(lambda: (runs.designs, runs.x, runs.y)):
-            new = cls(
-                box, parametric, recipe, runs, training.fit(box, parametric, recipe, runs)
-            )
+            new = cls(box, parametric, recipe, runs, training.fit(box, parametric, recipe, runs))
         error = np.fmax(np.asarray(new.loo_error), new._fitted.within_error)
         if np.any(error > POOR_FIT):
             warn(
@@ -308,7 +306,8 @@ class HierarchicalPCE(Printable):
             inside = (jnp.abs(box.to_unit(known) - 0.5) <= 0.5 + _BOX_TOLERANCE).all()
             return design, jnp.where(inside, 1.0, jnp.nan)
         outside = (
-            np.abs(jax.tree.map(np.asarray, box).to_unit(np.asarray(known)) - 0.5) > 0.5 + _BOX_TOLERANCE
+            np.abs(jax.tree.map(np.asarray, box).to_unit(np.asarray(known)) - 0.5)
+            > 0.5 + _BOX_TOLERANCE
         )
         if outside.any():
             warn(

@@ -94,7 +94,8 @@ def by_one_pce(
     }
     ranges = [Uniform(low, high) for low, high in zip(box.low, box.high, strict=True)]
     marginals = [
-        standard.get(kind, marginal) for kind, marginal in zip(probe.kinds, inputs.marginals, strict=True)
+        standard.get(kind, marginal)
+        for kind, marginal in zip(probe.kinds, inputs.marginals, strict=True)
     ]
     points = np.where([kind in standard for kind in probe.kinds], standardised(probe, x).T, x)
     both, table = Inputs(ranges + marginals), np.c_[designs, points]
@@ -107,9 +108,7 @@ def by_one_pce(
         distinct, label = np.unique(indices, axis=0, return_inverse=True)
         order = term_order(distinct)
         empty = univariate_basis(over, max(int(distinct.max()), 1), kinds)[0]
-        return with_terms(empty, distinct[order]), np.argsort(order)[
-            label.ravel()
-        ]
+        return with_terms(empty, distinct[order]), np.argsort(order)[label.ravel()]
 
     indices = np.asarray(joint.multi_indices)
     outer, columns = regrouped(indices[:, :n], Inputs(ranges), "native")

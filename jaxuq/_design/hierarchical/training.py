@@ -130,9 +130,7 @@ def first_runs(
         options: dict[str, Any] = {"degree": 2, "n_neighbors": 10**6} | dict(recipe.options)
         mls.candidates(designs, designs[:, :1], "designs", **options)
     u = normal_sample(n_samples, parametric, subkey(key, 1))
-    u *= max(
-        recipe.reach / np.abs(u).max(axis=0)[parametric.reference.random_indices].min(), 1.0
-    )
+    u *= max(recipe.reach / np.abs(u).max(axis=0)[parametric.reference.random_indices].min(), 1.0)
     return np.repeat(designs, n_samples, axis=0), np.tile(u, (n_designs, 1))
 
 

@@ -98,7 +98,12 @@ class ActiveLearning(ReliabilityMethod):
                 "`centers`, `direction` and `starts`."
             )
         fit = getattr(surrogate, "fit", surrogate) if isinstance(surrogate, type) else surrogate
-        if surrogate is PCE or isinstance(fit, type) or not callable(fit) or hasattr(fit, "predict"):
+        if (
+            surrogate is PCE
+            or isinstance(fit, type)
+            or not callable(fit)
+            or hasattr(fit, "predict")
+        ):
             raise InvalidTypeError(
                 "`surrogate` must be the class `uq.Kriging`, `uq.PCKriging` or `uq.BootstrapPCE`, "
                 f"or a function that fits one; got {surrogate!r}."

@@ -122,7 +122,9 @@ class MetaImportanceSampling(ReliabilityMethod):
                 made = np.asarray(state._run_model(points))
                 x, y, u = np.r_[x, points], np.concatenate([y, made]), np.r_[u, new]
                 weights = np.r_[weights, own * (state._combine(made) <= 0)]
-                history.append((len(x), *_statistics(weights, np.mean(errors) / len(errors) ** 0.5)))
+                history.append(
+                    (len(x), *_statistics(weights, np.mean(errors) / len(errors) ** 0.5))
+                )
                 bar.update(len(new))
 
         runs, pf, cv, degrees = np.array(history).T
@@ -174,7 +176,9 @@ def _draw(learner: Learner, key: AnyArray) -> tuple[np.ndarray, np.ndarray, floa
     guided = np.diff(np.floor(share * np.arange(_POOL + 1) + rng.uniform())) == 0
     if mass > 0:
         u[guided] = points[:-1, rng.choice(len(chances), guided.sum(), p=chances / chances.sum())].T
-    density = share * (_NOMINAL_SHARE + (1 - _NOMINAL_SHARE) * (np.linalg.norm(u, axis=1) >= radius) / outside)
+    density = share * (
+        _NOMINAL_SHARE + (1 - _NOMINAL_SHARE) * (np.linalg.norm(u, axis=1) >= radius) / outside
+    )
     if mass > 0:
         density += (1 - share) * ndtr(-np.divide(*shifted.predict(u)) / _INFLATION) / mass
     return u, 1 / density, float(tally.cv) if mass > 0 else 0.0

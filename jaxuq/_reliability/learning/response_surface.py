@@ -122,7 +122,10 @@ class ResponseSurfaceMethod(ReliabilityMethod):
                     result = solved(FORM, replace(surface, hessian=np.zeros((k, k))))
                 if not result.converged:
                     break
-                move = np.asarray(state._to_normal(result.design_point, "the design point"))[0] - centre
+                move = (
+                    np.asarray(state._to_normal(result.design_point, "the design point"))[0]
+                    - centre
+                )
                 if converged := (length := float(np.linalg.norm(move))) < self.tolerance:
                     break
                 centre = centre + move * min(1.0, _LONGEST_STEP / length)

@@ -76,7 +76,8 @@ def candidates(
         counts = {local.read_neighbours(n_neighbors, d, p, radius)}
         if n_neighbors is None and radius == "smooth":
             counts = {
-                min(math.ceil(c * local.n_terms(d, p) * len(x) / n), len(x) - 1) for c in _NEIGHBOURHOODS
+                min(math.ceil(c * local.n_terms(d, p) * len(x) / n), len(x) - 1)
+                for c in _NEIGHBOURHOODS
             }
         for count in sorted(counts, reverse=True):
             fit = local.local_fit(x, y, p, bool(interpolate), radius, count)

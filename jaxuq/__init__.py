@@ -73,7 +73,6 @@ from jaxuq._models.protocol import Model
 from jaxuq._models.store import RunStore
 from jaxuq._numerics.kernels import Kernel, Matern, SquaredExponential
 from jaxuq._propagation.method import PropagationMethod
-from jaxuq._propagation.monte_carlo import MonteCarlo
 from jaxuq._propagation.propagate import propagate
 from jaxuq._propagation.quadrature import Quadrature
 from jaxuq._propagation.statistics import OutputStatistics
@@ -85,8 +84,8 @@ from jaxuq._reliability.approximations.inverse import PerformanceMeasure, invers
 from jaxuq._reliability.approximations.sorm import SORM
 from jaxuq._reliability.failure_probability import failure_probability
 from jaxuq._reliability.learning.active_learning import ActiveLearning
-from jaxuq._reliability.learning.learned import LearnedLimitState
 from jaxuq._reliability.learning.estimate import LearningEstimate
+from jaxuq._reliability.learning.learned import LearnedLimitState
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.learning.meta import MetaImportanceSampling
 from jaxuq._reliability.learning.response_surface import ResponseSurfaceMethod
@@ -96,6 +95,7 @@ from jaxuq._reliability.sampling.automatic import AutoSampling
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
 from jaxuq._reliability.sampling.importance import ImportanceSampling
 from jaxuq._reliability.sampling.lines import DirectionalSimulation, LineSampling
+from jaxuq._reliability.sampling.monte_carlo import MonteCarlo
 from jaxuq._reliability.sampling.subset import SubsetSimulation
 from jaxuq._sensitivity.ancova import ANCOVA
 from jaxuq._sensitivity.borgonovo import Borgonovo

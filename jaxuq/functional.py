@@ -5,10 +5,11 @@ classes call the same code.
 """
 
 from jaxuq._design.hierarchical.kernels import hierarchical_coefficients, hierarchical_moments
-from jaxuq._polynomials.moments import pce_moments, sobol_indices
-from jaxuq._polynomials.regression import LeastSquaresFit, least_squares
 from jaxuq._polynomials.basis import PolynomialBasis
+from jaxuq._polynomials.moments import pce_moments, sobol_indices
 from jaxuq._polynomials.recurrences import orthonormal_polynomials, recurrence_coefficients
+from jaxuq._polynomials.regression import LeastSquaresFit, least_squares
+from jaxuq._surrogates.kriging.conditioning import kriging_condition, kriging_predict
 from jaxuq._surrogates.kriging.objectives import (
     loo_objective,
     profile_log_likelihood,
@@ -17,17 +18,19 @@ from jaxuq._surrogates.kriging.objectives import (
 from jaxuq._surrogates.mls.local_fit import moving_least_squares
 
 __all__ = [
+    "LeastSquaresFit",
+    "PolynomialBasis",
     "hierarchical_coefficients",
     "hierarchical_moments",
-    "pce_moments",
-    "sobol_indices",
-    "LeastSquaresFit",
+    "kriging_condition",
+    "kriging_predict",
     "least_squares",
-    "PolynomialBasis",
     "loo_objective",
     "moving_least_squares",
     "orthonormal_polynomials",
+    "pce_moments",
     "profile_log_likelihood",
     "recurrence_coefficients",
     "restricted_log_likelihood",
+    "sobol_indices",
 ]

@@ -6,12 +6,12 @@ from jaxuq._archive.schema import BY_TAG, State, declare, transient
 from jaxuq._design.hierarchical import hierarchical_pce, training
 from jaxuq._reliability.learning import (
     active_learning,
-    learned,
-    shifted,
     estimate,
+    learned,
     learner,
     meta,
     response_surface,
+    shifted,
     stopping,
 )
 from jaxuq._surrogates import enrichment, refine

@@ -46,7 +46,7 @@ def median_error(family, inputs, designs, fresh):
 
 
 def peer_error(inputs, designs, fresh):
-    """OpenTURNS's LARS on each marginal's own polynomials, at the total degree that validates best."""
+    """OpenTURNS's LARS on the native polynomials, at the total degree that validates best."""
     import openturns as ot
 
     def converted(marginal):

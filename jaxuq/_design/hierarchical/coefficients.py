@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxuq._design.hierarchical.kernels import hierarchical_coefficients
-from jaxuq._polynomials.basis import regression_matrix, with_terms
 from jaxuq._core.errors import InvalidValueError
+from jaxuq._design.hierarchical.kernels import hierarchical_coefficients
 from jaxuq._design.parametric import ParametricInputs
 from jaxuq._inputs.joint import dependence_mask
 from jaxuq._inputs.marginals.discrete import Constant
-from jaxuq._polynomials.basis import PolynomialBasis, host_columns, host_table
-from jaxuq._polynomials.indices import Terms, truncation
+from jaxuq._polynomials.basis import (
+    PolynomialBasis,
+    regression_matrix,
+    with_terms,
+)
+from jaxuq._polynomials.indices import truncation
 
 _MOST_CANDIDATES = 3000
 """The largest candidate basis that is searched, which bounds the time of the greedy selection."""
@@ -49,6 +52,9 @@ def polynomial_kinds(parametric: ParametricInputs, designs: np.ndarray) -> dict[
         for name, marginal, moves, dependent in kinds
         if moves and not isinstance(marginal, Constant)
     }
+
+
+columns = regression_matrix  # SHIM
 
 
 def subset(basis: PolynomialBasis, kept: np.ndarray) -> PolynomialBasis:

@@ -1,13 +1,10 @@
 """Three ways to make the coefficients of an expansion a function of the design."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxuq._polynomials.basis import with_terms
 from jaxuq._core.diagnostics import diagnosed, report
-from jaxuq._core.errors import JaxUQWarning
 from jaxuq._core.module import assemble
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical.coefficients import Expansions
@@ -15,8 +12,8 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.bounded import Uniform
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._models.pure import PureModel
-from jaxuq._polynomials.basis import PolynomialBasis, standardised, univariate_basis
-from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._polynomials.basis import PolynomialBasis, standardised, univariate_basis, with_terms
+from jaxuq._polynomials.indices import term_order
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.mls import mls
 from jaxuq._surrogates.pce.pce import PCE

@@ -7,7 +7,6 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from jaxuq._polynomials.basis import regression_matrix
 from jaxuq._core import checks
 from jaxuq._core.arrays import (
     AnyArray,
@@ -27,7 +26,7 @@ from jaxuq._design.hierarchical import coefficients, interpolation
 from jaxuq._design.parametric import ParametricInputs
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.pure import PureModel, model_rows
-from jaxuq._polynomials.basis import PolynomialBasis
+from jaxuq._polynomials.basis import PolynomialBasis, regression_matrix
 from jaxuq._surrogates.mls import mls
 
 _OPTIONS = {
@@ -167,7 +166,7 @@ def read_runs(
     y: ArrayLike,
     names: Any = None,
 ) -> DesignRuns:
-    """Training data given as a table or a grid, as a table. A frame `y` is matched to the outputs' `names`."""
+    """A table or a grid of training data, as a table. A frame `y` is matched to `names`."""
     checks.require_concrete("A fit to runs", x, y)
     designs = box.read_designs(designs, "designs")
     x = np.array(as_points(x, parametric.reference.names))

@@ -12,13 +12,11 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
-from jaxuq._propagation.monte_carlo import MonteCarlo
+from jaxuq._reliability.learning.acquisition import LEARNING_FUNCTIONS, LearningFunction
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner, Settings
-from jaxuq._reliability.learning.acquisition import LEARNING_FUNCTIONS, LearningFunction
 from jaxuq._reliability.limit_state import SYSTEMS, LimitState, check_random
 from jaxuq._reliability.method import ReliabilityMethod
-from jaxuq._reliability.sampling.monte_carlo import Counting
 from jaxuq._reliability.sampling.sampler import Sampler
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.pce.pce import PCE
@@ -106,6 +104,7 @@ class ActiveLearning(ReliabilityMethod):
         ):
             raise InvalidTypeError(
                 "`surrogate` must be the class `uq.Kriging`, `uq.PCKriging` or `uq.BootstrapPCE`, "
+                "a `uq.Surrogate` with `predict_variance`, "
                 f"or a function that fits one; got {surrogate!r}."
             )
         if not callable(learning_function):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
+from jaxuq._core.arrays import ArrayLike, as_points
 from jaxuq._core.blocks import map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
@@ -19,8 +19,6 @@ from jaxuq._inputs.marginals.discrete import SAME_VALUE, Constant
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._models.pure import Compilable, PureModel, model_rows
 from jaxuq._models.traced import trace_model
-from jaxuq._numerics.statistics import safe_sqrt
-from jaxuq._reliability.limit_state import LimitState
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 
 _LARGEST_SCORE = 38
@@ -30,8 +28,9 @@ _LARGEST_SCORE = 38
 def coordinates(inputs: Inputs) -> Inputs:
     """The distribution of the variables that the surrogate is fitted in.
 
-    They are those of standard normal space, where runs far into a heavy tail are still evenly spread. An
-    independent input with two bounds keeps its own units, in which a model is usually smoother.
+    They are those of standard normal space, where runs far into a heavy tail are still evenly
+    spread. An independent input with two bounds keeps its own units, in which a model is usually
+    smoother.
     """
     kept = ~dependence_mask(inputs) & [np.isfinite(m.support).all() for m in inputs.marginals]
     pairs = zip(inputs.names, kept, strict=True)
@@ -60,7 +59,8 @@ def uncertain_model(surrogate: Any, names: tuple[str, ...]) -> UncertainModel:
     if not callable(getattr(surrogate, "predict", None)):
         raise InvalidTypeError(
             f"A {type(surrogate).__name__} has no `predict`, so no standard deviation to learn "
-            "from. Use `uq.Kriging`, `uq.PCKriging` or `uq.BootstrapPCE`."
+            "from. Use `uq.Kriging`, `uq.PCKriging`, `uq.BootstrapPCE`, or a `uq.Surrogate` with "
+            "`predict_variance`."
         )
     if isinstance(surrogate, Compilable) and isinstance(lean := surrogate._lean(), UncertainModel):
         return lean
@@ -99,8 +99,9 @@ class _InPhysicalSpace(UncertainModel):
 
 class LearnedLimitState(Printable, Compilable):
     """The surrogate that active learning ends with, as a model of the inputs in their own units.
-    Calling it is pure. It is accurate only near the likely part of the limit state. It is NaN where a
-    constant input has another value.
+
+    Calling it is pure. It is accurate only near the likely part of the limit state, and is NaN
+    where a constant input has another value.
 
     Attributes:
         fitted: The surrogate itself. It takes points of standard normal space, except that

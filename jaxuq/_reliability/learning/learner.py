@@ -58,7 +58,7 @@ class Settings(Module):
 
 
 class Learner(Enrichment):
-    """Active-learning reliability for runs that are made elsewhere. `ActiveLearning.start` makes one.
+    """Active-learning reliability for runs that are made elsewhere, from `ActiveLearning.start`.
 
     It is an `Enrichment`: `ask` for points, and `tell` it their values of the limit state, which
     returns the next learner. `uq.save` keeps it between batches. A NaN is learnt as a failure, and
@@ -230,12 +230,12 @@ class Learner(Enrichment):
             pf, cv, sampled, code = own.pf, own.cv, own.interval, own._code
         history = stopping.rescaled(self._history, pf)
         bounds = history[-1, 2:]
-        code = code if self._has_converged or pf == 0 else Status.STILL_LEARNING
+        status = code if self._has_converged or pf == 0 else Status.STILL_LEARNING
         surrogate_cv = (last.high - last.low) / (2 * Z95 * last.pf) if last.pf > 0 else np.inf
         interval = sampled * bounds / pf if pf > 0 else np.maximum(sampled, [0, last.high])
         return self._report(
             "active learning",
-            Status.NOT_FINITE if np.isnan(self._y).any() else code,
+            Status.NOT_FINITE if np.isnan(self._y).any() else status,
             (pf, np.hypot(cv, surrogate_cv), np.minimum(interval, 1.0)),
             history,
             bounds,

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key
 from jaxuq._core.module import replace

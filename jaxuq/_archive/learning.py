@@ -30,8 +30,8 @@ declare("LearnedLimitState", learned.LearnedLimitState,
     "fitted inputs=_inputs surrogate_inputs=_coordinates")
 declare("LearningEstimate", estimate.LearningEstimate, "bounds surrogate x y")
 declare("ActiveLearningOptions", learner.Settings,
-    "surrogate estimator learning_function batch_size n_initial max_evaluations tolerance",
-    from_state={"surrogate": _family})
+    "estimator learning_function batch_size n_initial max_evaluations tolerance",
+    to_state={"surrogate": lambda options: options.surrogate}, from_state={"surrogate": _family})
 declare("Learner", learner.Learner,
     "options=_settings inputs=_inputs surrogate_inputs=_coordinates parallel=_parallel key=_key "
     "u=_u pending_initial_design=_initial surrogate=_fitted output_scales=_scales "

@@ -77,7 +77,7 @@ class Crude(uq.ReliabilityMethod):
         u = jax.random.normal(key, (10**6, limit_state.dimension))
         pf = jnp.mean(limit_state(u) <= 0, dtype=float)
         cv = jnp.sqrt((1 - pf) / (len(u) * pf))
-        return uq.FailureProbability.from_pf(pf, cv=cv, n_evaluations=len(u))
+        return uq.FailureProbability.from_pf(pf, cv=cv, n_evaluations=len(u), method="crude")
 
 
 def test_a_users_method_makes_the_last_estimate():

@@ -89,7 +89,7 @@ def test_only_the_last_fit_warns():
         uq.ResponseSurface.fit(grid, y)
         return uq.ResponseSurface.fit(x, y, inputs)
 
-    options = OPTIONS | {"target_error": 1e-3, "surrogate": fit}
+    options = OPTIONS | {"target_error": 0.05, "surrogate": fit}
     with pytest.warns(uq.JaxUQWarning, match="cannot tell") as caught:
         result = uq.refine(uq.BlackBox(model), INPUTS, **options)
     assert len(caught) == 1 < len(result.history["error"])

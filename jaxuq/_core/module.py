@@ -1,4 +1,4 @@
-"""The base of everything that a user holds."""
+"""The base classes of jaxuq's objects, which are immutable pytrees."""
 
 import abc
 import inspect
@@ -15,8 +15,8 @@ CLASSES: dict[str, type["Module"]] = {}
 T = TypeVar("T", bound=eqx.Module)
 
 
-class _Explaining(type(eqx.Module)):  # type: ignore[misc]
-    """Says how an object is built, when its constructor is given the wrong arguments."""
+class _ModuleMeta(type(eqx.Module)):  # type: ignore[misc]
+    """Shows a constructor's signature in the error, when it is given the wrong arguments."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -37,7 +37,7 @@ def _advice(cls: type, signature: inspect.Signature, error: TypeError) -> str:
     return f"{error}. Write `{cls.__name__}{bare}`, where all after a * are given by name."
 
 
-class Module(eqx.Module, metaclass=_Explaining):
+class Module(eqx.Module, metaclass=_ModuleMeta):
     """An immutable pytree that can be saved, and that `jax.jit` accepts as a function."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -57,10 +57,11 @@ class Printable(Module):
     """A module that prints as a short labelled table."""
 
     @abc.abstractmethod
-    def _summary(self) -> Summary: ...
+    def _summary(self) -> Summary:
+        """The title, values and table to print."""
 
     def _annotated(self) -> Summary:
-        """The summary, with what a whole family of classes adds to it."""
+        """The summary with the lines that a base class adds, such as a result's status."""
         return self._summary()
 
     def __repr__(self) -> str:

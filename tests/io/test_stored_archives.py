@@ -20,7 +20,7 @@ import jaxuq as uq
 from jaxuq._archive import format_1, schema
 from jaxuq._archive.archive import FORMAT_VERSION
 from tests.helpers import ROOT, close
-from tests.io import stored_learners
+from tests.io import stored_learners, stored_variants
 
 FOLDER = ROOT / "tests" / "fixtures"
 FILES = sorted(FOLDER.glob("format-*.uq"))
@@ -29,10 +29,12 @@ FILES = sorted(FOLDER.glob("format-*.uq"))
 def inputs():
     families = uq.Normal, uq.LogNormal, uq.Uniform, uq.Gumbel, uq.Weibull, uq.Gamma, uq.Beta
     families += uq.Exponential, uq.Logistic, uq.Laplace, uq.Rayleigh, uq.Triangular
-    laws = [family(mean=0.5, std=0.1) for family in families]
-    laws += [uq.Student(dof=5, mean=0.5, std=0.1), uq.GEV(shape=0.1, mean=0.5, std=0.1)]
-    laws += [uq.Truncated(laws[0], low=0.2)]
-    return uq.Inputs([*laws, 0.5], copula=uq.GaussianCopula(0.2 + 0.8 * np.eye(len(laws))))
+    marginals = [family(mean=0.5, std=0.1) for family in families]
+    marginals += [uq.Student(dof=5, mean=0.5, std=0.1), uq.GEV(shape=0.1, mean=0.5, std=0.1)]
+    marginals += [uq.Truncated(marginals[0], low=0.2)]
+    return uq.Inputs(
+        [*marginals, 0.5], copula=uq.GaussianCopula(0.2 + 0.8 * np.eye(len(marginals)))
+    )
 
 
 def runs():
@@ -94,7 +96,7 @@ def probe_reliability(saved):
 
 
 def design():
-    def laws(d):
+    def inputs(d):
         return uq.Inputs([uq.LogNormal(mean=d[0], cv=0.1)])
 
     def g(d, x):
@@ -102,10 +104,11 @@ def design():
 
     options = [{}, {"interpolation": "kriging"}, {"interpolation": "pce", "degree": 3}]
     expansions = [
-        uq.HierarchicalPCE.build(g, laws, [(1, 2)], n_designs=8, n_samples=6, **o) for o in options
+        uq.HierarchicalPCE.build(g, inputs, [(1, 2)], n_designs=8, n_samples=6, **o)
+        for o in options
     ]
     front = uq.pareto(lambda d: jnp.array([d[0], 1 / d[0]]), [(1, 2)], n_points=4)
-    best = uq.rbdo(jnp.sum, uq.BlackBox(g), laws, [(1, 2)])
+    best = uq.rbdo(jnp.sum, uq.BlackBox(g), inputs, [(1, 2)])
     methods = [uq.RIA(), uq.SORA(), uq.QuantileSampling(), uq.StochasticGradient(), uq.NSGA2()]
     methods += [uq.AugmentedKriging(), uq.GradientFront()]
     return expansions, uq.MovingLeastSquares.fit(*runs()), front, best, methods
@@ -151,9 +154,9 @@ def dependence():
     x, y, _ = runs()
     pairs = {("a", "b"): uq.ClaytonCopula(2), ("b", "c"): uq.GumbelCopula(2, rotation=90)}
     copulas = uq.VineCopula(pairs), uq.FrankCopula(3), uq.StudentCopula(np.eye(2), dof=4)
-    laws = [uq.KernelDensity(x[:, 0]), uq.MaxEntropy(low=0, mean=1)]
-    laws += [uq.Predictive(uq.Normal, [1.0], {"mean": uq.Normal(0, 1), "std": 1})]
-    joint = uq.Inputs(dict(zip("cab", laws, strict=True)), copula=copulas[0])
+    marginals = [uq.KernelDensity(x[:, 0]), uq.MaxEntropy(low=0, mean=1)]
+    marginals += [uq.Predictive(uq.Normal, [1.0], {"mean": uq.Normal(0, 1), "std": 1})]
+    joint = uq.Inputs(dict(zip("cab", marginals, strict=True)), copula=copulas[0])
     methods = [uq.Sobol(), uq.Shapley(), uq.Kucherenko(), uq.ANCOVA(), uq.DGSM(), uq.Morris()]
     methods += [uq.Cotter(), uq.Correlation(), uq.GivenData(), uq.Borgonovo()]
     box = uq.PBox(uq.Normal, mean=(0, 1), std=1)
@@ -165,8 +168,8 @@ def dependence():
 
 def probe_dependence(saved):
     joint, fitted, boxes, table, correlation, bounds, *_ = saved
-    laws = joint.logpdf([1.0, 1.0, 1.0]), fitted.mean, fitted.p_values, boxes.sample(3, key=0)
-    return laws, table.std, correlation.intervals, bounds.mean
+    values = joint.logpdf([1.0, 1.0, 1.0]), fitted.mean, fitted.p_values, boxes.sample(3, key=0)
+    return values, table.std, correlation.intervals, bounds.mean
 
 
 def families():
@@ -230,8 +233,9 @@ GROUPS = {
     "inputs": (inputs, lambda saved: saved.logpdf(np.full(len(saved), 0.5))),
     "pce": (pce, probe_pce),
     **stored_learners.GROUPS,
+    **stored_variants.GROUPS,
 }
-CUSTOM = [*stored_learners.CUSTOM]
+CUSTOM = [*stored_learners.CUSTOM, *stored_variants.CUSTOM]
 
 
 def group(path):
@@ -239,7 +243,7 @@ def group(path):
 
 
 def case(path):
-    is_slow = group(path) in stored_learners.GROUPS
+    is_slow = group(path) in stored_learners.GROUPS | stored_variants.GROUPS
     return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_slow)
 
 

@@ -108,16 +108,25 @@ def test_posterior_figures():
     close(uq.plot.predictive(post, [3, 1, 2]).lines[0].get_ydata(), np.ravel(post.data))
 
 
+def test_predictions_of_a_scalar_and_of_one_column():
+    prior = uq.Inputs({"a": uq.Normal(0, 1)})
+    post = uq.calibrate(lambda x: x[0], prior, [1.0, 0.5], uq.MAP(), noise=1.0)
+    close(uq.plot.predictive(post).lines[0].get_ydata(), [1, 0.5])
+    data = np.arange(6.0).reshape(3, 2)
+    post = uq.calibrate(lambda x: x[0] * data, prior, data, uq.MAP(), noise=1.0)
+    close(uq.plot.predictive(post, output=1).lines[0].get_ydata(), data[:, 1])
+
+
 def test_inputs_are_drawn_with_their_measurements():
-    laws = uq.Inputs({NAME: uq.Normal(0, 1), "fixed": 2.0, "b": uq.Uniform(0, 1)})
-    table = np.asarray(laws.sample(50, key=0))
-    grid = uq.plot.inputs(laws, table)
+    inputs = uq.Inputs({NAME: uq.Normal(0, 1), "fixed": 2.0, "b": uq.Uniform(0, 1)})
+    table = np.asarray(inputs.sample(50, key=0))
+    grid = uq.plot.inputs(inputs, table)
     assert grid.shape == (3, 2)
     close(np.transpose(grid[2, 0].lines[1].get_data()), table[:, [0, 2]])
     x, pdf = grid[1, 0].lines[0].get_data()
     close(pdf, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi))
     with pytest.raises(ValueError, match="Choose one to"):
-        uq.plot.inputs(laws, names=[])
+        uq.plot.inputs(inputs, names=[])
 
 
 def test_a_p_box_is_drawn_in_order():

@@ -4,6 +4,7 @@ import jaxuq as uq
 from tests.helpers import close
 
 
+@pytest.mark.optimised
 def test_the_stiffness_solve_equals_virtual_work():
     problem = uq.problems.truss23()
     x = np.asarray(problem.inputs.sample(50, key=0))
@@ -30,5 +31,7 @@ def test_borehole_against_its_usual_form():
 
 def test_frame_at_its_tabulated_means():
     problem = uq.problems.frame()
-    means = [float(getattr(marginal, "law", marginal).mean) for marginal in problem.inputs.marginals]
+    means = [
+        float(getattr(marginal, "law", marginal).mean) for marginal in problem.inputs.marginals
+    ]
     close(uq.evaluate(problem.model, [means]), [2.014279], 1e-6)

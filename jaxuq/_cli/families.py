@@ -3,6 +3,7 @@
 from typing import Any
 
 import jaxuq as uq
+from jaxuq._cli.study.sections import classes
 from jaxuq._core.arrays import ArrayLike
 from jaxuq._core.diagnostics import diagnosed
 
@@ -16,18 +17,9 @@ class Automatic:
         return diagnosed(uq.compare, x, y, inputs, on_invalid=on_invalid)[0]
 
 
-FAMILIES: dict[str, Any] = {
-    "pce": uq.PCE,
-    "kriging": uq.Kriging,
-    "pc-kriging": uq.PCKriging,
-    "low-rank": uq.LowRank,
-    "response-surface": uq.ResponseSurface,
-    "embedded-pce": uq.EmbeddedPCE,
-    "svr": uq.SVR,
-    "neural-network": uq.NeuralNetwork,
-    "drsm": uq.DRSM,
-    "auto": Automatic,
-}
+FAMILIES = classes(
+    "pce kriging pc-kriging low-rank response-surface embedded-pce svr neural-network drsm"
+) | {"auto": Automatic}
 
 
 def name_of(surrogate: Any) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxuq._core.arrays import bad_rows
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._io.files import replacing
-from jaxuq._io.tables import Table, read_table
+from jaxuq._io.tables import TABLE_OPTIONS, Table, read_table
 
 
 def add_table_arguments(parser: argparse.ArgumentParser, what: str) -> None:
@@ -23,7 +23,7 @@ def add_table_arguments(parser: argparse.ArgumentParser, what: str) -> None:
 
 def open_table(path: str, wanted: Sequence[str], arguments: argparse.Namespace) -> Table:
     """Read a table with the options given."""
-    options = {name: getattr(arguments, name) for name in ("sheet", "encoding", "decimal")}
+    options = {name: getattr(arguments, name) for name in TABLE_OPTIONS}
     return read_table(path, wanted, **options)
 
 

@@ -17,6 +17,9 @@ from jaxuq._io.files import PathLike
 from jaxuq._io.numbers import Cell, column_mark, is_missing, marks_shown, readings
 from jaxuq._io.sheets import Row
 
+TABLE_OPTIONS = ("sheet", "encoding", "decimal")
+"""The options of `read_table`, which commands and study files pass on."""
+
 _SAMPLE_ROWS = 300
 """The leading rows from which the delimiter and the header are inferred, to bound the work."""
 

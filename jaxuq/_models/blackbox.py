@@ -120,7 +120,7 @@ class BlackBox(Printable, Model):
     def then(self, function: Callable[..., Any]) -> Self:
         """A model that applies `function(y, x)`, or `function(y, design, x)`, to each output.
 
-        It shares the executor and the store. The store keeps `y`, so a new limit needs no new runs.
+        It shares the executor and the store, which keeps `y`, so a new limit needs no new runs.
         With a `gradient`, write `function` in `jax.numpy`. The chain rule then needs `y` again,
         which without a store is one more run.
 
@@ -134,7 +134,7 @@ class BlackBox(Printable, Model):
         return replace(self, _then=(*self._then, function))
 
     def with_resolution(self, resolution: Any) -> Self:
-        """A copy of the model with this `resolution`, which sets the steps of finite differences."""
+        """A copy of the model with this `resolution`, which sets its finite-difference steps."""
         return replace(self, resolution=_read_resolution(resolution))
 
     def values(self, x: AnyArray) -> AnyArray:

@@ -33,7 +33,8 @@ MAX_ARGUMENT_DEPTH = 8
 MAX_ARGUMENT_TEXT = 80
 """A description of this length or more is replaced by its hash, to keep messages short."""
 
-_PRIVATE_MODULE = re.compile(r"^jaxuq\._[a-z_.]*\.(?=[A-Z])")
+_PRIVATE_MODULE = re.compile(r"^jaxuq\._[a-z_.]*\.(?=[\w.]+$)")
+"""The module part of the name of one of jaxuq's own functions or classes, other than a closure."""
 
 
 def digest(data: bytes | str) -> str:
@@ -121,8 +122,8 @@ def identify(function: Callable[..., Any]) -> Identity:
     named: Any = function if hasattr(function, "__qualname__") else type(function)
     name = f"{getattr(named, '__module__', None) or ''}.{named.__qualname__}".lstrip(".")
     body = getattr(function, "__func__", function) if named is function else named.__call__
-    # The methods of jaxuq's own objects say nothing about the user's model, and change by version.
-    if not inspect.isfunction(body) or (body is not function and _PRIVATE_MODULE.match(name)):
+    # jaxuq's own code says nothing about the user's model, and changes from version to version.
+    if not inspect.isfunction(body) or _PRIVATE_MODULE.match(name):
         return {"function": name}
     if body.__name__ == "<lambda>":  # It has no name to go by.
         return {"function": "a lambda", f"lambda's {CODE}": _code(body)}
@@ -131,7 +132,7 @@ def identify(function: Callable[..., Any]) -> Identity:
 
 def differences(old: Identity, new: Identity) -> list[str]:
     """The keys whose texts differ. Bytecode from another version of Python is not compared, and
-    neither is the private module in which one of jaxuq's classes is defined."""
+    neither is the private module in which one of jaxuq's own names is defined."""
     old, new = ({k: _PRIVATE_MODULE.sub("", text) for k, text in d.items()} for d in (old, new))
     keys = [key for key in old | new if "under Python" not in key or (key in old and key in new)]
     return [key for key in keys if old.get(key) != new.get(key)]

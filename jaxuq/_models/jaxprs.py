@@ -24,7 +24,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var, primitives
 
 from jaxuq._core.diagnostics import warn
 
@@ -41,14 +41,14 @@ _PUBLISHED = {
     value.name
     for module in (primitives, jax.lax, jax.lax.linalg)
     for value in vars(module).values()
-    if isinstance(value, jax.extend.core.Primitive)
+    if isinstance(value, Primitive)
 } | {"random_wrap", "random_unwrap"}
 """The primitives that XLA runs by itself. JAX publishes neither its callbacks nor its FFI calls."""
 
 _NESTING = {"jit", "scan", "while", "cond", "remat2", "custom_jvp_call", "custom_vjp_call"}
 """Primitives that hold further programs, which must be found among their parameters."""
 
-_PLAIN = types.NoneType | int | str | bytes | enum.Enum | np.dtype | type | types.MethodType
+_PLAIN = (type(None), int, str, bytes, enum.Enum, np.dtype, type, types.MethodType)
 """The types, besides JAX's own, whose equality can be relied on."""
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "max", "min"}
@@ -291,7 +291,7 @@ class _Survey:
         derivative = jax.make_jaxpr(lambda x, dx: jax.jvp(relu, x, dx))(x, x)
         return _Survey(in_relu_rule=True)._of_value(derivative)
 
-    def _of_value(self, value: Any) -> Hashable:
+    def _of_value(self, value: Any) -> Any:
         """The key of a parameter. What is not recognised is compared by identity."""
         if isinstance(value, ClosedJaxpr):
             return self.of_jaxpr(value.jaxpr), self._of_value(value.consts)
@@ -303,17 +303,10 @@ class _Survey:
         if isinstance(value, tuple | list):
             return type(value), *map(self._of_value, value)
         is_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-        if isinstance(value, _PLAIN) or (is_jax and not callable(value) and _is_hashable(value)):
+        is_static = isinstance(value, Hashable) and not isinstance(value, jax.Array)
+        if isinstance(value, _PLAIN) or (is_jax and is_static and not callable(value)):
             return type(value), value
         if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
             return type(value), self._of_value(fields)
         return _ByIdentity(value)
-
-
-def _is_hashable(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True

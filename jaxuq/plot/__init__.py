@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the Matplotlib axes.
-`corner` and `trace` always make a new grid of them.
+`corner`, `inputs` and `trace` always make a new grid of axes. All run on the host, and cannot be
+traced.
 
 For a vector output, `output` picks one by its name or its flat index.
 """

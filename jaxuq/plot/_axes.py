@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""Axes, labels and the choice of an output, which the figures share."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,19 +18,29 @@ Output = str | int | None
 
 
 def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
-    """`ax`, or the axes of a new figure."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(5.6, height), layout="constrained")[1]
+    """Style `ax`, or the axes of a new figure of this `height` in inches, and return it."""
+    ax = new_grid(1, 1, (5.6, height))[0, 0] if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", scilimits=(-3, 5))  # Longer labels run into each other.
     return ax
 
 
+def new_grid(rows: int, columns: int, size: tuple[float, float], **options: Any) -> np.ndarray:
+    """The axes `(rows, columns)` of a new figure of this `size` in inches."""
+    import matplotlib.pyplot as plt
+
+    options |= {"figsize": size, "layout": "constrained", "squeeze": False}
+    return plt.subplots(rows, columns, **options)[1]
+
+
+def convergence_note(result: Any) -> str:
+    """The end of a title, which says so if the result has not converged."""
+    return "" if result.converged else " (not converged)"
+
+
 def literal(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
@@ -43,5 +53,5 @@ def pick(output: Output, names: Sequence[str]) -> tuple[int, str]:
 
 
 def column(values: Any, k: int) -> np.ndarray:
-    """Output k of values `(n, *out)`."""
+    """The column `(n,)` of the output with flat index `k`, from values `(n, *out)`."""
     return np.asarray(values).reshape(len(values), -1)[:, k]

@@ -20,23 +20,22 @@ def band(
     output: Output = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and 95% interval along one input, over the range of the runs.
+    """Plot the predictive mean and 95% interval along one input, within the training data.
 
     Args:
-        surrogate: One with a `predict` method.
+        surrogate: A surrogate with a `predict` method.
         name: The input to vary.
-        at: The point `(d,)` that sets the other inputs; by default the runs' median.
-        n_paths: Conditional sample paths to draw as well.
-        output: Which output.
-        ax: Where to draw.
+        at: The point `(d,)` that sets the other inputs; by default the training data's median.
+        n_paths: The number of conditional sample paths to draw as well.
+        output: The name or flat index of the output, if there are several.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     if not (isinstance(surrogate, Surrogate) and hasattr(surrogate, "predict")):
         raise InvalidTypeError("`surrogate` must have a predictive std, as `uq.Kriging` does.")
     k, label = pick(output, surrogate.output_names)
     i, runs = checks.position(name, surrogate.names), np.asarray(surrogate.x)
-    point = (
-        np.median(runs, axis=0) if at is None else np.asarray(as_points(at, surrogate.names, "at"))
-    )
+    at = np.median(runs, axis=0) if at is None else at
+    point = np.asarray(as_points(at, surrogate.names, "at"))
     if point.ndim != 1:
         raise InvalidValueError(f"`at` must be one point; got shape {point.shape}.")
     grid = np.linspace(runs[:, i].min(), runs[:, i].max(), 256)
@@ -61,8 +60,8 @@ def band(
 
 
 def residuals(surrogate: GaussianProcess, *, output: Output = None, ax: Axes | None = None) -> Axes:
-    """Leave-one-out residuals over their predicted std. If the std is honest, about 95% of them
-    lie in the band, with no pattern."""
+    """Plot the standardised leave-one-out residuals. If the predictive standard deviation is well
+    calibrated, about 95% of them lie in the band, with no pattern."""
     checks.instance(surrogate, "surrogate", GaussianProcess, "a `uq.Kriging` or a `uq.PCKriging`")
     k, label = pick(output, surrogate.output_names)
     residual, std = column(surrogate.loo_residuals, k), column(surrogate.loo_std, k)
@@ -70,6 +69,6 @@ def residuals(surrogate: GaussianProcess, *, output: Output = None, ax: Axes | N
     ax = axes(ax)
     ax.axhspan(-Z95, Z95, alpha=0.15)
     ax.plot(column(surrogate.y, k) - residual, scores, ".")
-    ax.set(xlabel=f"Predicted {label}", ylabel="Residual / predicted std")
+    ax.set(xlabel=f"Predicted {label}", ylabel="Standardised residual")
     ax.set_title(f"{np.mean(np.abs(scores) <= Z95):.0%} of left-out runs lie in their 95% interval")
     return ax

@@ -1,4 +1,4 @@
-"""Figures of an output's distribution and of what drives it."""
+"""Figures of an output's distribution and of sensitivity indices."""
 
 from collections.abc import Sequence
 
@@ -24,23 +24,22 @@ def indices(
     max_inputs: int = 20,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bars of any sensitivity measures, largest first, with their intervals as whiskers.
+    """Plot sensitivity indices as bars, largest first, with their intervals as whiskers.
 
     Args:
-        result: From `uq.sensitivity` or `pce.sobol_indices()`.
-        measures: Which to draw. The first ranks the inputs. The default is the method's main ones.
-        intervals: From `pce.bootstrap()`, for the indices of a PCE.
-        output: Which output.
+        result: The result of `uq.sensitivity` or `pce.sobol_indices()`.
+        measures: The names of the measures to draw, of which the first ranks the inputs. By
+            default, the method's main ones.
+        intervals: The result of `pce.bootstrap()`, for the indices of a PCE.
+        output: The name or flat index of the output, if there are several.
         max_inputs: The most inputs to show.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     checks.instance(result, "result", Sensitivity, "the result of `uq.sensitivity`")
     k, label = pick(output, result.output_names)
     wanted = [measures] if isinstance(measures, str) else measures or result._shown[: result._drawn]
-    shown, d = (
-        [checks.choice(name, "measures", result._shown) for name in wanted],
-        len(result.names),
-    )
+    shown = [checks.choice(name, "measures", result._shown) for name in wanted]
+    d = len(result.names)
     values = [np.asarray(result.measures[name]).reshape(-1, d)[k] for name in shown]
     order = np.argsort(-np.abs(values[0]), kind="stable")[: checks.count(max_inputs, "max_inputs")]
     ax, height = axes(ax, 1.7 + (0.16 + 0.07 * len(shown)) * len(order)), 0.8 / len(shown)
@@ -57,10 +56,8 @@ def indices(
     ax.set_ylim(len(order) - 0.4, -0.6)
     part = f", largest {len(order)} of {d}" if len(order) < d else ""
     in_normal_space = isinstance(result, SobolIndices) and result.meaning
-    remark = (
-        " in normal space" * bool(in_normal_space) if result.converged else " (not to be trusted)"
-    )
-    ax.set_title(f"{result.method}{part}{remark}")
+    remark = " in normal space" * bool(in_normal_space)
+    ax.set_title(f"{result.method}{part}{remark if result.converged else ' (not to be trusted)'}")
     ax.legend(frameon=False, loc="lower right")
     return ax
 
@@ -68,12 +65,12 @@ def indices(
 def density(
     source: PCE | OutputStatistics, *, output: Output = None, ax: Axes | None = None
 ) -> Axes:
-    """The output's density, with its mean and its central 95% marked.
+    """Plot a kernel density estimate of the output, and mark its mean and its central 95%.
 
     Args:
         source: A PCE, or the result of `propagate` by sampling.
-        output: Which output.
-        ax: Where to draw.
+        output: The name or flat index of the output, if there are several.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     checks.instance(source, "source", (PCE, OutputStatistics), "a PCE or the result of `propagate`")
     names = getattr(source, "output_names", None) or output_labels(source.mean.shape, None)

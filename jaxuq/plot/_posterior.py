@@ -9,74 +9,54 @@ from jaxuq._calibration.posterior import Posterior
 from jaxuq._core import checks
 from jaxuq._core.arrays import ArrayLike, as_floats, as_points
 from jaxuq._core.errors import InvalidValueError
-from jaxuq.plot._axes import Axes, axes, literal
+from jaxuq.plot._axes import Axes, axes, convergence_note, literal, new_grid
 
-_MOST = 10
+MAX_PARAMETERS = 10
+"""The most parameters drawn by default, since more panels would be too small to read."""
 
 
 def _chosen(posterior: Posterior, names: Sequence[str | int] | None) -> dict[str, np.ndarray]:
-    """The chains to draw, by name."""
+    """The MCMC chains to draw, by the name of their parameter."""
     checks.instance(posterior, "posterior", Posterior, "the result of `calibrate`")
     chains = posterior._chains()
     every = list(chains)
-    if names is None:
-        names = [
-            name
-            for i, name in enumerate(every)
-            if i in posterior.prior.random_indices or i >= len(posterior.names)
-        ]
-        if len(names) > _MOST:
+    if names is None:  # The noise parameters follow the inputs.
+        names = [*posterior.prior.random_indices, *range(len(posterior.names), len(every))]
+        if len(names) > MAX_PARAMETERS:
             raise InvalidValueError(
                 f"Choose which of the {len(names)} parameters to draw, with `names`."
             )
-    return {
-        every[i]: chains[every[i]] for i in (checks.position(n, every, "parameter") for n in names)
-    }
+    chosen = (every[checks.position(name, every, "parameter")] for name in names)
+    return {name: chains[name] for name in chosen}
 
 
-def _grid(
-    posterior: Posterior, rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> Any:
-    import matplotlib.pyplot as plt
-
-    figure, grid = plt.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
-    )
-    figure.suptitle(
-        f"Posterior by {posterior.method}" + " (not converged)" * (not posterior.converged)
-    )
+def _grid(posterior: Posterior, *layout: Any, **options: Any) -> np.ndarray:
+    """A `new_grid` whose title names the method of the posterior."""
+    grid = new_grid(*layout, **options)
+    grid[0, 0].figure.suptitle(f"Posterior by {posterior.method}" + convergence_note(posterior))
     return grid
 
 
 def corner(
     posterior: Posterior, *, names: Sequence[str | int] | None = None, truth: ArrayLike = None
 ) -> np.ndarray:
-    """Each marginal beside its prior, and each pair's draws. Returns the grid of new axes.
+    """Plot each marginal posterior with its prior, and each pair's draws. Return the new axes.
 
     Args:
-        posterior: From `calibrate`.
-        names: The parameters and noises to show. By default, all that are not constants.
+        posterior: The result of `calibrate`.
+        names: The model and noise parameters to show. By default, all that are not constants.
         truth: A point of parameters to mark.
     """
     draws = {name: chain.ravel() for name, chain in _chosen(posterior, names).items()}
-    marks = (
-        {}
-        if truth is None
-        else dict(
-            zip(
-                posterior.names, np.asarray(as_points(truth, posterior.names, "truth")), strict=True
-            )
-        )
-    )
+    point = () if truth is None else np.asarray(as_points(truth, posterior.names, "truth"))
+    marks = dict(zip(posterior.names, point, strict=truth is not None))
     n, step = len(draws), max(len(posterior.samples) // 2000, 1)
     grid = _grid(posterior, n, n, (2.6 + 1.7 * n, 1.6 + 1.7 * n), sharex="col")
     for i, (name, values) in enumerate(draws.items()):
         ax = axes(grid[i, i])
         edges = ax.hist(values, 50, density=True, alpha=0.6, label="posterior")[1]
         if name in posterior.names:
-            ax.plot(
-                edges, posterior.prior[name].pdf(edges), color="0.4", linestyle="--", label="prior"
-            )
+            ax.plot(edges, posterior.prior[name].pdf(edges), "--", color="0.4", label="prior")
         if name in marks:
             ax.axvline(marks[name], color="C3", label="truth")
         ax.set_yticks([])
@@ -91,15 +71,14 @@ def corner(
                     grid[i, j].plot(marks[other], marks[name], "+", color="C3", ms=12, mew=2)
         grid[-1, i].set_xlabel(literal(name))
         grid[i, 0].set_ylabel(literal(name) if i else "")
-    grid[0, 0].figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
-    )
+    entries = grid[0, 0].get_legend_handles_labels()
+    grid[0, 0].figure.legend(*entries, loc="outside right center", frameon=False)
     return grid
 
 
 def trace(posterior: Posterior, *, names: Sequence[str | int] | None = None) -> np.ndarray:
-    """Up to eight chains of each parameter, with a tick at each divergence. Returns the new
-    axes."""
+    """Plot up to eight MCMC chains of each parameter, with a tick at each divergent transition,
+    and return the new axes."""
     chains = _chosen(posterior, names)
     grid = _grid(posterior, len(chains), 1, (7, 1 + 1.3 * len(chains)), sharex=True)[:, 0]
     divergent = np.flatnonzero(np.any(posterior._divergent, axis=0))
@@ -119,14 +98,14 @@ def predictive(
     output: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The data, with the central 95% of the model's output and of new measurements.
+    """Plot the data, with 95% posterior bands of the model's output and of new measurements.
 
     Args:
-        posterior: From `calibrate`.
+        posterior: The result of `calibrate`.
         coordinates: The time or place of each output. By default, its index.
-        experiment: Which, if there were several.
-        output: For an output of shape `(n, columns)`, which to draw.
-        ax: Where to draw.
+        experiment: The index of the experiment, if there were several.
+        output: For an output of shape `(n, columns)`, the column to draw.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     checks.instance(posterior, "posterior", Posterior, "the result of `calibrate`")
     parts = posterior.data, posterior.predictions, posterior.predictive
@@ -136,22 +115,11 @@ def predictive(
     shape = np.shape(parts[1])[1:]
     if np.size(parts[0]) % np.prod(shape, dtype=int):
         raise InvalidValueError("The data do not have the shape of the model's output.")
-    data, plain, noisy = (
-        (
-            None
-            if a is None
-            else np.reshape(a, (-1, *shape))[..., slice(None) if output is None else output]
-            for a in parts
-        )
-        if shape
-        else (None if a is None else np.reshape(a, (-1, 1)) for a in parts)
-    )
-    size = plain[0].size  # type: ignore[index]
-    t = (
-        np.arange(size)
-        if coordinates is None
-        else np.asarray(as_floats(coordinates, "coordinates"))
-    )
+    selected = slice(None) if output is None or not shape else output
+    data, plain = (np.reshape(part, (-1, *shape))[..., selected] for part in parts[:2])
+    noisy = None if parts[2] is None else np.reshape(parts[2], (-1, *shape))[..., selected]
+    size = plain[0].size
+    t = np.asarray(range(size) if coordinates is None else as_floats(coordinates, "coordinates"))
     if t.shape != (size,):
         raise InvalidValueError(
             f"`coordinates` must have shape ({size},), or give an `output`; got {t.shape}."
@@ -161,18 +129,13 @@ def predictive(
         if values is not None:
             low, high = np.nanquantile(values.reshape(-1, size)[:, order], [0.025, 0.975], axis=0)
             draw = ax.fill_between if size > 1 else ax.vlines
-            draw(
-                t[order],
-                low,
-                high,
-                color="C0",
-                alpha=alpha,
-                linewidth=0.8 if size > 1 else 30,
-                label=f"{label}, 95%",
-            )
-    rows = np.reshape(data, (-1, size))  # type: ignore[arg-type]
+            width = 0.8 if size > 1 else 30
+            draw(t[order], low, high, color="C0", alpha=alpha, lw=width, label=f"{label}, 95%")
+    rows = np.reshape(data, (-1, size))
     ax.plot(np.tile(t, len(rows)), rows.ravel(), ".", color="k", ms=4, label="data")
-    doubt = "" if posterior.converged else " (not converged)"
-    ax.set(xlabel="Output" if coordinates is None else "", title=f"Posterior predictions{doubt}")
+    ax.set(
+        xlabel="Output" if coordinates is None else "",
+        title="Posterior predictions" + convergence_note(posterior),
+    )
     ax.legend(frameon=False)
     return ax

@@ -8,25 +8,26 @@ import numpy as np
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._reliability import limit_state as states
 from jaxuq._reliability.approximations.estimate import DesignPointEstimate
 from jaxuq._reliability.learning.estimate import LearningEstimate
+from jaxuq._reliability.limit_state import as_limit_state
 from jaxuq._reliability.method import FailureProbability
 from jaxuq._reliability.sampling.estimate import SamplingEstimate
 from jaxuq._surrogates.surrogate import output_labels
-from jaxuq.plot._axes import Axes, Output, axes, literal, pick
+from jaxuq.plot._axes import Axes, Output, axes, convergence_note, literal, pick
 
-_GRID = 201
+GRID_POINTS = 201
+"""The points along each axis of the grid on which a limit state is evaluated."""
 
 
 def convergence(result: SamplingEstimate, *, ax: Axes | None = None) -> Axes:
-    """Pf against the runs spent, with its interval; for active learning, with its bounds."""
+    """Plot Pf against the model evaluations, with its interval or active learning's bounds."""
     checks.instance(result, "result", SamplingEstimate, "the result of a sampling method")
     runs, pf, low, high = (
         np.asarray(result.history[k]) for k in ("n_evaluations", "pf", "low", "high")
     )
-    learnt = result.method == "active learning"
-    ax, label = axes(ax), "surrogate's bounds" if learnt else "95% interval"
+    is_active_learning = result.method == "active learning"
+    ax, label = axes(ax), "surrogate's bounds" if is_active_learning else "95% interval"
     if len(runs) > 1:
         ax.fill_between(runs, low, high, alpha=0.2, label=label)
     else:
@@ -35,11 +36,13 @@ def convergence(result: SamplingEstimate, *, ax: Axes | None = None) -> Axes:
     if pf[-1] > 0:
         spread = float(np.clip(high.max() / pf[-1], 1.5, 30)) * 1.2
         ax.set_ylim(min(pf[-1] / spread, low[-1] or np.inf), min(pf[-1] * spread, 1.0))
-    doubt = "" if result.converged else " (not converged)"
     ax.set(xscale="log" if runs[-1] > 100 * runs[0] else "linear", yscale="log")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    ax.set(xlabel="Runs of the limit state", ylabel="Pf")
-    ax.set_title(f"{result.method[0].upper()}{result.method[1:]}: Pf = {pf[-1]:.3g}{doubt}")
+    ax.set(xlabel="Evaluations of the limit state", ylabel="Pf")
+    ax.set_title(
+        f"{result.method[0].upper()}{result.method[1:]}: Pf = {pf[-1]:.3g}"
+        + convergence_note(result)
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -51,13 +54,13 @@ def importance_factors(
     max_inputs: int = 20,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bars of the importance factors, largest first, coloured by the side on which they fail.
+    """Plot the importance factors as bars, largest first, coloured by the sign of α.
 
     Args:
-        result: From FOSM, FORM or SORM.
-        output: Which component of a system.
+        result: The result of FOSM, FORM or SORM.
+        output: The component of a system.
         max_inputs: The most inputs to show.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     checks.instance(result, "result", DesignPointEstimate, "the result of FOSM, FORM or SORM")
     k, _ = pick(output, output_labels(result.component_beta.shape, None))
@@ -67,10 +70,8 @@ def importance_factors(
         raise InvalidValueError(f"There is no design point to draw. {result.status}")
     order = np.argsort(-factors, kind="stable")[: checks.count(max_inputs, "max_inputs")]
     ax = axes(ax, 1.6 + 0.25 * len(order))
-    for side, colour, label in (
-        (alpha > 0, "C3", "fails when high"),
-        (alpha <= 0, "C0", "fails when low"),
-    ):
+    sides = (alpha > 0, "C3", "fails when high"), (alpha <= 0, "C0", "fails when low")
+    for side, colour, label in sides:
         if len(places := np.flatnonzero(side[order])):
             ax.barh(places, factors[order][places], 0.7, color=colour, label=label)
     ax.set_yticks(range(len(order)), [literal(result.names[i]) for i in order])
@@ -91,26 +92,27 @@ def limit_state(
     system: str = "series",
     ax: Axes | None = None,
 ) -> Axes:
-    """The failure domain in the plane of two inputs, with normal space's circles of whole radius.
+    """Plot the failure domain in the plane of two inputs, with circles at β = 1, 2 and so on.
 
     Args:
         g: A JAX function or a surrogate, such as `result.surrogate`.
-        inputs: The law of its point.
-        result: Adds its design points, failures or runs, projected on the plane. The plane goes
-            through its likeliest failure; without it, through the origin of normal space.
+        inputs: The joint distribution of the inputs.
+        result: An estimate whose design points, failures or runs are projected on the plane. The
+            plane goes through its most probable failure point, or without a result through the
+            origin of standard normal space.
         names: The two inputs. By default, the first two, or those that matter most in `result`.
-        space: "physical" for the inputs' units, or "normal".
+        space: "physical" for the inputs' units, or "normal" for standard normal space.
         system: As for `failure_probability`.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, a new figure is made.
     """
-    state = states.limit_state(g, inputs, system)
-    if state.is_black_box:
+    state = as_limit_state(g, inputs, system)
+    if not state.traceable:
         raise InvalidTypeError(
-            f"This figure takes {_GRID**2:,} runs. For a BlackBox, draw `result.surrogate`."
+            f"This figure takes {GRID_POINTS**2:,} runs. For a BlackBox, draw `result.surrogate`."
         )
     physical = checks.choice(space, "space", ("physical", "normal")) == "physical"
     marks = _marks(result, inputs)
-    centre = _likeliest(marks, len(inputs))
+    centre = _most_probable(marks, len(inputs))
     if names is None:
         ranked = sorted(inputs.random_indices, key=lambda i: -abs(centre[i]))
         plane = sorted(ranked[:2])
@@ -120,7 +122,7 @@ def limit_state(
         raise InvalidValueError("The figure needs two different random inputs.")
 
     def place(points: np.ndarray) -> np.ndarray:
-        """Points `(n, 2)` of the plane, in normal space."""
+        """The points `(n, d)` in standard normal space of the points `(n, 2)` of the plane."""
         u = np.tile(centre, (len(points), 1))
         u[:, plane] = points
         return u
@@ -129,12 +131,13 @@ def limit_state(
         return np.asarray(inputs.from_normal(place(points)))[:, plane].T if physical else points.T
 
     reach = max(5.0, np.abs(centre[plane]).max() + 2)
-    grid = np.stack(np.meshgrid(*[np.linspace(-reach, reach, _GRID)] * 2), -1).reshape(-1, 2)
-    values = np.asarray(state.values(state.narrow(place(grid)).T)).reshape(_GRID, _GRID)
-    values = np.clip(
-        values, *np.array([-1, 1]) * np.abs(values[np.isfinite(values)]).max(initial=1e-300)
+    grid = np.stack(np.meshgrid(*[np.linspace(-reach, reach, GRID_POINTS)] * 2), -1).reshape(-1, 2)
+    values = np.asarray(state(place(grid)[:, inputs.random_indices])).reshape(
+        GRID_POINTS, GRID_POINTS
     )
-    mesh = shown(grid).reshape(2, _GRID, _GRID)
+    largest = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
+    values = np.clip(values, -largest, largest)
+    mesh = shown(grid).reshape(2, GRID_POINTS, GRID_POINTS)
     ax = axes(ax, 4.8)
     if (values <= 0).any():
         ax.contourf(*mesh, values, [-np.inf, 0], colors="C3", alpha=0.15)
@@ -150,7 +153,7 @@ def limit_state(
     ax.set(xlim=(mesh[0].min(), mesh[0].max()), ylim=(mesh[1].min(), mesh[1].max()))
     ax.set_xlabel(literal(inputs.names[plane[0]]) + suffix)
     ax.set_ylabel(literal(inputs.names[plane[1]]) + suffix)
-    ax.set_title("Limit state" + f", a slice of {state.k} inputs" * (state.k > 2))
+    ax.set_title("Limit state" + f", a slice of {state.dimension} inputs" * (state.dimension > 2))
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=4, frameon=False)
     return ax
 
@@ -170,7 +173,7 @@ def _marks(result: Any, inputs: Inputs) -> dict[str, tuple[np.ndarray, dict[str,
     return {label: (np.asarray(inputs.to_normal(x)), style) for label, (x, style) in marks.items()}
 
 
-def _likeliest(marks: dict[str, tuple[np.ndarray, Any]], d: int) -> np.ndarray:
+def _most_probable(marks: dict[str, tuple[np.ndarray, Any]], d: int) -> np.ndarray:
     u = next((u for u, _ in marks.values()), np.zeros((0, d)))
     u = u[np.isfinite(u).all(axis=1)]
     return u[np.linalg.norm(u, axis=1).argmin()] if len(u) else np.zeros(d)

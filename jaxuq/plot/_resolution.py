@@ -9,7 +9,7 @@ from jaxuq.plot._axes import Axes, Output, axes, literal, pick
 
 
 def plateaus(result: Resolution, *, output: Output = None, ax: Axes | None = None) -> Axes:
-    """Each input's central difference as its step shrinks. A dot marks its resolution."""
+    """Plot each input's central difference against its step. A dot marks its resolution."""
     checks.instance(result, "result", Resolution, "the result of `uq.resolution`")
     k, _ = pick(output, output_labels(result.steps.shape[:-1], None))
     tried, d = np.asarray(result.tried), len(result.names)
@@ -22,6 +22,6 @@ def plateaus(result: Resolution, *, output: Output = None, ax: Axes | None = Non
             ax.plot(steps[i] / tried[0, i], 1, "o", color=lines[-1].get_color(), ms=9, mec="black")
     ax.axhline(1, color="black", linewidth=0.8, zorder=0)
     ax.legend(lines, [literal(result.names[i]) for i in shown], frameon=False)
-    ax.set(xlabel="Step, over the widest", ylabel="Difference, over its plateau", ylim=(-1, 3))
+    ax.set(xlabel="Step / largest step", ylabel="Difference / its plateau", ylim=(-1, 3))
     ax.set_title("Resolution of the model")
     return ax

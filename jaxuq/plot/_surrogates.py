@@ -20,7 +20,7 @@ def validation(
     output: Output = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Predictions against true outputs: of the runs `x` and `y`, or else leave-one-out.
+    """Plot predicted against true outputs, on the validation set `x`, `y` or by leave-one-out.
 
     Examples:
         >>> problem = uq.problems.ishigami()
@@ -41,21 +41,15 @@ def validation(
         kind, error = "Validation", surrogate.validation_error(x, y)
     ax = axes(ax)
     ax.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
-    ax.plot(
-        true,
-        predicted,
-        "o" if len(true) < 150 else ".",
-        alpha=0.6,
-        markeredgewidth=0,
-        rasterized=len(true) > 2000,
-    )
+    marker = "o" if len(true) < 150 else "."
+    ax.plot(true, predicted, marker, alpha=0.6, markeredgewidth=0, rasterized=len(true) > 2000)
     ax.set(xlabel=f"True {label}", ylabel=f"Predicted {label}")
     ax.set_title(f"{kind} error {np.ravel(error)[k]:.2g} on {len(true):,} runs")
     return ax
 
 
 def spectrum(pce: PCE, *, output: Output = None, ax: Axes | None = None) -> Axes:
-    """The size of each coefficient of a PCE, by total degree. A good fit decays steadily."""
+    """Plot the magnitudes of a PCE's coefficients by total degree. They decay if it fits well."""
     checks.instance(pce, "pce", PCE, "a fitted `uq.PCE`")
     k, label = pick(output, pce.output_names)
     sizes = np.abs(np.reshape(pce.coefficients, (-1, pce.n_terms))[k])
@@ -80,13 +74,13 @@ def univariate_effects(
     output: Output = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """E[Y | one input] − E[Y] against that input's quantile, so that all inputs share one axis.
+    """Plot the main effects E[Y | Xᵢ] − E[Y] against the quantile level of each input.
 
     Args:
         pce: The expansion.
         names: The inputs to show. By default, the six independent ones with the largest effects.
-        output: Which output.
-        ax: Where to draw.
+        output: The name or flat index of the output, if there are several.
+        ax: The axes to draw on. By default, a new figure is made.
     """
     checks.instance(pce, "pce", PCE, "a fitted `uq.PCE`")
     k, label = pick(output, pce.output_names)
@@ -102,9 +96,8 @@ def univariate_effects(
     ax.axhline(0, color="black", linewidth=0.8)
     styles = ("-", "--")  # Neighbours in rank often coincide, and both must show.
     lines = [ax.plot(p, effects[name], styles[i % 2])[0] for i, name in enumerate(shown)]
-    ax.legend(
-        lines, list(map(literal, shown)), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
-    )
-    ax.set(xlabel="Quantile of the input", ylabel=f"Shift in the mean of {label}")
+    labels = list(map(literal, shown))
+    ax.legend(lines, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.set(xlabel="Quantile level of the input", ylabel=f"Shift in the mean of {label}")
     ax.set_title("Univariate effects")
     return ax

@@ -20,6 +20,7 @@ def test_any_batch_equals_the_plain_function(shape, ours):
     close(first, x[..., :1])
 
 
+@pytest.mark.optimised
 def test_padding_leaves_gradients_alone():
     x = np.random.default_rng(0).uniform(1, 2, (37, 2))
     close(jax.grad(lambda x: map_points(scaled_logs, 2.0, x, 16)[0].sum())(x), 2 / x)

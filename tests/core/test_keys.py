@@ -14,6 +14,7 @@ def test_the_generator_is_threefry():
     assert (ours == threefry_2x32(key, counters)).all()
 
 
+@pytest.mark.optimised
 def test_numpy_and_xla_draw_the_same_numbers():
     args = as_key(3), np.arange(100), np.arange(4)[:, None]
     assert (uniform(*args) == jax.jit(uniform)(*args)).all()

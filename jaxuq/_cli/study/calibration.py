@@ -8,21 +8,16 @@ import jaxuq as uq
 from jaxuq._cli.study.analysis import Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
 from jaxuq._cli.study.forward import relabelled
-from jaxuq._cli.study.model import TABLE_OPTIONS
+from jaxuq._cli.study.sections import classes
 from jaxuq._cli.study.variables import DISTRIBUTION_KEYS, read_marginal
 from jaxuq._core import checks
 from jaxuq._core.diagnostics import warn
-from jaxuq._io.tables import read_table
+from jaxuq._io.tables import TABLE_OPTIONS
 
-_METHODS = {
-    "nuts": uq.NUTS,
-    "ensemble": uq.Ensemble,
-    "variational": uq.Variational,
-    "map": uq.MAP,
-    "spectral-likelihood": uq.SpectralLikelihood,
-    "spectral-embedding": uq.SpectralEmbedding,
-    "adaptive-pce": uq.AdaptivePCE,
-}
+_METHODS = classes(
+    "nuts ensemble variational map spectral-likelihood spectral-embedding adaptive-pce"
+)
+
 MAX_CORNER_INPUTS = 6
 """The most inputs in the corner plot, whose panels would otherwise be too small to read."""
 
@@ -51,8 +46,7 @@ class Calibration(Analysis):
             return {
                 name: np.array(listed.get(name, (float, list)), float, ndmin=1) for name in listed
             }
-        options = {key: section.get(key, str, None) for key in TABLE_OPTIONS}
-        table = read_table(section.path("data"), outputs, **options)
+        table = section.table("data", outputs)
         names = [name for name in outputs if table.has(name)] or list(outputs[:1])
         columns = list(map(table.find, names))
         table.notes += [

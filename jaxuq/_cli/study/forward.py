@@ -10,6 +10,7 @@ import jaxuq as uq
 from jaxuq._cli.families import FAMILIES, ranking
 from jaxuq._cli.study.analysis import MAX_FIGURES, Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
+from jaxuq._cli.study.sections import classes
 from jaxuq._core import checks
 from jaxuq._core.arrays import bad_rows
 from jaxuq._core.diagnostics import diagnosed
@@ -20,18 +21,9 @@ from jaxuq._inputs.designs import METHODS
 from jaxuq._surrogates.surrogate import POOR_FIT
 from jaxuq.plot._axes import literal
 
-_SENSITIVITY = {
-    "sobol": uq.Sobol,
-    "shapley": uq.Shapley,
-    "kucherenko": uq.Kucherenko,
-    "ancova": uq.ANCOVA,
-    "dgsm": uq.DGSM,
-    "morris": uq.Morris,
-    "cotter": uq.Cotter,
-    "correlation": uq.Correlation,
-    "given-data": uq.GivenData,
-    "borgonovo": uq.Borgonovo,
-}
+_SENSITIVITY = classes(
+    "sobol shapley kucherenko ancova dgsm morris cotter correlation given-data borgonovo"
+)
 _GIVEN = ("x", "y", "inputs", "on_invalid", "key", "gradients")
 _OBJECTS = ("solver", "kernel", "optimizer", "surrogate")
 """Parameters of `fit` that a table cannot set, as the study gives them or they are objects."""

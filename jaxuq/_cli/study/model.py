@@ -22,14 +22,13 @@ from jaxuq._core.arrays import bad_rows, namespace
 from jaxuq._core.diagnostics import collecting, report, warn
 from jaxuq._core.errors import InvalidValueError, import_extra, listing
 from jaxuq._core.module import replace
-from jaxuq._io.tables import read_table
+from jaxuq._io.tables import TABLE_OPTIONS
 from jaxuq._models.external.command import UNUSED_VARIABLES
 from jaxuq._models.traced import is_traceable, trace_model
 
 _RUNNING = ("workers", "scheduler", "store", "on_failure", "retry_failed", "resolution")
 _PROCESS = ("files", "directory", "keep", "timeout", "retries", "environment", *_RUNNING)
 _DAKOTA = ("gradients", "aprepro", "integers", "parameters_file", "results_file")
-TABLE_OPTIONS = ("sheet", "encoding", "decimal")
 _KEYS = {
     "formula": ("output",),
     "formulas": (),
@@ -287,8 +286,7 @@ def _from_table(section: Section, design: tuple[str, ...], inputs: tuple[str, ..
     if inputs and "columns" in section:
         raise InvalidValueError("give [inputs] or `columns`, not both.")
     outputs = tuple(section.texts("outputs"))
-    options = {key: section.get(key, str, None) for key in TABLE_OPTIONS}
-    table = read_table(section.path("table"), [*inputs, *outputs], **options)
+    table = section.table("table", [*inputs, *outputs])
     last = list(map(table.find, outputs))
     others = [name for i, name in enumerate(table.names) if name and i not in last]
     inputs = inputs or tuple(section.texts("columns", others))

@@ -9,33 +9,17 @@ from jaxuq._cli.study.analysis import MAX_FIGURES, Analysis
 from jaxuq._cli.study.findings import Findings, by_name, evidence
 from jaxuq._cli.study.formulas import Formula
 from jaxuq._cli.study.forward import relabelled
+from jaxuq._cli.study.sections import classes
 from jaxuq._core.arrays import namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._reliability.limit_state import SYSTEMS
 
-_RELIABILITY = {
-    "fosm": uq.FOSM,
-    "form": uq.FORM,
-    "sorm": uq.SORM,
-    "monte-carlo": uq.MonteCarlo,
-    "importance-sampling": uq.ImportanceSampling,
-    "subset-simulation": uq.SubsetSimulation,
-    "line-sampling": uq.LineSampling,
-    "directional-simulation": uq.DirectionalSimulation,
-    "auto-sampling": uq.AutoSampling,
-    "response-surface": uq.ResponseSurfaceMethod,
-    "active-learning": uq.ActiveLearning,
-    "meta-importance-sampling": uq.MetaImportanceSampling,
-}
-_DESIGN = {
-    "pma": uq.PMA,
-    "ria": uq.RIA,
-    "sora": uq.SORA,
-    "quantile-sampling": uq.QuantileSampling,
-    "stochastic-gradient": uq.StochasticGradient,
-    "augmented-kriging": uq.AugmentedKriging,
-}
+_RELIABILITY = classes(
+    "fosm form sorm monte-carlo importance-sampling subset-simulation line-sampling",
+    "directional-simulation auto-sampling active-learning meta-importance-sampling",
+) | {"response-surface": uq.ResponseSurfaceMethod}
+_DESIGN = classes("pma ria sora quantile-sampling stochastic-gradient augmented-kriging")
 
 
 def _listed(formulas: list[Formula], letter: str) -> dict[str, str]:

@@ -4,12 +4,14 @@ import contextlib
 import inspect
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jaxuq as uq
 from jaxuq._core.errors import FileFormatError, InvalidValueError, JaxUQError, listing, suggestion
 from jaxuq._io import sheets
+from jaxuq._io.tables import TABLE_OPTIONS, Table, read_table
 
 MAX_BYTES = 2**22
 """The largest study file, 4 MiB, which bounds the time spent on parsing a wrong file."""
@@ -22,6 +24,13 @@ _KINDS |= {list: "a list", dict: "a table"}
 def plain(word: str) -> str:
     """The name of a distribution or a method, without its case, hyphens and spaces."""
     return re.sub(r"[-_' ]", "", word).casefold()
+
+
+def classes(*keys: str) -> dict[str, Any]:
+    """jaxuq's public classes by their keys, such as `uq.MonteCarlo` for "monte-carlo". Each
+    argument holds several keys, separated by spaces."""
+    public = {plain(name): getattr(uq, name) for name in uq.__all__ if name[0].isupper()}
+    return {key: public[plain(key)] for key in " ".join(keys).split()}
 
 
 class Section:
@@ -88,6 +97,11 @@ class Section:
     def path(self, key: str, default: Any = _REQUIRED) -> Path:
         """The file or folder that a key names."""
         return self.folder / self.get(key, str, default)
+
+    def table(self, key: str, wanted: Sequence[str]) -> Table:
+        """Read the table that a key names, whose header has some of the `wanted` names."""
+        options = {option: self.get(option, str, None) for option in TABLE_OPTIONS}
+        return read_table(self.path(key), wanted, **options)
 
     def section(self, key: str) -> "Section":
         """A table within this one, which may be absent."""

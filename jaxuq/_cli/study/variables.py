@@ -8,15 +8,15 @@ import numpy as np
 
 import jaxuq as uq
 from jaxuq._cli.study.formulas import Formula
-from jaxuq._cli.study.sections import Section, parameters
+from jaxuq._cli.study.sections import Section, classes, parameters
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._design.box import Box
 
-_FAMILIES: tuple[Any, ...] = (uq.Normal, uq.LogNormal, uq.Uniform, uq.Gumbel, uq.GEV, uq.Weibull)
-_FAMILIES += (uq.Gamma, uq.Beta, uq.Exponential, uq.Rayleigh, uq.Logistic, uq.Laplace)
-_FAMILIES += (uq.Student, uq.Triangular)
-_DISTRIBUTIONS = {family.__name__.lower(): family for family in _FAMILIES}
+_DISTRIBUTIONS = classes(
+    "normal lognormal uniform gumbel gev weibull gamma beta exponential rayleigh logistic laplace",
+    "student triangular",
+)
 
 DISTRIBUTION_KEYS = ("distribution", "law")
 """The key that names the family of a marginal, and its synonym."""

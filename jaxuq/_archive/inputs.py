@@ -1,11 +1,10 @@
-"""The stored state of marginals, copulas, inputs, random fields and correlation kernels."""
+"""The stored state of marginals, copulas, inputs, random fields, kernels and p-boxes."""
 
 from jaxuq._archive.schema import declare, transient
 from jaxuq._imprecise import boxes, result
 from jaxuq._inputs import fat_lhs, inputs, sequences
 from jaxuq._inputs.copulas import archimedean, blocks, gaussian, student, vine
 from jaxuq._inputs.fields import field
-from jaxuq._inputs.inference import fitted
 from jaxuq._inputs.marginals import (
     bounded,
     discrete,
@@ -25,19 +24,20 @@ declare("Archimedean", archimedean.Archimedean, "theta rotation")
 declare("ClaytonCopula", archimedean.ClaytonCopula)
 declare("GumbelCopula", archimedean.GumbelCopula)
 declare("FrankCopula", archimedean.FrankCopula)
-declare("BlockCopula", blocks.BlockCopula, "groups copulas columns=_places n_inputs=_width")
+declare("BlockCopula", blocks.BlockCopula, "groups copulas columns=_columns n_inputs=_n_inputs")
 declare("GaussianCopula", gaussian.GaussianCopula, "matrix names=_names")
 declare("StudentCopula", student.StudentCopula, "matrix dof names=_names")
-declare("VineCopula", vine.VineCopula, "copulas edges=_edges preferred_order=_wish names=_names")
+declare("VineCopula", vine.VineCopula,
+    "copulas edges=_edges preferred_order=_preferred_order names=_names")
 
 declare("FatDesign", fat_lhs.FatDesign, "x separation")
 
 declare("FieldInterpolant", field.Interpolant, "kernel length_scales points=sites weights")
 declare("RandomField", field.RandomField,
     "points weights marginal truncation_error name=_name mean=_mean scale=_scale "
-    "scaled_modes=_shapes interpolant=_interpolant")
+    "scaled_modes=_scaled_modes interpolant=_interpolant")
 
-declare("FittedInputs", fitted.FittedInputs,
+declare("FittedInputs", inputs.FittedInputs,
     "criterion p_values distances notes family_scores=_family_scores copula_scores=_copula_scores")
 
 declare("Inputs", inputs.Inputs, "names marginals copula")
@@ -67,7 +67,7 @@ declare("Laplace", symmetric.Laplace)
 declare("Student", symmetric.Student, "dof")
 declare("Tabulated", tabulated.Tabulated, "low high table=_table finite_bounds=_ends")
 declare("Truncated", truncated.Truncated, "distribution=law low high")
-declare("WarpedMarginal", warped.Warped, "base normal_scores=own base_normal_scores=other")
+declare("WarpedMarginal", warped.Warped, "base normal_scores=scores base_normal_scores=base_scores")
 
 declare("Kernel", kernels.Kernel, "product isotropic")
 declare("SquaredExponential", kernels.SquaredExponential)

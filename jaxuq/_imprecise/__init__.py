@@ -1,1 +1,1 @@
-"""Bounds on an answer when the inputs' laws are known only within bounds."""
+"""Bounds on a result when the inputs' distributions are given as probability boxes (p-boxes)."""

@@ -1,4 +1,4 @@
-"""Probability boxes, and inputs that hold some."""
+"""Probability boxes (p-boxes), and the inputs that contain them."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -11,24 +11,29 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, default_names
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
 from jaxuq._core.display import Summary, cell
-from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.module import CLASSES, Printable, replace
 from jaxuq._inputs.copulas.base import Copula
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal
 from jaxuq._inputs.marginals.base import Marginal
-from jaxuq._inputs.marginals.convert import as_marginal
+from jaxuq._inputs.marginals.convert import as_marginal, by_input_name
 from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.sequences import stream
 from jaxuq._numerics.elementary import ndtri
 
+_ENVELOPE_SIZE = 81
+"""The approximate size of an envelope's grid: 81 values of one parameter, 9 of each of two, or 3 of
+each of four."""
+
 
 class FreePBox(Printable):
-    """Any law whose CDF lies within the envelope of these laws' CDFs. Two numbers give an interval.
+    """A free (distribution-free) p-box. It contains every distribution whose CDF lies within the
+    envelope of the given distributions' CDFs. Two numbers give an interval.
 
     Examples:
         >>> box = uq.FreePBox(uq.Uniform(0, 1), uq.Uniform(0, 2))
@@ -40,22 +45,24 @@ class FreePBox(Printable):
 
     def __init__(self, *laws: Any) -> None:
         if len(laws) < 2:
-            raise InvalidValueError("A `FreePBox` needs two laws or more, as its bounds.")
-        self.laws = tuple(as_marginal(law, "A bound of `FreePBox`") for law in laws)
+            raise InvalidValueError("A `FreePBox` needs two distributions or more, as its bounds.")
+        self.laws = tuple(as_marginal(bound, "A bound of `FreePBox`") for bound in laws)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The lowest and the highest CDF, `(2, *x.shape)`."""
+        """The lower and upper bounds of the CDF at `x`, `(2, *x.shape)`. This is a pure
+        function."""
         x = as_floats(x, "x")
-        return _ends(map_marginals(lambda law: law.cdf(x), self.laws))
+        return _ends(map_marginals(lambda bound: bound.cdf(x), self.laws))
 
     def _range(self, z: Array) -> Array:
-        """The least and the greatest value at a normal score."""
-        return _ends(map_marginals(lambda law: law.from_normal(z), self.laws))
+        """The lowest and highest value that a distribution in the box has at the normal score
+        `z`."""
+        return _ends(map_marginals(lambda bound: bound.from_normal(z), self.laws))
 
     def _label(self) -> str:
         if len(self.laws) > 3:
-            return f"any law within the envelope of {len(self.laws)}"
-        return f"any law between {' and '.join(law._label() for law in self.laws)}"
+            return f"any distribution within the envelope of {len(self.laws)}"
+        return f"any distribution between {' and '.join(bound._label() for bound in self.laws)}"
 
     def _summary(self) -> Summary:
         return Summary("FreePBox", notes=[self._label()])
@@ -66,11 +73,11 @@ def _ends(values: Array) -> Array:
 
 
 class PBox(Printable):
-    """A law of a known family, whose parameters lie in intervals.
+    """A parametric p-box: a distribution of a known family, whose parameters lie in intervals.
 
     Args:
-        family: Such as `uq.Normal`, or a JAX function from named parameters to a law.
-        parameters: Each a pair (low, high), or a number.
+        family: A family such as `uq.Normal`, or a JAX function from named parameters to a marginal.
+        parameters: The family's parameters, each a pair (low, high) or a number.
 
     Examples:
         >>> box = uq.PBox(uq.Normal, mean=(4, 5), std=1)
@@ -82,7 +89,7 @@ class PBox(Printable):
     high: AnyArray
     names: tuple[str, ...] = eqx.field(static=True)
     _fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-    _family: Any = eqx.field(static=True)  # One of jaxuq's by name, so that it can be saved.
+    _family: Any = eqx.field(static=True)  # A built-in family is held by name, to be savable.
 
     def __init__(self, family: Any, **parameters: Any) -> None:
         if not callable(family) or isinstance(family, Marginal):
@@ -97,31 +104,29 @@ class PBox(Printable):
         if not ranges:
             raise InvalidValueError("A `PBox` needs a parameter that is a pair (low, high).")
         self.names, (self.low, self.high) = tuple(ranges), np.transpose(list(ranges.values()))
-        self._fixed = tuple(
-            (k, np.asarray(v).item()) for k, v in parameters.items() if k not in ranges
-        )
+        fixed = {k: np.asarray(v).item() for k, v in parameters.items() if k not in ranges}
+        self._fixed = tuple(fixed.items())
         name = getattr(family, "__name__", "")
         self._family = name if CLASSES.get(name) is family else family
         for corner in itertools.product((0.0, 1.0), repeat=len(ranges)):
             try:
                 as_marginal(self._at(np.array(corner)), "What `family` returns")
+            except InvalidTypeError:
+                raise
             except TypeError as error:
-                raise (
-                    error
-                    if isinstance(error, JaxUQError)
-                    else InvalidTypeError(f"`family`: {error}.")
-                ) from None
+                raise InvalidTypeError(f"`family`: {error}.") from None
 
     def envelope(self) -> FreePBox:
-        """The free p-box of its laws at a grid of the parameters, of about 81 in all. That is exact
-        if the CDF is monotone in each, as in a mean; and otherwise slightly too narrow."""
-        grid = itertools.product(
-            np.linspace(0, 1, max(round(81 ** (1 / len(self.names))), 2)), repeat=len(self.names)
-        )
-        return FreePBox(*(self._at(np.array(shares)) for shares in grid))
+        """The free p-box that encloses this one's distributions on a grid of about 81 parameter
+        values. That is exact if the CDF is monotone in each parameter, as it is in a mean, and
+        otherwise slightly too narrow."""
+        side = max(round(_ENVELOPE_SIZE ** (1 / len(self.names))), 2)
+        grid = itertools.product(np.linspace(0, 1, side), repeat=len(self.names))
+        return FreePBox(*(self._at(np.array(fractions)) for fractions in grid))
 
-    def _at(self, shares: AnyArray) -> Marginal:
-        values = self.low + shares * (self.high - self.low)
+    def _at(self, fractions: AnyArray) -> Marginal:
+        """The distribution whose parameters lie at these fractions of their intervals."""
+        values = self.low + fractions * (self.high - self.low)
         family: Any = CLASSES[self._family] if isinstance(self._family, str) else self._family
         return family(**dict(self._fixed), **dict(zip(self.names, values, strict=True)))
 
@@ -135,7 +140,12 @@ class PBox(Printable):
 
 
 class ImpreciseInputs(Printable):
-    """Like `Inputs`, but any law may be a `PBox` or a `FreePBox`. The copula is known.
+    """The inputs of a model, of which some are p-boxes.
+
+    Args:
+        distributions: A dict by name, or a list, as for `Inputs`. Each entry may also be a `PBox`
+            or a `FreePBox`.
+        copula: The dependence between the inputs, which is known exactly.
 
     Examples:
         >>> inputs = uq.ImpreciseInputs({"R": uq.PBox(uq.Normal, mean=(4, 5), std=1), "S": 2})
@@ -150,102 +160,103 @@ class ImpreciseInputs(Printable):
     def __init__(
         self, laws: Mapping[str, Any] | Sequence[Any], *, copula: Copula | None = None
     ) -> None:
-        checks.instance(laws, "laws", (Mapping, list, tuple), "a dict or a list of laws")
-        named = (
-            laws
-            if isinstance(laws, Mapping)
-            else dict(zip(default_names(len(laws)), laws, strict=True))
-        )
-        self.names, self.copula = tuple(named), copula
+        named = by_input_name(laws, "laws")
+        self.names, self.copula = tuple(named), None
         self.laws = tuple(
-            law if isinstance(law, PBox | FreePBox) else as_marginal(law, f"Input {name!r}")
-            for name, law in named.items()
+            given if isinstance(given, PBox | FreePBox) else as_marginal(given, f"Input {name!r}")
+            for name, given in named.items()
         )
-        self.copula = self._at(np.full(len(self.parameter_names), 0.5), copula).copula
+        self.copula = Inputs({**self._nominal}, copula=copula).copula
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """Those of the parameters that lie in intervals, such as "R.mean"."""
+        """The names of the parameters that lie in intervals, such as "R.mean"."""
         return tuple(f"{self.names[i]}.{name}" for i, box in self._parametric for name in box.names)
 
     def at(self, parameters: ArrayLike) -> Inputs:
-        """The `Inputs` with these values of the parameters. There must be no free p-box."""
+        """The `Inputs` with these values of the parameters, in the order of `parameter_names`.
+        There must be no free p-box."""
         if self._free:
-            raise InvalidValueError(
-                f"Input {self.names[self._free[0]]!r} is a free p-box, not one law."
-            )
+            name = self.names[self._free[0]]
+            raise InvalidValueError(f"Input {name!r} is a free p-box, not one distribution.")
         low, high = self._limits
-        if (values := as_floats(parameters, "parameters")).shape != low.shape:
-            raise InvalidValueError(
-                f"`parameters` must have shape {low.shape}; got {values.shape}."
-            )
+        if (shape := (values := as_floats(parameters, "parameters")).shape) != low.shape:
+            raise InvalidValueError(f"`parameters` must have shape {low.shape}; got {shape}.")
         return self._at((values - low) / np.where(high > low, high - low, 1.0))
 
     def bind(self, function: Any) -> Any:
-        """As `Inputs.bind`."""
+        """Turn a function whose parameters are named after the inputs into a model of `x`, as
+        `Inputs.bind` does."""
         return Inputs(dict.fromkeys(self.names, 0.0)).bind(function)
 
     def sample(self, n: int, *, method: str = "lhs", key: Key) -> Array:
-        """A design `(n, d)` for one surrogate that serves every law in the box.
+        """An experimental design `(n, d)` for one surrogate that serves every distribution in the
+        p-boxes. This is a pure function.
 
-        It is made in the augmented space of the parameters, the normal scores and the places within
-        free p-boxes, with the ends of each interval favoured.
+        It is sampled in the augmented space of the parameters, the normal scores and the positions
+        within free p-boxes, with more points near the ends of each interval. `method` is "random",
+        "lhs", "sobol" or "halton".
         """
         n, width = checks.count(n, "n"), len(self) + len(self.parameter_names) + len(self._free)
-        source = stream(
-            checks.choice(method, "method", ("random", "lhs", "sobol", "halton")), width, n
-        )
+        checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
+        source = stream(method, width, n)
         return _augmented(self, source.points(as_key(key), np.arange(n, dtype=np.uint32)).T)
 
     @property
     def _parametric(self) -> list[tuple[int, PBox]]:
-        return [(i, law) for i, law in enumerate(self.laws) if isinstance(law, PBox)]
+        """The parametric p-boxes, each with the position of its input."""
+        return [(i, box) for i, box in enumerate(self.laws) if isinstance(box, PBox)]
 
     @property
     def _free(self) -> list[int]:
-        return [i for i, law in enumerate(self.laws) if isinstance(law, FreePBox)]
+        """The positions of the inputs that are free p-boxes."""
+        return [i for i, box in enumerate(self.laws) if isinstance(box, FreePBox)]
 
     @property
     def _limits(self) -> np.ndarray:
-        """Of the parameters, `(2, p)`."""
+        """The lower and upper ends of the parameters' intervals, `(2, p)`."""
         return np.hstack([np.zeros((2, 0)), *([box.low, box.high] for _, box in self._parametric)])
 
-    def _at(self, shares: AnyArray, copula: Any = ...) -> Inputs:
-        """At these shares of the intervals. A free p-box stands as its normal score."""
-        laws, used = list(self.laws), 0
-        for i, box in self._parametric:
-            laws[i] = box._at(shares[used : (used := used + len(box.names))])
-        for i in self._free:
-            laws[i] = Normal(0.0, 1.0)
-        named = dict(zip(self.names, laws, strict=True))
-        return (
-            replace(Inputs(named), copula=self.copula)
-            if copula is ...
-            else Inputs(named, copula=copula)
-        )
+    @property
+    def _nominal(self) -> Inputs:
+        """The inputs with every parameter at the midpoint of its interval."""
+        return self._at(np.full(len(self.parameter_names), 0.5))
 
-    def _placed(self, x: Array, places: Array) -> Array:
-        """A point of `_at`, with each free p-box at this share of its range."""
+    def _at(self, fractions: AnyArray) -> Inputs:
+        """The inputs whose parameters lie at these fractions of their intervals. A free p-box is
+        replaced by its normal score, which `_placed` turns into a value."""
+        marginals, used = list(self.laws), 0
+        for i, box in self._parametric:
+            marginals[i] = box._at(fractions[used : (used := used + len(box.names))])
+        for i in self._free:
+            marginals[i] = Normal(0.0, 1.0)
+        return replace(Inputs(dict(zip(self.names, marginals, strict=True))), copula=self.copula)
+
+    def _placed(self, x: Array, positions: Array) -> Array:
+        """The physical point of a point of `_at`. Each free p-box takes the value at the given
+        position, from 0 to 1, within its range at that normal score."""
         for k, i in enumerate(self._free):
             low, high = self.laws[i]._range(x[i])
-            x = x.at[i].set(low + places[k] * (high - low))
+            x = x.at[i].set(low + positions[k] * (high - low))
         return x
 
     def _summary(self) -> Summary:
-        rows = [(name, law._label()) for name, law in zip(self.names, self.laws, strict=True)]
+        rows = [(name, own._label()) for name, own in zip(self.names, self.laws, strict=True)]
         joined = "" if self.copula is None else f", joined by a {type(self.copula).__name__}"
-        return Summary(f"Imprecise inputs{joined}", header=("input", "law"), rows=rows)
+        return Summary(f"Imprecise inputs{joined}", header=("input", "distribution"), rows=rows)
 
 
 @jax.jit
 def _augmented(inputs: ImpreciseInputs, p: Array) -> Array:
+    """The physical points `(n, d)` of points in the unit cube of the augmented space."""
+
     def one(row: Array) -> Array:
         d, count = len(inputs), len(inputs.parameter_names)
-        shares = jnp.sin(np.pi / 2 * row[d:]) ** 2
-        x = columns_from_normal(inputs._at(shares[:count]), ndtri(row[:d, None]))[:, 0]
-        return inputs._placed(x, shares[count:])
+        fractions = jnp.sin(np.pi / 2 * row[d:]) ** 2  # The arcsine distribution favours the ends.
+        x = columns_from_normal(inputs._at(fractions[:count]), ndtri(row[:d, None]))[:, 0]
+        return inputs._placed(x, fractions[count:])
 
     return jax.vmap(one)(p)

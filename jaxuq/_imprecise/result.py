@@ -1,4 +1,4 @@
-"""The range of an answer over a p-box."""
+"""The result of a search for bounds over p-boxes."""
 
 from typing import Any
 
@@ -12,16 +12,17 @@ from jaxuq._core.result import Result
 
 
 class Bounds(Result):
-    """The least and the greatest value of some quantities. Each is also an attribute, as in
-    `result.mean`.
+    """The lower and upper bounds of some quantities over p-boxes. Each quantity's range is also an
+    attribute, as in `result.mean`.
 
     Attributes:
-        ranges: By name, each `(2, ...)`.
-        errors: The standard error of each end, from the sampling.
-        parameters: Where each end is reached, `(2, ..., p)`.
-        parameter_names: Those of the last axis.
-        labels: The inputs, for Sobol' indices; or the output's values, for a CDF.
-        surrogate: For a `BlackBox`, what stood in for it; or else None.
+        ranges: The lower and upper bound of each quantity by name, `(2, ...)`.
+        errors: The standard error of each bound that is due to sampling, `(2, ...)`.
+        parameters: The values of the p parameters at which each bound is attained, `(2, ..., p)`.
+        parameter_names: The names of those parameters.
+        labels: The labels of the ranges' last axis: the inputs' names for Sobol' indices, and the
+            output's values for a CDF.
+        surrogate: The surrogate that replaced a `BlackBox`, or None for any other model.
     """
 
     ranges: dict[str, Array]
@@ -33,9 +34,7 @@ class Bounds(Result):
 
     def __getattr__(self, name: str) -> Array:
         if name not in (known := vars(self).get("ranges", {})):
-            raise AttributeError(
-                f"These bounds have no {name!r}; they have {listing(list(known))}."
-            )
+            raise AttributeError(f"These bounds have no {name!r}; they have {listing([*known])}.")
         return known[name]
 
     def _summary(self) -> Summary:
@@ -49,8 +48,7 @@ class Bounds(Result):
                     tags[-1] = label if isinstance(label, str) else f"{label:.4g}"
                 where = f" [{', '.join(map(str, tags))}]" * bool(tags)
                 rows.append((name + where, *ends[:, *index], f"{errors[index]:.2g}"))
-        facts = (
-            {} if self.surrogate is None else {"surrogate's LOO error": self.surrogate.loo_error}
-        )
-        header = ("", "least", "greatest", "standard error")
-        return Summary("Bounds", facts | self._evidence(), header, rows)
+        facts = self._evidence()
+        if self.surrogate is not None:
+            facts = {"surrogate's LOO error": self.surrogate.loo_error} | facts
+        return Summary("Bounds", facts, ("", "lower", "upper", "standard error"), rows)

@@ -1,7 +1,10 @@
-"""The least values of functions on the unit box, by following the signs of their gradients.
+"""Minimisation on the unit cube, by a screening of candidate points and then Rprop.
 
-The steps are Rprop's (Riedmiller & Braun 1993). They need no line search, so a sampled, noisy
-objective does not mislead them, and the objective's scale is immaterial.
+Rprop (Riedmiller & Braun 1993) follows only the signs of the gradient. It needs no line search, so
+a sampled, noisy objective does not mislead it, and the objective's scale does not matter.
+
+It is written out here because optax's `rprop` needs more model runs for the same bounds. That one
+does not move after a change of sign, and in optax 0.2.9 it returns each step one update late.
 """
 
 import itertools
@@ -13,13 +16,20 @@ import numpy as np
 from jaxuq._core.arrays import AnyArray, namespace
 from jaxuq._inputs.sequences import stream
 
-_MOST_STEPS, _STARTS = 80, 2
+_FIRST_STEP, _SHRINK, _GROW, _MAX_STEPS = 0.15, 0.4, 1.2, 80
+"""Rprop's first step, as a fraction of an interval; its factors after a change of sign and after
+none; and the number of steps after which a descent has not converged. The first step crosses the
+interval in five steps. The growth is Riedmiller and Braun's."""
+
+_CORNERS, _STARTS, _APART = 16, 2, 0.45
+"""Up to 16 corners are screened, which are all of them for four parameters. There is a descent from
+the best point, and one from the best that is nearly half an interval away from it, in case of a
+second minimum."""
 
 
 def candidates(k: int, count: int) -> np.ndarray:
-    """The centre, up to `count` corners, and as many points inside, `(n, k)`."""
-    if not k:
-        return np.zeros((1, 0))
+    """The points to screen in k dimensions, `(n, k)`: the centre, up to `count` corners, and up to
+    as many Sobol' points inside."""
     inside = stream("sobol", k, count).points(np.zeros(2, np.uint32), np.arange(count)).T
     every = k < count.bit_length()
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=k))) if every else inside.round()
@@ -27,7 +37,8 @@ def candidates(k: int, count: int) -> np.ndarray:
 
 
 class Descent(NamedTuple):
-    """A point, the size of each coordinate's next step, and the sign of its last."""
+    """The state of Rprop: the point, the size of each coordinate's step, and the sign of its last
+    step."""
 
     point: AnyArray
     steps: AnyArray
@@ -35,36 +46,37 @@ class Descent(NamedTuple):
 
     @classmethod
     def start(cls, point: AnyArray) -> "Descent":
-        """From this point."""
-        return cls(point, 0 * point + 0.15, 0 * point)
+        """The state at the start of a descent from `point`."""
+        return cls(point, 0 * point + _FIRST_STEP, 0 * point)
 
     def advance(self, slope: AnyArray) -> "Descent":
-        """One step against `slope`. A coordinate that pushes on a bound has no sign."""
+        """Take one step against the gradient `slope`, projected onto the unit cube. A coordinate
+        that pushes against a bound keeps its step size."""
         xp = namespace(self, slope)
         signs = -xp.sign(xp.nan_to_num(slope))
-        signs = xp.where(
-            (self.point == 0) & (signs < 0) | (self.point == 1) & (signs > 0), 0.0, signs
-        )
+        blocked = (self.point == 0) & (signs < 0) | (self.point == 1) & (signs > 0)
+        signs = xp.where(blocked, 0.0, signs)
         agreement = signs * self.signs
-        steps = self.steps * xp.where(agreement < 0, 0.4, xp.where(agreement > 0, 1.2, 1.0))
+        steps = self.steps * xp.where(agreement < 0, _SHRINK, xp.where(agreement > 0, _GROW, 1.0))
         return Descent(xp.clip(self.point + signs * steps, 0, 1), steps, signs)
 
 
 def minima(
-    evaluate: Callable[[np.ndarray, int], tuple[Any, Any]],
-    k: int,
-    tolerance: float,
+    evaluate: Callable[[np.ndarray, int], tuple[Any, Any]], count: int, k: int, tolerance: float
 ) -> tuple[np.ndarray, bool]:
-    """Where each of several objectives is least, `(count, k)`; and whether every search settled.
+    """The minimisers `(count, k)` of `count` objectives, and whether every search converged.
 
-    `evaluate` gives all the objectives at a point, and the gradient of the one that it is told.
+    `evaluate(point, j)` gives all the objectives at a point, and the gradient of objective j. A
+    descent has converged when its step is under `tolerance`.
     """
-    points = candidates(k, 16)
+    if not k:
+        return np.zeros((count, 0)), True
+    points = candidates(k, _CORNERS)
     table = np.nan_to_num([evaluate(point, 0)[0] for point in points], nan=np.inf)
 
     def descend(point: np.ndarray, j: int) -> tuple[float, np.ndarray, bool]:
         state, best = Descent.start(point), (np.inf, point)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             values, gradient = evaluate(state.point, j)
             best = (values[j], state.point) if values[j] < best[0] else best
             moved = state.advance(np.asarray(gradient))
@@ -73,14 +85,13 @@ def minima(
             state = moved
         return *best, False
 
-    def least(j: int) -> tuple[float, np.ndarray, bool]:
+    def minimum(j: int) -> tuple[float, np.ndarray, bool]:
         order = np.argsort(table[:, j], kind="stable")
-        apart = [i for i in order if np.abs(points[i] - points[order[0]]).max() > 0.45]
-        best = min(
-            (descend(points[i], j) for i in [order[0], *apart][:_STARTS]), key=lambda e: e[0]
-        )
-        # Where not all the corners were tried, a descent may rest in the wrong one.
-        for _ in range(k * (2**k > 16)):
+        apart = [i for i in order if np.abs(points[i] - points[order[0]]).max() > _APART]
+        starts = points[[order[0], *apart][:_STARTS]]
+        best = min((descend(start, j) for start in starts), key=lambda found: found[0])
+        # If not all corners were screened, try each coordinate at each bound, and descend again.
+        for _ in range(k * (2**k > _CORNERS)):
             value, point, _ = best
             for i, end in itertools.product(range(k), (0.0, 1.0)):
                 trial = np.where(np.arange(k) == i, end, point)
@@ -91,7 +102,5 @@ def minima(
             best = descend(point, j)
         return best
 
-    if not k:
-        return np.zeros((table.shape[1], 0)), True
-    _, found, settled = zip(*map(least, range(table.shape[1])), strict=True)
-    return np.array(found), all(settled)
+    _, found, converged = zip(*map(minimum, range(count)), strict=True)
+    return np.array(found), all(converged)

@@ -1,4 +1,4 @@
-"""Bounds on moments, on the CDF and on Sobol' indices."""
+"""Bounds on an output's moments, CDF and Sobol' indices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,20 +27,32 @@ from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._sensitivity.sobol import Sobol
 from jaxuq._surrogates.surrogate import POOR_FIT
 
-_REPLICATES = 4
+_REPLICATES, _TOLERANCE = 4, 2e-3
+"""Each bound is estimated on four independently scrambled samples, which give its standard error.
+The search stops at steps of this fraction of an interval; at an interior extreme, that changes the
+bound only to second order."""
+
+_SMOOTHING, _MAX_LOG_ODDS = 0.03, 30
+"""For the search, the CDF's step is a sigmoid whose width is this fraction of the output's standard
+deviation. Its argument is clipped where the sigmoid would round to 1."""
+
+_DEFAULT_VALUES, _DEFAULT_TAIL = 25, 0.001
+"""By default the CDF is bounded at 25 values, between the output's 0.1% and 99.9% quantiles."""
 
 Statistic = Callable[[Array, Array], dict[str, Array]]
-"""From the shares of the parameters' intervals and a key, each quantity's two ends, `(2, ...)`."""
+"""A function from the parameters, as fractions of their intervals, and a key, to the lower and
+upper value of each quantity by name, `(2, ...)`. These differ only for free p-boxes."""
 
 
-def _outputs(model: PureModel, inputs: ImpreciseInputs, n: int, shares: Array, key: Array) -> Array:
-    """A sample of the least and the greatest output, `(2, n, *out)`."""
+def _outputs(
+    model: PureModel, inputs: ImpreciseInputs, n: int, fractions: Array, key: Array
+) -> Array:
+    """A Sobol' sample of the output's minimum and maximum over the free p-boxes, `(2, n, *out)`."""
     p = stream("sobol", len(inputs), n).points(key, np.arange(n, dtype=np.uint32))
-    x = columns_from_unit(inputs._at(shares), p).T
+    x = columns_from_unit(inputs._at(fractions), p).T
     if inputs._free:
-        y = jax.lax.map(
-            lambda s: map_model(extremes.Extreme(model, inputs, s), x), jnp.array([1.0, -1])
-        )
+        signs = jnp.array([1.0, -1.0])
+        y = jax.lax.map(lambda sign: map_model(extremes.Extreme(model, inputs, sign), x), signs)
     else:
         y = jnp.stack([map_model(model, x)] * 2)
     return refuse_zero_gradient(y, x, STEP_FUNCTION)
@@ -48,83 +60,80 @@ def _outputs(model: PureModel, inputs: ImpreciseInputs, n: int, shares: Array, k
 
 def _bounds(
     statistic: Statistic,
-    guide: Statistic,
+    objective: Statistic,
     inputs: ImpreciseInputs,
     key: Array,
-    price: tuple[int, int],
+    cost: tuple[int, int],
     surrogate: Any,
     labels: tuple[Any, ...] = (),
 ) -> Bounds:
-    """Search by `guide`, a smooth stand-in that rises with `statistic`; and then measure that at
-    the points found, on fresh samples."""
+    """Find the parameters at which each quantity is extreme, and estimate it there on new samples.
+
+    The search uses `objective`, a smooth function that increases with `statistic`. `cost` holds the
+    model evaluations and gradients of one sample.
+    """
     k, calls = len(inputs.parameter_names), np.zeros(2, int)
     shapes = jax.eval_shape(statistic, np.zeros(k), key)
     sizes = np.cumsum([shape.size for shape in shapes.values()])[:-1]
 
     def flat(found: dict[str, Array], sign: float = 1.0) -> Array:
-        return jnp.concatenate(
-            [jnp.stack([found[n][0], sign * found[n][1]]).ravel() for n in shapes]
-        )
+        parts = [jnp.stack([found[name][0], sign * found[name][1]]).ravel() for name in shapes]
+        return jnp.concatenate(parts)
 
     @jax.jit
-    def guided(shares: Array, j: Any, key: Array) -> tuple[Array, Array]:
-        return jax.grad(lambda s: ((v := flat(guide(s, key), -1.0))[j], v), has_aux=True)(shares)
+    def gradient_and_values(fractions: Array, j: Any, key: Array) -> tuple[Array, Array]:
+        return jax.grad(lambda s: ((v := flat(objective(s, key), -1.0))[j], v), has_aux=True)(
+            fractions
+        )
 
-    def evaluated(shares: np.ndarray, j: int) -> tuple[Any, Any]:
+    def evaluated(fractions: np.ndarray, j: int) -> tuple[Any, Any]:
         calls[:] += 1
-        return jax.device_get(guided(shares, j, key))[::-1]
+        return jax.device_get(gradient_and_values(fractions, j, key))[::-1]
 
-    count, settled = sum(shape.size for shape in shapes.values()), True
-    places = np.zeros((count, 0))
-    if k:
-        places, settled = minima(evaluated, k, 2e-3)
-    distinct, which = (
-        np.unique(places, axis=0, return_inverse=True) if k else (places[:1], [0] * count)
-    )
-    measure = jax.jit(lambda shares, own: flat(statistic(shares, own)))
+    count = sum(shape.size for shape in shapes.values())
+    positions, converged = minima(evaluated, count, k, _TOLERANCE)
+    distinct, which = np.unique(positions, axis=0, return_inverse=True)
+    measure = jax.jit(lambda fractions, own: flat(statistic(fractions, own)))
     keys = [subkey(key, i + 1) for i in range(_REPLICATES)]
-    table = np.array([[measure(shares, own) for own in keys] for shares in distinct])
+    table = np.array([[measure(fractions, own) for own in keys] for fractions in distinct])
     repeats = table[np.ravel(which), :, np.arange(count)]
     calls[0] += len(distinct) * _REPLICATES
 
     def named(values: np.ndarray) -> dict[str, Array]:
         parts = zip(shapes.items(), np.split(values, sizes), strict=True)
-        return jax.device_put(
-            {n: part.reshape(*s.shape, *values.shape[1:]) for (n, s), part in parts}
-        )
+        arrays = {name: part.reshape(*s.shape, *values.shape[1:]) for (name, s), part in parts}
+        return jax.device_put(arrays)
 
     low, high = inputs._limits
     poor = surrogate is not None and np.asarray(surrogate.loo_error) > POOR_FIT
-    spent = (
-        calls[0] * price[0],
-        calls[0] * price[1] + calls[1] * price[0] // extremes.cost(inputs)[0],
-    )
+    gradients = calls[0] * cost[1] + calls[1] * cost[0] // extremes.cost(inputs)[0]
     return Bounds(
         _code=first_status(
             (~np.isfinite(repeats), Status.NOT_FINITE),
             (poor, Status.POOR_FIT),
-            (not settled, Status.NO_EXTREME),
+            (not converged, Status.NO_EXTREME),
         ),
-        n_evaluations=int(spent[0]) if surrogate is None else surrogate.n_evaluations,
-        n_gradients=int(spent[1]) if surrogate is None else 0,
+        n_evaluations=int(calls[0] * cost[0]) if surrogate is None else surrogate.n_evaluations,
+        n_gradients=int(gradients) if surrogate is None else 0,
         ranges=named(repeats.mean(axis=1)),
         errors=named(repeats.std(axis=1, ddof=1) / _REPLICATES**0.5),
-        parameters=named(low + places * (high - low)),
+        parameters=named(low + positions * (high - low)),
         parameter_names=inputs.parameter_names,
         labels=labels,
         surrogate=surrogate,
     )._warned()
 
 
-def _price(model: PureModel, inputs: ImpreciseInputs, n: int) -> tuple[int, int]:
-    """The evaluations and gradients of one sample."""
+def _sample_cost(model: PureModel, inputs: ImpreciseInputs, n: int) -> tuple[int, int]:
+    """The numbers of model evaluations and gradients that one sample of `n` points costs."""
     searches = 2 * int(np.prod(output_shape(model, len(inputs)))) if inputs._free else 1
     evaluations, gradients = extremes.cost(inputs)
     return n * searches * evaluations, n * searches * gradients
 
 
 def _std_range(y: Array) -> Array:
-    """The least and greatest standard deviation of a law between two samples `(2, n, *out)`."""
+    """The lowest and highest standard deviation of a distribution whose quantiles lie between those
+    of the two samples `(2, n, *out)`."""
     centre = jax.lax.stop_gradient(y.mean(axis=(0, 1)))
     low, high = jnp.sort(y - centre, axis=1)
 
@@ -133,7 +142,8 @@ def _std_range(y: Array) -> Array:
         above = jnp.clip(middle, low, high).mean(axis=0) > middle
         return jnp.where(above, bracket.at[0].set(middle), bracket.at[1].set(middle))
 
-    # The least is as near one value as it can be. The greatest is low up to a level, and then high.
+    # The lowest keeps as near to one value as it can, which bisection finds. The highest follows
+    # the lower sample up to some probability level, and the upper sample beyond it.
     level = jax.lax.stop_gradient(jax.lax.fori_loop(0, 60, halve, jnp.stack([low[0], high[-1]]))[0])
     means, squares = (
         (high**p).mean(axis=0) + jnp.cumsum(low**p - high**p, axis=0) / len(low) for p in (1, 2)
@@ -150,18 +160,18 @@ def bound_moments(
     max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
-    """The ranges of the output's `mean` and `std`, each `(2, *out)`. A driver.
+    """The ranges of the output's `mean` and `std` over the p-boxes, each `(2, *out)`.
 
-    Parameters are searched by gradients, from the best of their box's corners and of points inside.
-    For free p-boxes the model is also minimised and maximised at every sampled point; the ranges
-    then enclose the true ones, provided that these local searches succeed, and the mean's is exact
-    for a monotone model.
+    This is a host-side driver. It screens the corners and some interior points of the parameters'
+    intervals, and follows the gradient from the best. For free p-boxes, the model is also minimised
+    and maximised at every sampled point. The ranges then enclose the true ones, provided that these
+    local searches succeed, and the mean's range is exact for a monotone model.
 
     Args:
         model: A continuous JAX function, a surrogate or a `BlackBox`.
-        inputs: Their p-boxes.
-        n: The Sobol' points of each estimate.
-        max_evaluations: For a `BlackBox`: the runs of the one surrogate that stands in for it.
+        inputs: The inputs, with their p-boxes.
+        n: The number of Sobol' points in each estimate.
+        max_evaluations: For a `BlackBox`, the number of runs of the PCE that replaces it.
         key: An int or a JAX key.
 
     Examples:
@@ -170,16 +180,14 @@ def bound_moments(
         [1. 5.]
     """
     n, key = checks.count(n, "n", 16), as_key(key)
-    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
+    pure, surrogate = surrogates.model_or_pce(model, inputs, max_evaluations, key)
 
-    def statistic(shares: Array, key: Array) -> dict[str, Array]:
-        y = _outputs(pure, inputs, n, shares, key)
-        return {
-            "mean": y.mean(axis=1),
-            "std": _std_range(y) if inputs._free else safe_sqrt(y.var(axis=1)),
-        }
+    def statistic(fractions: Array, key: Array) -> dict[str, Array]:
+        y = _outputs(pure, inputs, n, fractions, key)
+        std = _std_range(y) if inputs._free else safe_sqrt(y.var(axis=1))
+        return {"mean": y.mean(axis=1), "std": std}
 
-    return _bounds(statistic, statistic, inputs, key, _price(pure, inputs, n), surrogate)
+    return _bounds(statistic, statistic, inputs, key, _sample_cost(pure, inputs, n), surrogate)
 
 
 def bound_cdf(
@@ -193,8 +201,9 @@ def bound_cdf(
 ) -> Bounds:
     """The output's p-box: the range of its `cdf` at each of `values`, `(2, *out, len(values))`.
 
-    The default is 25 values across the output's range; they are the result's `labels`. For small
-    probabilities use `bound_failure_probability`. The rest is as for `bound_moments`.
+    This is a host-side driver, which searches as `bound_moments` does and takes the same other
+    arguments. By default there are 25 `values` across the output's range; they are the result's
+    `labels`. For small probabilities use `bound_failure_probability`.
 
     Examples:
         >>> inputs = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=(0, 1), std=1)])
@@ -202,29 +211,31 @@ def bound_cdf(
         [0.5  0.84]
     """
     n, key = checks.count(n, "n", 16), as_key(key)
-    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
+    pure, surrogate = surrogates.model_or_pce(model, inputs, max_evaluations, key)
     if values is None:
-        spread = np.asarray(map_model(pure, inputs.sample(4096, method="sobol", key=key)))
-        values = np.linspace(np.nanquantile(spread, 0.001), np.nanquantile(spread, 0.999), 25)
+        x = inputs.sample(surrogates.N_PILOT, method="sobol", key=key)
+        low, high = np.nanquantile(map_model(pure, x), [_DEFAULT_TAIL, 1 - _DEFAULT_TAIL])
+        values = np.linspace(low, high, _DEFAULT_VALUES)
     levels = np.atleast_1d(as_floats(values, "values"))
     if levels.ndim != 1 or not np.isfinite(levels).all():
         raise InvalidValueError("`values` must be a list of finite numbers.")
 
-    def statistic(shares: Array, key: Array) -> dict[str, Array]:
-        y = _outputs(pure, inputs, n, shares, key)[::-1, ..., None]
+    def statistic(fractions: Array, key: Array) -> dict[str, Array]:
+        y = _outputs(pure, inputs, n, fractions, key)[::-1, ..., None]
         return {"cdf": jnp.where(jnp.isnan(y), jnp.nan, 1.0 * (y <= levels)).mean(axis=1)}
 
-    def guide(shares: Array, key: Array) -> dict[str, Array]:
+    def objective(fractions: Array, key: Array) -> dict[str, Array]:
         """The log odds of a smoothed CDF, which keep their slope in the tails."""
-        y = _outputs(pure, inputs, n, shares, key)[::-1, ..., None]
-        gaps = (levels - y) / (
-            0.03 * safe_sqrt(y.var(axis=1, keepdims=True)) + 1e-12 * np.abs(levels).max() + 1e-300
-        )
-        share = jax.nn.sigmoid(jnp.clip(gaps, -30, 30))
+        y = _outputs(pure, inputs, n, fractions, key)[::-1, ..., None]
+        width = _SMOOTHING * safe_sqrt(y.var(axis=1, keepdims=True)) + 1e-12 * np.abs(levels).max()
+        z = jnp.clip((levels - y) / (width + 1e-300), -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
+        share = jax.nn.sigmoid(z)
         return {"cdf": jnp.log(share.mean(axis=1)) - jnp.log((1 - share).mean(axis=1))}
 
     labels = tuple(levels.tolist())
-    return _bounds(statistic, guide, inputs, key, _price(pure, inputs, n), surrogate, labels)
+    return _bounds(
+        statistic, objective, inputs, key, _sample_cost(pure, inputs, n), surrogate, labels
+    )
 
 
 def bound_sobol_indices(
@@ -235,9 +246,11 @@ def bound_sobol_indices(
     max_evaluations: int | None = None,
     key: Key = 0,
 ) -> Bounds:
-    """The ranges of the `first_order` and `total_order` indices, each `(2, *out, d)`, for
-    parametric p-boxes (Schöbi & Sudret 2019). `n` is that of `Sobol`; the rest is as for
-    `bound_moments`.
+    """The ranges of the `first_order` and `total_order` Sobol' indices over parametric p-boxes,
+    each `(2, *out, d)` (Schöbi & Sudret 2019).
+
+    This is a host-side driver, which searches as `bound_moments` does and takes the same other
+    arguments. `n` is the size of each base sample, as for `Sobol`.
 
     Examples:
         >>> inputs = uq.ImpreciseInputs([uq.PBox(uq.Normal, mean=0, std=(1, 2)), uq.Normal(0, 1)])
@@ -251,12 +264,11 @@ def bound_sobol_indices(
             f"Input {inputs.names[inputs._free[0]]!r} is a free p-box, but bounds on Sobol' "
             "indices need parametric ones."
         )
-    players = method._players(inputs._at(np.full(len(inputs.parameter_names), 0.5)))
-    pure, surrogate = surrogates.stand_in(model, inputs, max_evaluations, key)
+    cost = method._n_runs(inputs._nominal), 0
+    pure, surrogate = surrogates.model_or_pce(model, inputs, max_evaluations, key)
 
-    def statistic(shares: Array, key: Array) -> dict[str, Array]:
-        found = method._measure(pure.point, inputs._at(shares), key).measures
+    def statistic(fractions: Array, key: Array) -> dict[str, Array]:
+        found = method.measure(pure, inputs._at(fractions), key).measures
         return {name: jnp.stack([value] * 2) for name, value in found.items()}
 
-    price = method.n * method._width(len(players.active)), 0
-    return _bounds(statistic, statistic, inputs, key, price, surrogate, inputs.names)
+    return _bounds(statistic, statistic, inputs, key, cost, surrogate, inputs.names)

@@ -1,1 +1,1 @@
-"""Marginals, copulas, joint laws and designs of experiments."""
+"""Marginals, copulas, joint distributions, random fields and experimental designs."""

@@ -1,6 +1,6 @@
-"""`Inputs` as a NumPyro distribution. Importing this imports NumPyro."""
+"""`Inputs` as a NumPyro distribution. Importing this module imports NumPyro."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,26 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
-from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.joint import Joint
 from jaxuq._numerics.special import log_normal_pdf
 
 
+class _WithDensity(Joint, Protocol):
+    """A joint distribution that also gives its density and its moments, as `Inputs` does."""
+
+    @property
+    def mean(self) -> Array: ...
+    @property
+    def std(self) -> Array: ...
+
+    def logpdf(self, x: Array) -> Array:
+        """The joint log density of each point."""
+
+
 class _HasInputs:
-    def __init__(self, inputs: Inputs) -> None:
+    """What NumPyro needs to treat a constraint or a transform of the inputs as a pytree."""
+
+    def __init__(self, inputs: _WithDensity) -> None:
         self.inputs = inputs
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -24,6 +38,8 @@ class _HasInputs:
 
 
 class _Support(_HasInputs, constraints.Constraint):
+    """The constraint that a point has a positive density."""
+
     event_dim = 1
 
     def __call__(self, x: Array) -> Array:
@@ -34,7 +50,8 @@ class _Support(_HasInputs, constraints.Constraint):
 
 
 class _FromNormal(_HasInputs, transforms.Transform):
-    """From the random coordinates of normal space, which is where NumPyro's samplers then work."""
+    """The transform from the random coordinates of standard normal space to physical space.
+    NumPyro's samplers use it to work without constraints."""
 
     domain = constraints.real_vector
 
@@ -43,7 +60,8 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return _Support(self.inputs)
 
     def __call__(self, u: Array) -> Array:
-        return self.inputs.from_normal(u @ np.eye(len(self.inputs))[self.inputs.random_indices])
+        embedding = np.eye(len(self.inputs.names))[self.inputs.random_indices]
+        return self.inputs.from_normal(u @ embedding)
 
     def _inverse(self, x: Array) -> Array:
         return self.inputs.to_normal(x)[..., np.array(self.inputs.random_indices)]
@@ -52,7 +70,7 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return log_normal_pdf(u).sum(axis=-1) - self.inputs.logpdf(x)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*shape[:-1], len(self.inputs))
+        return (*shape[:-1], len(self.inputs.names))
 
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], len(self.inputs.random_indices))
@@ -62,20 +80,20 @@ transforms.biject_to.register(_Support, lambda support: _FromNormal(support.inpu
 
 
 class InputsDistribution(Distribution):
-    """See `Inputs.to_numpyro`."""
+    """The NumPyro distribution that `Inputs.to_numpyro` returns."""
 
     pytree_data_fields = ("inputs",)
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: _WithDensity) -> None:
         self.inputs = inputs
-        super().__init__(event_shape=(len(inputs),))
+        super().__init__(event_shape=(len(inputs.names),))
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> _Support:
         return _Support(self.inputs)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.inputs.from_normal(jax.random.normal(key, (*sample_shape, len(self.inputs))))
+        return self.inputs.from_normal(jax.random.normal(key, (*sample_shape, *self.event_shape)))
 
     def log_prob(self, value: Array) -> Array:
         return self.inputs.logpdf(value)

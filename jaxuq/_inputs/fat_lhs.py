@@ -1,6 +1,6 @@
-"""Latin hypercubes whose points a noisy solver can tell apart (Lebon 2013)."""
+"""Fat Latin hypercubes, whose points a noisy solver can tell apart (Lebon 2013)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,17 +17,22 @@ from jaxuq._inputs.designs import from_unit
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import central_range
 
-_PROPOSALS = 32
-_PATIENCE = 200
-"""Moves without a new low in the number of conflicts, after which a size is given up."""
+_PROPOSALS, _PATIENCE = 32, 200
+"""Each move is the best of 32 proposals. A size is given up after 200 moves that bring no new low
+in the number of conflicts."""
+
+_MAX_CONFLICTS, _SIZE_PRECISION = 8, 50
+"""A random hypercube with more than 8 conflicts for each point is far denser than any packing, and
+is not searched. The bisection of the size stops within a fiftieth of it."""
 
 
 class FatDesign(Checked):
-    """The result of `fat_lhs`. It has not converged if it holds fewer points than were asked for.
+    """The result of `fat_lhs`. It has not converged if it has fewer points than were asked for.
 
     Attributes:
         x: The points, `(n, d)`.
-        separation: The least distance between two of them, in resolutions: at least 1.
+        separation: The smallest distance between two points, in units of the resolution. It is at
+            least 1.
     """
 
     x: Array
@@ -49,18 +54,20 @@ class FatDesign(Checked):
 def fat_lhs(
     inputs: Inputs, n: int, resolution: Any, *, norm: str = "max", key: Key = 0
 ) -> FatDesign:
-    """A Latin hypercube with no point inside another's zone of resolution. A driver.
+    """A Latin hypercube with no point inside another's zone of resolution. This is a host-side
+    driver.
 
-    Points that are too close swap strata with others until none is. If that fails, the size is
-    bisected, and the largest design found is returned with a warning: so a large `n` asks how many
-    runs the resolution allows. Under a copula it is normal space that is stratified.
+    Points that are too close swap strata with others until no two are. If that fails, the size is
+    bisected, and the largest design found is returned with a warning. So a large `n` finds how many
+    runs the resolution allows. Under a copula, the stratification applies to standard normal space.
 
     Args:
-        inputs: The law of the points.
-        n: How many are wanted.
-        resolution: From `uq.resolution`; or the least useful change of each input in its own
-            units, `(d,)`, as a list or by name. An infinite one sets no points apart.
-        norm: The zone is a box for "max", and an ellipsoid for "euclidean".
+        inputs: The distribution of the points.
+        n: The number of points wanted.
+        resolution: The result of `uq.resolution`, or the smallest useful change of each input in
+            its own units, as a list `(d,)` or a dict by name. An input whose resolution is infinite
+            separates no points.
+        norm: The shape of the zone: "max" for a box, or "euclidean" for an ellipsoid.
         key: An int or a JAX key.
 
     Examples:
@@ -72,46 +79,45 @@ def fat_lhs(
     checks.require_concrete("`fat_lhs`", inputs, resolution, key)
     if (n := checks.count(n, "n")) > latin.MAX_MAXIMIN_POINTS:
         raise TooLargeError(f"`n` is limited to {latin.MAX_MAXIMIN_POINTS:,}; got {n:,}.")
-    zones = np.asarray(
-        as_points(getattr(resolution, "steps", resolution), inputs.names, "resolution")
-    )
+    steps = getattr(resolution, "steps", resolution)
+    zones = np.asarray(as_points(steps, inputs.names, "resolution"))
     if not (zones >= 0).all():
         raise InvalidValueError(f"`resolution` must not be negative or NaN; got {zones}.")
     zones = zones.reshape(-1, len(inputs))
-    zones = np.where(
-        np.isinf(zones).all(axis=0), np.inf, np.nan_to_num(zones, posinf=0).max(axis=0)
-    )
+    # Of several outputs, the coarsest finite resolution counts.
+    unresolved = np.isinf(zones).all(axis=0)
+    zones = np.where(unresolved, np.inf, np.nan_to_num(zones, posinf=0).max(axis=0))
     low, centre, high = central_range(inputs)
     zones = np.where(high > low, np.maximum(zones, 1e-12 * (high - low)), np.inf)
     metric = "chebyshev" if checks.choice(norm, "norm", ("max", "euclidean")) == "max" else norm
     search = _Search(inputs, centre, zones, metric, host_generator(as_key(key)))
 
     best, failed, size = np.full((1, len(inputs)), 0.5), n + 1, n
-    while failed - len(best) > max(1, len(best) // 50) or size == n:
+    while failed - len(best) > max(1, len(best) // _SIZE_PRECISION) or size == n:
         p, apart = search.attempt(size)
         best, failed = (p, failed) if apart == size else (best, size)
-        # As many as stood apart will very likely fit, and twice as many very likely not.
+        # The points without a conflict very likely fit, and twice as many very likely do not.
         size = min((len(best) + failed) // 2, max(2 * apart, len(best) + 1))
         if len(best) == n:
             break
     gaps = search.distances(z := search.scaled(best), z) + np.diag(np.full(len(best), np.inf))
     code = first_status((len(best) < n, Status.NO_ROOM))
-    return FatDesign(
-        code, jax.device_put(inputs._map(from_unit, best)), float(gaps.min())
-    )._warned()
+    return FatDesign(code, jax.device_put(from_unit(inputs, best)), float(gaps.min()))._warned()
 
 
-class _Search:
-    """A descent on the number of pairs in conflict, by moves that keep the hypercube Latin."""
+class _Search(NamedTuple):
+    """A local search that lowers the number of conflicts, which are pairs of points inside each
+    other's zones. Its moves keep the hypercube Latin."""
 
-    def __init__(
-        self, inputs: Inputs, centre: Any, zones: Any, metric: str, rng: np.random.Generator
-    ) -> None:
-        self.inputs, self.centre, self.zones = inputs, centre, zones
-        self.metric, self.rng = metric, rng
+    inputs: Inputs
+    centre: np.ndarray
+    zones: np.ndarray
+    metric: str
+    rng: np.random.Generator
 
     def scaled(self, p: np.ndarray) -> np.ndarray:
-        return (np.asarray(self.inputs._map(from_unit, p)) - self.centre) / self.zones
+        """The physical points of `p` in the unit cube, in units of the resolution."""
+        return (np.asarray(from_unit(self.inputs, p)) - self.centre) / self.zones
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         from scipy.spatial.distance import cdist
@@ -119,16 +125,19 @@ class _Search:
         return cdist(a, b, self.metric)
 
     def close(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Whether each point of `a` conflicts with each point of `b`, with a margin for
+        rounding."""
         return self.distances(a, b) < 1 + 1e-9
 
     def attempt(self, n: int) -> tuple[np.ndarray, int]:
-        """A hypercube of `n` points in the unit cube, and how many of them stand apart."""
+        """Search for a hypercube of `n` points in the unit cube. Return it, and an estimate of how
+        many of its points could stay without a conflict."""
         rng, d, trials = self.rng, len(self.zones), np.arange(_PROPOSALS)
         p = latin.fill_strata(np.zeros((0, d)), n, rng)
         z = self.scaled(p)
         conflicts = self.close(z, z) & ~np.eye(n, dtype=bool)
         counts = conflicts.sum(axis=1)
-        if counts.mean() > 8:  # Far more than any packing holds.
+        if counts.mean() > _MAX_CONFLICTS:
             return p, int(n / counts.mean()) + 1
         record, waited = counts.sum(), 0
         while counts.any() and waited < _PATIENCE:
@@ -137,8 +146,9 @@ class _Search:
             own, other = np.tile(p[i], (_PROPOSALS, 1)), p[partners]
             swapped = rng.random(own.shape) < 1 / d
             moved = np.vstack([np.where(swapped, other, own), np.where(swapped, own, other)])
-            shaken = open_unit((np.floor(moved * n) + rng.uniform(0.01, 0.99, moved.shape)) / n)
-            moved = np.where(rng.random(moved.shape) < 0.5, shaken, moved)
+            # Half of the coordinates also move within their strata.
+            jittered = open_unit((np.floor(moved * n) + rng.uniform(0.01, 0.99, moved.shape)) / n)
+            moved = np.where(rng.random(moved.shape) < 0.5, jittered, moved)
             new = self.scaled(moved)
             first, second = self.close(new, z).reshape(2, _PROPOSALS, n)
             first[:, i] = second[:, i] = second[trials, partners] = False

@@ -1,4 +1,4 @@
-"""What other packages may ask of a joint distribution, beyond the public methods of `Inputs`.
+"""The interface of a joint distribution, and the transforms that other packages use.
 
 The transforms here take and return points as columns, `(d, n)`, so that each input is contiguous in
 memory. They are pure, check nothing and do not split the points into blocks, which suits kernels.
@@ -24,6 +24,13 @@ class Joint(Protocol):
     names: tuple[str, ...]
     marginals: tuple[Marginal, ...]
     copula: Copula | None
+
+    @property
+    def random_indices(self) -> list[int]:
+        """The positions of the inputs that are not constants."""
+
+    def to_normal(self, x: ArrayLike) -> Array:
+        """The points `(n, d)` of standard normal space that belong to physical points."""
 
     def from_normal(self, u: ArrayLike) -> Array:
         """The physical points `(n, d)` of points of standard normal space."""

@@ -1,4 +1,5 @@
-"""Host-side searches on Latin hypercubes in the unit cube: spreading them, and adding points."""
+"""Latin hypercubes in the unit cube: the maximin search, and adding points. It all runs on the
+host."""
 
 import numpy as np
 
@@ -6,11 +7,16 @@ from jaxuq._core.errors import TooLargeError
 from jaxuq._core.keys import open_unit
 
 MAX_MAXIMIN_POINTS = 5000
-_PARTNERS = 24
+"""The search holds the matrix of all distances, which takes 200 MB at this size."""
+
+_PARTNERS, _SWAPS_PER_POINT, _MAX_SWAPS = 24, 20, 4000
+"""Each step tries swaps with 24 random partners at once, and makes the best. The number of steps
+grows with the design, up to a cap that bounds the time for large ones."""
 
 
 def fill_strata(old: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """`n` points in strata that `old` leaves empty, once each axis is cut for all the points."""
+    """Draw `n` points, `(n, d)`, in strata that the points `old` leave empty when each axis is
+    divided into one stratum for each old or new point."""
     total = len(old) + n
     columns = []
     for column in old.T:
@@ -21,7 +27,7 @@ def fill_strata(old: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray
 
 
 def check_maximin_size(n: int) -> None:
-    """Refuse a search whose table of distances would be too large."""
+    """Refuse a maximin design whose matrix of distances would be too large."""
     if n > MAX_MAXIMIN_POINTS:
         raise TooLargeError(
             f'A "maximin" design is limited to {MAX_MAXIMIN_POINTS:,} points; got {n:,}. Use '
@@ -30,16 +36,18 @@ def check_maximin_size(n: int) -> None:
 
 
 def maximin(n: int, d: int, rng: np.random.Generator, old: np.ndarray | None = None) -> np.ndarray:
-    """An initial design `(n, d)` in the unit cube: a Latin hypercube of the strata's midpoints,
-    whose points are far from each other and from the rows `old`."""
+    """A maximin Latin hypercube `(n, d)` in the unit cube, for use as an initial design. Its points
+    lie at the midpoints of the strata, far from each other and from the rows of `old`."""
     strata = rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T
     return spread((strata + 0.5) / max(n, 1), np.zeros((0, d)) if old is None else old, rng)
 
 
 def spread(new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`new` with values swapped within columns to push close points apart; `old` stays put.
+    """Swap values within the columns of `new`, so that its points move away from each other and
+    from the fixed points `old`. This keeps a Latin hypercube Latin.
 
-    Each swap lowers Σ distance⁻¹⁶, Morris and Mitchell's (1995) smooth form of maximin.
+    Each swap lowers Σ distance⁻¹⁶, which is Morris and Mitchell's (1995) smooth form of the maximin
+    criterion. Points are picked for a swap the more often, the more they add to it.
     """
     from scipy.spatial.distance import cdist
 
@@ -54,7 +62,7 @@ def spread(new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.nda
     squared = cdist(x[:n], x, "sqeuclidean")
     np.fill_diagonal(squared, np.inf)
     crowding = energy(squared).sum(axis=1)
-    for _ in range(min(20 * n, 4000)):
+    for _ in range(min(_SWAPS_PER_POINT * n, _MAX_SWAPS)):
         weights = np.sqrt(crowding)
         i, k = rng.choice(n, p=weights / weights.sum()), rng.integers(d)
         partners = (i + rng.integers(1, n, _PARTNERS)) % n
@@ -71,7 +79,7 @@ def spread(new: np.ndarray, old: np.ndarray, rng: np.random.Generator) -> np.nda
                 squared[row] += sign * change[best]
                 squared[:, row] = squared[row, :n]
                 crowding += energy(squared[row, :n])
-            # Rows whose sum cancelled away have lost its digits.
+            # Recompute the sums that changed most, or that cancellation has left without digits.
             stale = np.union1d(np.flatnonzero(crowding <= 0), [i, j])
             crowding[stale] = energy(squared[stale]).sum(axis=1)
     return x[:n]

@@ -1,6 +1,7 @@
-"""Streams of points in the unit cube, addressed by index, so that any block can be made alone.
+"""Random and quasi-random sequences in the unit cube, addressed by index, so that any block of
+points can be generated on its own.
 
-Each is a pure function of its key and indices, and runs in NumPy when both are known.
+Each is a pure function of its key and indices, and runs in NumPy when neither is traced.
 """
 
 import abc
@@ -14,20 +15,20 @@ from jaxuq._core.errors import TooLargeError
 from jaxuq._core.keys import MAX_POINTS, open_unit, random_words, uniform
 
 _U32 = np.uint32
-_MAX_SOBOL_INPUTS = 21201
+_MAX_SOBOL_INPUTS = 21201  # The number of dimensions that SciPy has direction numbers for.
 _MAX_HALTON_INPUTS = 6000  # Products of two digits must fit in 32 bits.
 
 
 class Stream(eqx.Module):
-    """Points that are each uniform in the unit cube."""
+    """A sequence of points that are each uniformly distributed in the unit cube."""
 
     @abc.abstractmethod
     def points(self, key: AnyArray, index: AnyArray) -> AnyArray:
-        """The points with these indices `(n,)`, as columns: shape `(d, n)`."""
+        """The points with the indices `(n,)`, as columns of shape `(d, n)`."""
 
 
 class RandomStream(Stream):
-    """Independent points."""
+    """Independent random points, as in plain Monte Carlo."""
 
     d: int = eqx.field(static=True)
 
@@ -36,7 +37,7 @@ class RandomStream(Stream):
 
 
 class LatinStream(Stream):
-    """Independent Latin hypercubes of `size` points. Ask for one whole hypercube at a time."""
+    """Independent Latin hypercubes of `size` points. Each call must ask for one whole hypercube."""
 
     d: int = eqx.field(static=True)
     size: int = eqx.field(static=True)
@@ -54,7 +55,8 @@ def _reverse_bits(x: AnyArray) -> AnyArray:
 
 @functools.lru_cache(maxsize=16)
 def _direction_numbers(d: int, bits: int) -> np.ndarray:
-    """Joe and Kuo's (2008) direction numbers, bit-reversed, read off SciPy's plain sequence."""
+    """Joe and Kuo's (2008) direction numbers, `(bits, d)`, with their bits reversed. They are read
+    from SciPy's unscrambled Sobol' sequence."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(d, scramble=False, bits=32)
@@ -66,19 +68,16 @@ def _direction_numbers(d: int, bits: int) -> np.ndarray:
 
 
 class SobolStream(Stream):
-    """Sobol' points with nested scrambling by a hash (Burley 2020; Vegdahl's 2021 constants)."""
+    """Sobol' points with hash-based Owen scrambling (Burley 2020, with Vegdahl's 2021
+    constants)."""
 
     directions: AnyArray
 
     def points(self, key: AnyArray, index: AnyArray) -> AnyArray:
         index = index.astype(_U32)
-        x = functools.reduce(
-            lambda a, b: a ^ b,
-            (
-                direction[:, None] * ((index >> _U32(bit)) & _U32(1))
-                for bit, direction in enumerate(self.directions)
-            ),
-        )
+        bits = ((index >> _U32(bit)) & _U32(1) for bit in range(len(self.directions)))
+        terms = (row[:, None] * bit for row, bit in zip(self.directions, bits, strict=True))
+        x = functools.reduce(lambda a, b: a ^ b, terms)
         # The bits are reversed here, and each step lets a bit change only those above it. So
         # each digit is permuted according to the digits before it, as Owen's scrambling asks.
         shift, factor = random_words(key, 0, np.arange(self.directions.shape[1])[:, None])
@@ -90,6 +89,7 @@ class SobolStream(Stream):
 
 
 def _primes(count: int) -> np.ndarray:
+    """The first `count` prime numbers, by the sieve of Eratosthenes."""
     sieve = np.ones(12 * count + 2, bool)
     for n in range(2, int(len(sieve) ** 0.5) + 1):
         sieve[n * n :: n] = False
@@ -117,7 +117,7 @@ class HaltonStream(Stream):
 
 
 def stream(method: str, d: int, n: int) -> Stream:
-    """The stream called `method`, good for indices under `n`."""
+    """The sequence called `method`, in `d` dimensions, for indices under `n`."""
     most = {"sobol": _MAX_SOBOL_INPUTS, "halton": _MAX_HALTON_INPUTS}.get(method, d)
     if n > MAX_POINTS or d > most:
         raise TooLargeError(

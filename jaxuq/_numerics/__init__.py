@@ -1,1 +1,1 @@
-"""Special functions, root finding, quadrature and sample statistics."""
+"""Special functions, root finding, quadrature, optimisers, kernels and sample statistics."""

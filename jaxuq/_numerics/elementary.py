@@ -47,7 +47,7 @@ _RATIONALS = (
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
-    """The natural logarithm."""
+    """The natural logarithm. In float64 it is computed from the exponent's bits and a series."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2ᵉ m with m within a factor √2 of 1, and log m = 2 atanh((m − 1)/(m + 1)).
@@ -69,7 +69,7 @@ log.defjvp(lambda x, dx: (log(*x), dx[0] / x[0]))
 @jax.custom_jvp
 @jax.jit
 def ndtri(p: Array) -> Array:
-    """Φ⁻¹(p), by Wichura's (1988) algorithm AS 241."""
+    """The standard normal quantile Φ⁻¹(p), by Wichura's (1988) algorithm AS 241."""
     q, tail = p - 0.5, jnp.minimum(p, 1 - p)
     r = jnp.sqrt(-log(tail))
     central, near = jnp.abs(q) <= 0.425, r <= 5

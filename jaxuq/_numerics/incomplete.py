@@ -1,7 +1,7 @@
 """Incomplete gamma and beta functions in log space, differentiable in every argument.
 
-JAX's own underflow in the tails and lack derivatives in the shape parameters, or second ones.
-The continued fractions are those of DLMF 8.9 and 8.17.
+JAX's own versions underflow in the tails, and lack derivatives in the shape parameters or second
+derivatives. The continued fractions are those of DLMF 8.9 and 8.17.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,16 @@ from jaxuq._core.gradients import forward_only
 from jaxuq._numerics.special import both_tails
 
 _MAX_TERMS = 100_000
+"""The limit on a continued fraction's terms, beyond which it is NaN. Large shape parameters need
+the most."""
+
 
 Terms = Callable[[Array], tuple[Array, Array, Array | float]]
 
 
 def _continued_fraction(first: Array, terms: Terms) -> Array:
-    """1/(first + a₁/(b₁ + a₂/(b₂ + ...))) by Steed's method. `terms(n)` gives (fₙ, aₙ/fₙ, bₙ).
+    """Evaluate 1/(first + a₁/(b₁ + a₂/(b₂ + ...))) by Steed's method. `terms(n)` gives (fₙ, aₙ/fₙ,
+    bₙ).
 
     The factor fₙ vanishes for a whole-number shape parameter. That ends the fraction but not its
     derivative, so convergence is judged as if |fₙ| were at least 1.
@@ -67,7 +71,8 @@ def log_gamma_density(t: Array, a: Array) -> Array:
 
 
 def log_gamma_tails(t: Array, a: Array) -> tuple[Array, Array]:
-    """The logarithms of P(a, x) and Q(a, x) at x = exp(t)."""
+    """The logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x), at x =
+    exp(t)."""
     a, x = jnp.broadcast_arrays(a, jnp.exp(t))
     return both_tails(log_gamma_density(t, a) + jnp.log(_gamma_fraction(a, x)), x < a + 1)
 
@@ -83,7 +88,8 @@ def _beta_fraction(a: Array, b: Array, x: Array) -> Array:
 
 
 def log_beta(a: Array, b: Array) -> Array:
-    """log B(a, b). JAX's `betaln` is good to seven digits only, for some arguments."""
+    """The logarithm of the beta function B(a, b). JAX's `betaln` has only seven correct digits for
+    some arguments."""
     first, second, both = gammaln(jnp.stack(jnp.broadcast_arrays(a, b, a + b)))
     return first + second - both
 
@@ -94,7 +100,8 @@ def log_beta_density(t: Array, a: Array, b: Array) -> Array:
 
 
 def log_beta_tails(t: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """The logarithms of Iₓ(a, b) and of its complement at logit x = t."""
+    """The logarithms of the regularised incomplete beta function Iₓ(a, b) and of its complement, at
+    logit x = t."""
     lower = t < jnp.log((a + 1) / (b + 1))
     near, far = jnp.where(lower, a, b), jnp.where(lower, b, a)
     fraction = _beta_fraction(near, far, jax.nn.sigmoid(jnp.where(lower, t, -t)))

@@ -1,4 +1,4 @@
-"""Stationary correlation kernels."""
+"""Stationary correlation kernels, for Kriging and random fields."""
 
 import abc
 import functools
@@ -17,17 +17,20 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module
 from jaxuq._numerics.statistics import safe_sqrt
 
-_UNROLLED = 32
-"""Up to this many inputs are summed one by one, which XLA fuses into a single pass."""
+_UNROLLED, _GROUP = 32, 8
+"""Up to 32 inputs are summed one by one, which XLA fuses into a single pass. More are taken in
+groups of 8. In a product kernel one exponential serves such a group; with more inputs, the
+polynomial factors could overflow before it offsets them."""
 
 
 @jax.custom_jvp
 def _squared_distances(a: Array, b: Array) -> Array:
-    """Between the columns of `a`, `(d, n)`, and `b`, `(d, m)`. Differences are taken first, so
-    close points keep their digits."""
+    """The squared distances `(n, m)` between the columns of `a`, `(d, n)`, and of `b`, `(d, m)`.
+    Differences are taken first, so that close points lose no digits."""
     if len(a) > _UNROLLED:
-        # In groups, as a sum over an axis would first write all d × n × m differences.
-        a, b = (jnp.pad(x, ((0, -len(x) % 8), (0, 0))).reshape(-1, 8, x.shape[1]) for x in (a, b))
+        # A sum over an axis would first write all d × n × m differences, so this scans groups.
+        a, b = (jnp.pad(x, ((0, -len(x) % _GROUP), (0, 0))) for x in (a, b))
+        a, b = (x.reshape(-1, _GROUP, x.shape[1]) for x in (a, b))
         start = jnp.zeros((a.shape[2], b.shape[2]), jnp.result_type(a, b))
         return jax.lax.scan(lambda s, rows: (s + _squared_distances(*rows), None), start, (a, b))[0]
     return functools.reduce(jnp.add, ((a[k, :, None] - b[k]) ** 2 for k in range(len(a))))
@@ -35,8 +38,8 @@ def _squared_distances(a: Array, b: Array) -> Array:
 
 @functools.partial(_squared_distances.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    # As matrix products, so that reverse mode holds no array of d × n × m numbers. Zero tangents
-    # must stay out of them: jaxlib 0.10.2 reads unset memory for a sum times a constant matrix.
+    # Matrix products keep reverse mode from holding d × n × m numbers. Zero tangents must stay out
+    # of them, because jaxlib 0.10.2 reads unset memory for a sum times a constant matrix.
     (a, b), (da, db) = primals, tangents
     halves = []
     if not isinstance(da, SymbolicZero):
@@ -52,15 +55,16 @@ def _distances(a: Array, b: Array, scale: Array) -> list[Array]:
 
 
 class Kernel(Module):
-    """A correlation that depends on the distance between two points, in length scales.
+    """A stationary correlation function, which depends only on the distance between two points,
+    measured in length scales.
 
-    For a kernel of your own, subclass this and write `correlation`.
+    To define your own kernel, subclass this and write `correlation`.
 
     Attributes:
-        product: Whether to multiply one correlation per input, instead of taking one of the
-            Euclidean distance.
-        isotropic: Whether a fit gives all inputs one length scale, as a multiple of each one's
-            standard deviation in the runs.
+        product: Whether the kernel is separable: a product of one correlation for each input,
+            instead of one correlation of the Euclidean distance.
+        isotropic: Whether a fit gives all inputs the same length scale, as a multiple of each one's
+            standard deviation in the training data.
 
     Examples:
         >>> class Cauchy(uq.Kernel):
@@ -78,9 +82,11 @@ class Kernel(Module):
         """The correlation at each `distance` ≥ 0: a positive definite function that is 1 at 0."""
 
     def __call__(self, x1: ArrayLike, x2: ArrayLike, length_scales: ArrayLike = 1.0) -> Array:
-        """The correlations between points `(..., d)`, of shape `(*x1.shape[:-1], *x2.shape[:-1])`.
+        """The correlations between the points `x1` and `x2`, each `(..., d)`. The result has shape
+        `(*x1.shape[:-1], *x2.shape[:-1])`.
 
-        Pure, with the right first and second derivatives where the points coincide.
+        This is a pure function. Its first and second derivatives are also right where points
+        coincide.
         """
         x1, x2 = as_floats(x1, "x1"), as_floats(x2, "x2")
         scales = as_floats(length_scales, "length_scales")
@@ -92,17 +98,21 @@ class Kernel(Module):
         return _between(self, x1, x2, scales)
 
     def _derivatives_at_zero(self) -> tuple[Array, Array]:
+        """The first and second derivatives of `correlation` at the distance 0."""
         one = jnp.ones(())
         return jax.jvp(lambda r: jax.jvp(self.correlation, (r,), (one,))[1], (0 * one,), (one,))
 
     def _of_squared(self, squared: Array) -> Array:
-        """The square root has no derivative at 0, so a Taylor expansion stands in close to it."""
+        """The correlation as a function of the squared distance. The square root has no derivative
+        at 0, so a Taylor expansion is used where the squared distance is of the order of
+        rounding."""
         near = squared < 50 * jnp.finfo(squared.dtype).eps
         slope, curvature = (jnp.where(jnp.isfinite(c), c, 0.0) for c in self._derivatives_at_zero())
         series = 1 + slope * safe_sqrt(squared) + curvature / 2 * squared
         return jnp.where(near, series, self.correlation(jnp.sqrt(jnp.where(near, 1.0, squared))))
 
     def _product(self, a: Array, b: Array, scale: Array) -> Array:
+        """The separable kernel's correlations `(n, m)`, given the reciprocal length scales."""
         factors = (self._of_squared(distance**2) for distance in _distances(a, b, scale))
         return functools.reduce(jnp.multiply, factors)
 
@@ -125,10 +135,11 @@ def _between(kernel: Kernel, x1: Array, x2: Array, scales: Array) -> Array:
 
 
 class SquaredExponential(Kernel):
-    """exp(−r²/2), for very smooth models. Its radial and product forms are the same."""
+    """The squared exponential (Gaussian) kernel exp(−r²/2), for very smooth models. Its radial and
+    product forms are the same."""
 
     def correlation(self, distance: Array) -> Array:
-        """exp(−distance²/2)."""
+        """The correlation at each distance, exp(−distance²/2)."""
         return jnp.exp(-(distance**2) / 2)
 
     def _of_squared(self, squared: Array) -> Array:
@@ -142,10 +153,12 @@ class Matern(Kernel):
     """The Matérn kernels (Rasmussen & Williams 2006, section 4.2).
 
     Args:
-        nu: 2.5 for a model with two derivatives, 1.5 for one, and 0.5, the exponential kernel
-            exp(−r), for none.
-        product: See `Kernel`.
-        isotropic: See `Kernel`.
+        nu: The smoothness: 2.5 for a model with two derivatives, 1.5 for a model with one, and 0.5,
+            which is the exponential kernel exp(−r), for a model with none.
+        product: Whether to multiply one correlation for each input, instead of using the Euclidean
+            distance.
+        isotropic: Whether a fit gives all inputs the same length scale, as a multiple of each one's
+            standard deviation in the training data.
 
     Examples:
         >>> print(f"{uq.Matern(nu=2.5)([0.0, 0.0], [0.3, 0.4]):.6f}")
@@ -161,7 +174,8 @@ class Matern(Kernel):
             raise InvalidValueError(f"`nu` must be 0.5, 1.5 or 2.5; got {nu}.")
 
     def correlation(self, distance: Array) -> Array:
-        """exp(−t) times 1, 1 + t or 1 + t + t²/3, at t = √(2ν) × distance."""
+        """The correlation at each distance. With t = √(2ν) × distance, it is exp(−t) times 1, 1 + t
+        or 1 + t + t²/3, for ν = 0.5, 1.5 or 2.5."""
         t = math.sqrt(2 * self.nu) * distance
         return _polynomial(self.nu, t) * jnp.exp(-t)
 
@@ -173,29 +187,30 @@ class Matern(Kernel):
 
 
 def read_kernel(kernel: Kernel | None) -> Kernel:
-    """The checked argument `kernel`, or the default."""
+    """Check the argument `kernel`, and replace None by the default, the Matérn 5/2 kernel."""
     kernel = Matern() if kernel is None else kernel
     checks.instance(kernel, "kernel", Kernel, "a kernel such as `uq.Matern(nu=1.5)`")
     return kernel
 
 
 def _polynomial(nu: float, t: Array) -> Array:
+    """The polynomial factor of the Matérn kernel."""
     return jnp.ones_like(t) if nu < 1 else 1 + t if nu < 2 else 1 + t + t * t * (1 / 3)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _matern_product(nu: float, a: Array, b: Array, scale: Array) -> Array:
-    # One exponential serves eight inputs; with more, the polynomials could overflow.
+    """The product of one Matérn correlation for each input, `(n, m)`."""
     ts = _distances(a, b, math.sqrt(2 * nu) * scale)
     factors = [_polynomial(nu, t) for t in ts]
-    for start in reversed(range(0, len(ts), 8)):
-        factors.insert(start, jnp.exp(-functools.reduce(jnp.add, ts[start : start + 8])))
+    for start in reversed(range(0, len(ts), _GROUP)):
+        factors.insert(start, jnp.exp(-functools.reduce(jnp.add, ts[start : start + _GROUP])))
     return functools.reduce(jnp.multiply, factors)
 
 
 @_matern_product.defjvp
 def _(nu: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # Input by input and recomputed, so that reverse mode holds no array of d × n × m numbers.
+    # Each input's term is recomputed in reverse mode, which then does not hold d × n × m numbers.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_input(total: Array, rows: Any) -> tuple[Array, None]:
         (a, b, scale), (da, db, d_scale) = rows
@@ -213,10 +228,11 @@ def _(nu: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _matern(nu: float, order: int, squared: Array) -> Array:
-    """A derivative of the kernel in the squared distance, free of cancellation near 0.
+    """The Matérn kernel's derivative of this `order` in the squared distance, without cancellation
+    near 0.
 
-    With t² = 2ν × squared, each is exp(−t) times a sum of powers of t. A negative power is taken as
-    0 at t = 0, where it only ever multiplies a vanishing difference of coordinates.
+    With t² = 2ν × squared, each derivative is exp(−t) times a sum of powers of t. A negative power
+    is taken as 0 at t = 0, where it only multiplies a vanishing difference of coordinates.
     """
     powers = dict(enumerate({0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1.0, 1.0, 1 / 3]}[nu]))
     for _ in range(order):  # d/d(squared) = (ν/t) d/dt.

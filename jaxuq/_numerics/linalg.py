@@ -9,11 +9,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxuq._core.arrays import AnyArray, namespace
 
 _LEAF = 256
-"""Matrices up to this size are not split further."""
+"""Matrices up to this size are not split further, since the work saved would be small."""
 
 
 def invert_lower(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix."""
+    """The inverse of a lower triangular matrix, by recursive blocks."""
     n, h = len(lower), len(lower) // 2
     if n <= _LEAF:
         return solve_triangular(lower, jnp.eye(n), lower=True)
@@ -23,7 +23,7 @@ def invert_lower(lower: Array) -> Array:
 
 
 def lower_gram(lower: Array) -> Array:
-    """LᵀL for a lower triangular L."""
+    """The product LᵀL for a lower triangular L, by recursive blocks."""
     h = len(lower) // 2
     if len(lower) <= _LEAF:
         return lower.T @ lower
@@ -34,7 +34,8 @@ def lower_gram(lower: Array) -> Array:
 
 
 def masked_qr(matrix: AnyArray, used: Any) -> tuple[AnyArray, AnyArray]:
-    """QR of the `used` columns. The others are 0 in Q, and rows of the identity in R."""
+    """The QR factorisation of the `used` columns. Each other column is 0 in Q, and has a row of the
+    identity in R."""
     xp = namespace(matrix, used)
     q, r = xp.linalg.qr(xp.concatenate([matrix * used, xp.diag(1.0 - used)]))
     return q[: len(matrix)] * used, r

@@ -8,5 +8,5 @@ from jaxuq._core.keys import Key, as_key, uniform
 
 
 def standard_normals(key: Key, n: int, size: int) -> Array:
-    """`(n, size)` of them."""
+    """An array `(n, size)` of independent standard normal numbers."""
     return jax.scipy.special.ndtri(uniform(as_key(key), np.arange(n)[:, None], np.arange(size)))

@@ -8,12 +8,16 @@ from jaxuq._numerics.special import log_normal_pdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
+_TAIL_SHARE = 1e-8
+"""An integral is taken as divergent if the two outermost panels hold more than this share of it."""
+
 
 def normal_rule(breaks: Array) -> tuple[Array, Array]:
-    """Sorted nodes and weights for E[f(U)], where f is smooth between the given `breaks`.
+    """Sorted nodes and weights for E[f(U)], where U is standard normal and f is smooth between the
+    given `breaks`.
 
     Gauss-Legendre panels reach out to where the density underflows, so the rule also holds for
-    polynomials of high degree in a variable with an exponential tail.
+    polynomials of high degree in a variable with an exponential tail. They are finer within ±4.
     """
     reach = 36 if breaks.dtype == jnp.float64 else 12
     grid = np.union1d(np.arange(-reach, reach + 1.0), np.arange(-4, 4, 0.25))
@@ -26,9 +30,9 @@ def normal_rule(breaks: Array) -> tuple[Array, Array]:
 
 
 def expectation(values: Array, weights: Array) -> Array:
-    """Σ weights × values on a `normal_rule`, or infinity if the integral does not converge."""
+    """The sum of weights × values on a `normal_rule`, or infinity if the integral diverges."""
     terms = weights * values
     panel = len(_NODES)
-    rim = jnp.abs(terms[:panel]).sum() + jnp.abs(terms[-panel:]).sum()
+    outer = jnp.abs(terms[:panel]).sum() + jnp.abs(terms[-panel:]).sum()
     total = jnp.abs(terms).sum()
-    return jnp.where((rim <= 1e-8 * total) & jnp.isfinite(total), terms.sum(), jnp.inf)
+    return jnp.where((outer <= _TAIL_SHARE * total) & jnp.isfinite(total), terms.sum(), jnp.inf)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 _MAX_STEPS = 300
+"""The limit on iterations. It leaves room to double the step out to a distant root, and then to
+bisect down to rounding."""
 
 
 def increasing_root(
@@ -16,11 +18,11 @@ def increasing_root(
     *,
     with_slope: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Array:
-    """The t with `function(t) = 0`, elementwise; NaN where none is found.
+    """The t with `function(t) = 0`, elementwise, or NaN where no root is found.
 
-    Newton's method, kept inside a bracket. Until the root is bracketed, steps are limited to a
-    multiple of `scale` that doubles each time. `with_slope` gives the value and the derivative,
-    where that is cheaper than autodiff.
+    It uses Newton's method, safeguarded by bisection. Until the root is bracketed, steps are
+    limited to a multiple of `scale` that doubles each time. `with_slope` gives the value and the
+    derivative, where that is cheaper than automatic differentiation.
     """
     evaluate = with_slope or (lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),)))
     eps = float(jnp.finfo(guess.dtype).eps)
@@ -44,14 +46,8 @@ def increasing_root(
 
     def solve(_: object, t: Array) -> Array:
         far = jnp.full_like(t, jnp.inf)
-        start: tuple[Array, ...] = (
-            jnp.zeros((), t.dtype),
-            t,
-            -far,
-            far,
-            far,
-            jnp.zeros(t.shape, bool),
-        )
+        count, done = jnp.zeros((), t.dtype), jnp.zeros(t.shape, bool)
+        start: tuple[Array, ...] = count, t, -far, far, far, done
         _, t, *_, done = jax.lax.while_loop(
             lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), step, start
         )

@@ -5,6 +5,7 @@ still reach the gradient.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ _ZETA = [
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
-    """Σ coefficients[k] xᵏ."""
+    """The polynomial Σ coefficients[k] xᵏ, by Horner's rule."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -35,7 +36,7 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 − exp(x)) for x ≤ 0 (Mächler 2012)."""
+    """The function log(1 − exp(x)) for x ≤ 0, without cancellation (Mächler 2012)."""
     near = x > LOG_HALF
     return jnp.where(
         near,
@@ -45,30 +46,32 @@ def log1mexp(x: Array) -> Array:
 
 
 def both_tails(log_tail: Array, is_lower: Array) -> tuple[Array, Array]:
-    """The log CDF and log survival function, from the one that is known accurately."""
+    """The log CDF and log survival function, from the one that is known accurately. `is_lower` says
+    where that is the log CDF."""
     other = log1mexp(log_tail)
     return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
 
 
 def log_normal_pdf(u: Array) -> Array:
-    """log φ(u)."""
+    """The logarithm of the standard normal density, log φ(u)."""
     return -0.5 * u * u - LOG_SQRT_2PI
 
 
 def _far(u: Array) -> float:
-    """Where Φ(−u) nears underflow, and the asymptotic series takes over."""
+    """The |u| at which Φ(−|u|) nears underflow, and the asymptotic series takes over."""
     return 35.0 if u.dtype == jnp.float64 else 12.0
 
 
 def _mills(t: Array) -> Array:
-    """Φ(−t)/φ(t) for large t."""
+    """Mills' ratio Φ(−t)/φ(t) for large t, by its asymptotic series."""
     r = 1 / t
     return _polynomial([1, -1, 3, -15, 105, -945, 10395], r * r) * r
 
 
 @jax.custom_jvp
 def log_ndtr(u: Array) -> Array:
-    """log Φ(u), to full relative accuracy on both sides, which JAX's own lacks."""
+    """The logarithm of the standard normal CDF, log Φ(u). Unlike JAX's own, it has full relative
+    accuracy in both tails."""
     tail = 0.5 * jax.lax.erfc(jnp.abs(u) / math.sqrt(2))
     far, rest = u < -_far(u), 1 - tail
     value = log(jnp.where(u > 0, rest, jnp.where(far, _mills(jnp.abs(u)), tail)))
@@ -84,7 +87,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def log_log_ndtr(u: Array) -> Array:
-    """log(−log Φ(u)), also where Φ(−u) underflows."""
+    """The function log(−log Φ(u)), which stays accurate where Φ(−u) underflows."""
     far = u > _far(u)
     near = -log_ndtr(jnp.where(far, 0.0, u))
     value = log(jnp.where(far, _mills(jnp.where(far, u, 1.0)), near))
@@ -93,7 +96,7 @@ def log_log_ndtr(u: Array) -> Array:
 
 @jax.custom_jvp
 def _ndtri_exp(log_p: Array) -> Array:
-    """Φ⁻¹(exp(log_p)) for p ≤ 1/2."""
+    """The standard normal quantile Φ⁻¹(p) for p ≤ 1/2, given log p."""
     t = jnp.sqrt(-2 * log_p - jnp.log(-4 * math.pi * log_p))
     for _ in range(2):  # Newton on the asymptotic series, whose slope is −t − 1/t.
         t += (log_normal_pdf(t) + jnp.log(_mills(t)) - log_p) / (t + 1 / t)
@@ -110,31 +113,33 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def normal_score(log_p: Array, log_q: Array) -> Array:
-    """The u with Φ(u) = p = 1 − q, from the smaller of the two."""
+    """The u with Φ(u) = p = 1 − q, computed from the smaller of log p and log q."""
     lower = log_p < log_q
     u = _ndtri_exp(jnp.where(lower, log_p, log_q))
     return jnp.where(lower, u, -u)
 
 
+def _patched(formula: Any, series: list[float], radius: float, x: Array) -> Array:
+    """Evaluate a `formula` that cancels near 0, using its Taylor `series` for |x| < `radius`. Each
+    caller's series is accurate to rounding within its radius."""
+    small = jnp.abs(x) < radius
+    near = _polynomial(series, jnp.where(small, x, 0.0))
+    return jnp.where(small, near, formula(jnp.where(small, 0.5, x)))
+
+
 def expm1_ratio(x: Array) -> Array:
-    """(exp(x) − 1)/x, smooth through 0."""
-    small = jnp.abs(x) < 1e-2
-    safe = jnp.where(small, 1.0, x)
-    series = _polynomial([1 / math.factorial(k + 1) for k in range(8)], jnp.where(small, x, 0.0))
-    return jnp.where(small, series, jnp.expm1(safe) / safe)
+    """The function (exp(x) − 1)/x, continued smoothly through 0."""
+    series = [1 / math.factorial(k + 1) for k in range(8)]
+    return _patched(lambda x: jnp.expm1(x) / x, series, 1e-2, x)
 
 
 def log1p_ratio(x: Array) -> Array:
-    """log(1 + x)/x, smooth through 0."""
-    small = jnp.abs(x) < 1e-2
-    safe = jnp.where(small, 1.0, x)
-    series = _polynomial([(-1) ** k / (k + 1) for k in range(10)], jnp.where(small, x, 0.0))
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
+    """The function log(1 + x)/x, continued smoothly through 0."""
+    return _patched(lambda x: jnp.log1p(x) / x, [(-1) ** k / (k + 1) for k in range(10)], 1e-2, x)
 
 
 def log_gamma_remainder(x: Array) -> Array:
-    """(log Γ(1 − x) − γx)/x² for x < 1, smooth through 0. γ is Euler's constant."""
-    small = jnp.abs(x) < 0.1
-    safe = jnp.where(small, 0.5, x)
-    series = _polynomial([zeta / (k + 2) for k, zeta in enumerate(_ZETA)], x)
-    return jnp.where(small, series, (gammaln(1 - safe) - EULER * safe) / safe**2)
+    """The function (log Γ(1 − x) − γx)/x² for x < 1, continued smoothly through 0. γ is Euler's
+    constant."""
+    series = [zeta / (k + 2) for k, zeta in enumerate(_ZETA)]
+    return _patched(lambda x: (gammaln(1 - x) - EULER * x) / x**2, series, 0.1, x)

@@ -9,6 +9,11 @@ from jax import Array
 from jaxuq._core.arrays import namespace
 from jaxuq._numerics.special import log_normal_pdf
 
+_RANK_POWER, _MIN_RANKS = 0.7, 1.5
+"""A quantile's derivative is averaged over a window of ranks, whose half width is this power of the
+distance to the nearer end of the sample. Any power under 1 makes both its bias and its variance
+vanish as the sample grows. The least width holds the two ranks that a slope needs."""
+
 
 def varies(std: Any, mean: Any) -> Any:
     """Whether a standard deviation is more than the rounding error of its mean."""
@@ -23,11 +28,11 @@ def safe_sqrt(variance: Array) -> Array:
 
 @jax.jit
 def sample_quantile(samples: Array, p: Array) -> Array:
-    """Quantiles of shape `(*p.shape, *out)`.
+    """The sample's quantiles at the probabilities `p`, of shape `(*p.shape, *out)`.
 
-    The derivative of one order statistic is that of a single random point, and does not settle as
-    the sample grows. So the derivative is averaged over the neighbouring ranks, which estimates
-    E[dY | Y = quantile] (Hong 2009).
+    The derivative of one order statistic is that of a single random point, and does not converge as
+    the sample grows. So the derivative is averaged over the neighbouring ranks, with an
+    Epanechnikov kernel, which estimates E[dY | Y = quantile] (Hong 2009).
     """
     n = len(samples)
     flat = samples.reshape(n, -1)
@@ -46,7 +51,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     samples, p = primals
     n = len(samples)
     rank = p[:, None] * (n - 1)
-    width = jnp.maximum(jnp.minimum(rank, n - 1 - rank) ** 0.7, 1.5)
+    width = jnp.maximum(jnp.minimum(rank, n - 1 - rank) ** _RANK_POWER, _MIN_RANKS)
     offset = jnp.arange(n) - rank
     weights = jnp.maximum(1 - (offset / width) ** 2, 0)
     weights /= weights.sum(axis=1, keepdims=True)
@@ -59,9 +64,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 @jax.jit
 def kernel_density(samples: Array, y: Array) -> Array:
-    """A Gaussian kernel estimate of each output's density, of shape `(*y.shape, *out)`.
+    """A Gaussian kernel density estimate of each output at the values `y`, of shape
+    `(*y.shape, *out)`.
 
-    The bandwidth is Silverman's (1986): 0.9 n^(−1/5) min(sd, IQR/1.34).
+    The bandwidth is Silverman's (1986) rule of thumb, 0.9 n^(−1/5) min(std, IQR/1.34).
     """
     low, high = sample_quantile(samples, jnp.array([0.25, 0.75]))
     std = samples.std(axis=0)
@@ -75,15 +81,15 @@ def kernel_density(samples: Array, y: Array) -> Array:
 
 
 def order_statistic(values: Array, rank: Any) -> Array:
-    """The entry that `rank` others precede, among values `(n,)` without NaN.
+    """The order statistic `sort(values)[rank]` of values `(n,)` without NaN.
 
-    It is built bit by bit, from one count each, which on a CPU is far quicker than sorting.
+    It is found bit by bit, with one count for each bit, which on a CPU is far quicker than sorting.
     """
     kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     limits = jnp.iinfo(kind)
 
     def ordered(bits: Array) -> Array:
-        """Between the bits of floats and integers in the same order, either way."""
+        """Map the bits of floats to integers in the same order. The map is its own inverse."""
         return jnp.where(bits < 0, bits ^ limits.max, bits)
 
     keys = ordered(jax.lax.bitcast_convert_type(values, kind))

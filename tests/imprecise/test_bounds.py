@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,8 +39,9 @@ def test_moments_cdf_and_indices_of_a_margin():
     assert "total_order [S]" in str(found)
 
 
+@pytest.mark.optimised
 def test_an_extreme_inside_the_interval():
-    """R scatters least at the mean that its process is tuned to."""
+    """R has its lowest standard deviation at the mean that its process is tuned to."""
 
     def process(mean):
         return uq.Normal(mean, 0.5 + (mean - 8) ** 2)
@@ -84,18 +86,45 @@ def test_free_p_boxes():
 
 
 def test_the_best_of_many_corners():
-    for law, most in (
+    for box, most in (
         (uq.PBox(uq.Normal, mean=(-0.6, 1), std=0.1), 7.07),
         (uq.FreePBox(-0.6, 1), 7),
     ):
         close(
-            uq.bound_moments(lambda x: x @ x, uq.ImpreciseInputs([law] * 7), n=256).mean[1],
+            uq.bound_moments(lambda x: x @ x, uq.ImpreciseInputs([box] * 7), n=256).mean[1],
             most,
             1e-3,
         )
 
 
+class MeanValue(uq.ReliabilityMethod):
+    """A user's method: the limit state linearised at the origin of standard normal space."""
+
+    def estimate(self, limit_state, key):
+        value, gradient = limit_state.value_and_gradient(jnp.zeros(limit_state.dimension))
+        pf = jax.scipy.special.ndtr(-value / jnp.linalg.norm(gradient))
+        return uq.FailureProbability.from_pf(pf, method="mean value", n_evaluations=1)
+
+
+class Counting(uq.ReliabilityMethod):
+    """A user's method whose estimate has no derivative."""
+
+    def estimate(self, limit_state, key):
+        u = jax.random.normal(key, (100, limit_state.dimension))
+        pf = jnp.mean(limit_state(u) <= 5, dtype=float)
+        return uq.FailureProbability.from_pf(pf, method="counting", n_evaluations=100)
+
+
+def test_a_users_method_gives_the_bounds_or_is_refused():
+    found = uq.bound_failure_probability(margin, PARAMETRIC, MeanValue())
+    close(found.beta, BETA, 1e-9)
+    assert found.converged
+    with pytest.raises(uq.GradientError, match="deriv"):
+        uq.bound_failure_probability(margin, PARAMETRIC, Counting())
+
+
 def test_mistakes():
+    fails = uq.BlackBox(lambda x: x[0] < x[1])
     for call, words in (
         (lambda: uq.PBox(uq.Normal, mean=(2, 1), std=1), "low, high"),
         (lambda: uq.PBox(uq.Normal, mean=0, std=(-1, 1)), "`std` must be positive"),
@@ -103,6 +132,7 @@ def test_mistakes():
         (lambda: uq.bound_sobol_indices(margin, FREE), "'R' is a free p-box"),
         (lambda: uq.bound_moments(uq.BlackBox(margin), FREE), "max_evaluations"),
         (lambda: uq.bound_moments(margin, uq.Inputs([1.0])), "ImpreciseInputs"),
+        (lambda: uq.bound_failure_probability(fails, FREE, max_evaluations=20), "True"),
     ):
         with pytest.raises(uq.JaxUQError, match=words):
             call()

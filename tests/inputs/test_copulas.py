@@ -77,6 +77,7 @@ def test_a_vine_agrees_with_pyvinecopulib():
     close(special.ndtr(inputs.from_normal(special.ndtri(p))), x, 0, 1e-8)
 
 
+@pytest.mark.optimised
 def test_student_in_three_dimensions():
     inputs = normal_inputs(uq.StudentCopula(MATRIX, dof=5), 3)
     z = np.asarray(inputs.sample(4096, method="sobol", key=0))
@@ -119,7 +120,7 @@ def test_derivatives_in_the_parameters():
     ids=lambda value: type(value).__name__,
 )
 @pytest.mark.slow
-def test_a_conditional_draw_is_a_fresh_one_of_the_same_law(copula):
+def test_a_conditional_sample_is_independent_and_has_the_same_distribution(copula):
     """Given the first variable, the Rosenblatt transform of the rest must be independent noise."""
     u, fresh = np.random.default_rng(1).normal(size=(2, 3, 4000))
 
@@ -138,14 +139,14 @@ def test_a_conditional_draw_is_a_fresh_one_of_the_same_law(copula):
 
 
 def test_mistakes():
-    pair, laws = uq.ClaytonCopula(1), {"a": uq.Normal(0, 1), "b": uq.Normal(0, 1), "c": 1.0}
+    pair, marginals = uq.ClaytonCopula(1), {"a": uq.Normal(0, 1), "b": uq.Normal(0, 1), "c": 1.0}
     for call, words in (
         (lambda: uq.GumbelCopula(0.5), "at least 1"),
         (lambda: uq.ClaytonCopula.from_kendall(-0.3), "rotation"),
         (lambda: uq.ClaytonCopula(1, rotation=45), "0, 90"),
         (lambda: normal_inputs(pair, 3), "BlockCopula"),
-        (lambda: uq.Inputs(laws, copula=uq.BlockCopula({("a", "c"): pair})), "'c' is a constant"),
-        (lambda: uq.Inputs(laws, copula=uq.BlockCopula({("a", "a"): pair})), "twice"),
+        (lambda: uq.Inputs(marginals, copula=uq.BlockCopula({("a", "c"): pair})), "'c' is a constant"),
+        (lambda: uq.Inputs(marginals, copula=uq.BlockCopula({("a", "a"): pair})), "twice"),
         (lambda: uq.VineCopula({(0, 1): pair, (1, 2): pair, (0, 2): pair}), "not a vine"),
         (lambda: uq.VineCopula({(0, 1): pair, (0, 2, 1): pair}), "not a vine"),
     ):
@@ -157,7 +158,7 @@ def test_mistakes():
 def test_a_copula_serves_every_question():
     """Under Clayton's copula, P(both low) has a closed form."""
 
-    def laws(shift):
+    def marginals(shift):
         copula = uq.BlockCopula({("b", "a"): uq.ClaytonCopula(2.0)})
         return uq.Inputs(
             {"a": uq.Normal(shift, 1), "c": 1.0, "b": uq.Normal(shift, 1)}, copula=copula
@@ -168,20 +169,20 @@ def test_a_copula_serves_every_question():
 
     method = uq.SubsetSimulation(target_cv=0.03)
     close(
-        uq.failure_probability(lambda x: x[::2], laws(3.5), method, system="parallel").pf,
+        uq.failure_probability(lambda x: x[::2], marginals(3.5), method, system="parallel").pf,
         both(3.5),
         0.1,
     )
 
     x, many = (
-        laws(0.0).sample(1000, method="lhs", key=0),
-        np.asarray(laws(0.0).sample(2**16, method="sobol", key=1)),
+        marginals(0.0).sample(1000, method="lhs", key=0),
+        np.asarray(marginals(0.0).sample(2**16, method="sobol", key=1)),
     )
-    close(uq.PCE.fit(x, x[:, 0] + x[:, 2], laws(0.0)).std, (many[:, 0] + many[:, 2]).std(), 3e-3)
+    close(uq.PCE.fit(x, x[:, 0] + x[:, 2], marginals(0.0)).std, (many[:, 0] + many[:, 2]).std(), 3e-3)
 
-    best = uq.rbdo(jnp.sum, lambda d, x: x[0] + x[2], lambda d: laws(d[0]), [(1, 5)], beta=2.0)
+    best = uq.rbdo(jnp.sum, lambda d, x: x[0] + x[2], lambda d: marginals(d[0]), [(1, 5)], beta=2.0)
     close(best.design, [-np.quantile(many[:, 0] + many[:, 2], special.ndtr(-2)) / 2], 0.02)
 
-    post = uq.calibrate(lambda x: x[0], laws(0.0), -1.5, noise=0.3)
+    post = uq.calibrate(lambda x: x[0], marginals(0.0), -1.5, noise=0.3)
     weights = stats.norm.pdf(many[:, 0], -1.5, 0.3)
     close(post.mean, weights @ many / weights.sum(), 0, 0.04)

@@ -1,10 +1,14 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
 from scipy import spatial, stats
 
+import itertools
+
 import jaxuq as uq
-from jaxuq._inputs import designs
+from jaxuq._inputs import designs, latin
 from tests.helpers import close
 
 CUBE = uq.Inputs([uq.Uniform(0, 1)] * 3)
@@ -77,6 +81,30 @@ def test_doubling_keeps_the_strata(method):
     x = CUBE.sample(16, method=method, key=2)
     assert is_latin(np.vstack([x, CUBE.enrich(x, 16, method=method, key=2)]))
 
+
+@pytest.mark.parametrize(("n", "d"), [(0, 2), (1, 3), (2, 1), (7, 1), (5, 0), (30, 2), (12, 40)])
+def test_an_initial_design_has_the_midpoint_of_every_stratum(n, d):
+    x, again = (latin.maximin(n, d, np.random.default_rng(0)) for _ in range(2))
+    assert x.shape == (n, d) and (x == again).all()
+    close(np.sort(x, axis=0) * n, np.tile(np.arange(n)[:, None] + 0.5, d))
+
+
+def test_a_small_initial_design_is_the_best_of_all_latin_hypercubes():
+    first = (np.arange(6) + 0.5) / 6
+    gaps = [spatial.distance.pdist(np.c_[first, p]).min() for p in itertools.permutations(first)]
+    designs = [latin.maximin(6, 2, np.random.default_rng(seed)) for seed in range(5)]
+    close(max(spatial.distance.pdist(x).min() for x in designs), max(gaps))
+
+
+def test_an_initial_design_avoids_the_existing_points():
+    """Without them it would repeat these points, which come from the same seed."""
+    old = latin.maximin(15, 3, np.random.default_rng(0))
+    kept = old.copy()
+    new = latin.maximin(15, 3, np.random.default_rng(0), old)
+    plain = (stats.qmc.LatinHypercube(3, scramble=False, rng=k).random(15) for k in range(100))
+    best_of_many = max(spatial.distance.pdist(np.vstack([x, old])).min() for x in plain)
+    assert is_latin(new) and (old == kept).all()
+    assert spatial.distance.pdist(np.vstack([new, old])).min() > best_of_many
 
 def test_a_sequence_is_continued_only_under_its_own_key():
     with pytest.raises(ValueError, match="Pass the key"):

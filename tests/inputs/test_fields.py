@@ -92,9 +92,9 @@ def test_brownian_motion_from_samples():
     close(field.eigenvalues, (np.pi * (np.arange(4) + 0.5)) ** -2, 0.05)
     close(np.cov(field.project(paths).T), np.eye(4), 0, 1e-8)
     close(field(np.zeros(4)), 3 * t, 0, 0.04)
-    law = uq.LogNormal(mean=1, cv=1)
+    marginal = uq.LogNormal(mean=1, cv=1)
     close(
-        uq.RandomField.fit(law.from_normal(paths), t, marginal=law, n_terms=4).eigenvalues,
+        uq.RandomField.fit(marginal.from_normal(paths), t, marginal=marginal, n_terms=4).eigenvalues,
         field.eigenvalues,
         1e-6,
     )
@@ -102,7 +102,8 @@ def test_brownian_motion_from_samples():
         uq.RandomField.fit(paths.T, t)
 
 
-def test_a_scatter_that_varies_along_the_mesh():
+@pytest.mark.optimised
+def test_a_standard_deviation_that_varies_along_the_mesh():
     t = np.linspace(0, 1, 30)
     field = uq.RandomField(t, length_scales=0.5, mean=t, std=t, tolerance=1e-9)
     shapes = field(np.eye(field.n_terms)) - t

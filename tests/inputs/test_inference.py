@@ -9,22 +9,23 @@ from jaxuq._inputs.inference import marginals
 from tests.helpers import check_export, close, finite_differences
 
 
+@pytest.mark.optimised
 def test_a_kernel_density_is_scipys():
     rng = np.random.default_rng(0)
     values = 2e11 + 1e9 * np.r_[rng.normal(size=300), rng.normal(6, 0.5, 100), 40]
-    law = uq.KernelDensity(values)
-    peer = stats.gaussian_kde(values, law.bandwidth / values.std(ddof=1))
+    marginal = uq.KernelDensity(values)
+    peer = stats.gaussian_kde(values, marginal.bandwidth / values.std(ddof=1))
     x = np.quantile(values, np.linspace(0, 1, 41))
-    close(law.pdf(x), peer(x), 5e-3)
-    close(law.cdf(x), [peer.integrate_box_1d(-np.inf, at) for at in x], 0, 5e-5)
-    close(law.std, np.hypot(values.std(), law.bandwidth), 1e-3)
+    close(marginal.pdf(x), peer(x), 5e-3)
+    close(marginal.cdf(x), [peer.integrate_box_1d(-np.inf, at) for at in x], 0, 5e-5)
+    close(marginal.std, np.hypot(values.std(), marginal.bandwidth), 1e-3)
     u = np.linspace(-12, 12, 97)
-    close(law.to_normal(law.from_normal(u)), u, 0, 1e-6)
-    close(law.pdf(x[5:8]), np.diag(finite_differences(law.cdf, x[5:8], 1e-8)), 1e-5)
-    check_export(law.from_normal, u)
+    close(marginal.to_normal(marginal.from_normal(u)), u, 0, 1e-6)
+    close(marginal.pdf(x[5:8]), np.diag(finite_differences(marginal.cdf, x[5:8], 1e-8)), 1e-5)
+    check_export(marginal.from_normal, u)
 
     with pytest.raises(TypeError, match="tabulated"):
-        jax.grad(lambda own: own.std)(law)
+        jax.grad(lambda own: own.std)(marginal)
 
     bounded = uq.KernelDensity(np.linspace(0, 1, 1001), low=0, high=1)
     close(bounded.pdf([1e-6, 0.5, 0.999, 1.1]), [1, 1, 1, 0], 0.01)
@@ -39,35 +40,35 @@ def test_a_kernel_density_is_scipys():
         ({"low": 0, "mean": (2 / np.pi) ** 0.5, "std": (1 - 2 / np.pi) ** 0.5}, stats.halfnorm()),
     ],
 )
-def test_maximum_entropy_gives_the_known_laws(given, expected):
-    law, p = uq.MaxEntropy(**given), np.array([1e-7, 0.01, 0.5, 0.9, 1 - 1e-7])
-    close(law.to_normal(expected.ppf(p)), stats.norm.ppf(p), 0, 1e-4)
+def test_maximum_entropy_gives_the_known_distributions(given, expected):
+    marginal, p = uq.MaxEntropy(**given), np.array([1e-7, 0.01, 0.5, 0.9, 1 - 1e-7])
+    close(marginal.to_normal(expected.ppf(p)), stats.norm.ppf(p), 0, 1e-4)
 
 
 def test_maximum_entropy_meets_four_moments_or_says_why_not():
-    law = uq.MaxEntropy(low=-4, mean=0, std=1, skewness=0.5, kurtosis=2.6)
+    marginal = uq.MaxEntropy(low=-4, mean=0, std=1, skewness=0.5, kurtosis=2.6)
     x = np.linspace(-4, 8, 4001)
-    density = np.asarray(law.pdf(x))
+    density = np.asarray(marginal.pdf(x))
     close([integrate.simpson(density * x**k, x=x) for k in range(5)], [1, 0, 1, 0.5, 2.6], 0, 2e-4)
     for given in ({"low": 0, "mean": 1, "std": 2}, {"low": 0, "high": 1, "mean": 0.5, "std": 0.6}):
-        with pytest.raises(ValueError, match="No law"):
+        with pytest.raises(ValueError, match="No distribution"):
             uq.MaxEntropy(**given)
     with pytest.raises(ValueError, match="two bounds"):
         uq.MaxEntropy(mean=1)
 
 
-def test_the_predictive_law_of_a_conjugate_prior_is_students():
+def test_the_predictive_distribution_of_a_conjugate_prior_is_students():
     values = np.array([31.0, 36.5, 29.0, 34.0])
 
     def family(score, precision):
         return uq.Normal(30 + score / (2 * precision) ** 0.5, precision**-0.5)
 
     prior = {"score": uq.Normal(0, 1), "precision": uq.Gamma.from_parameters(shape=3, rate=20)}
-    law, mean = uq.Predictive(family, values, prior), values.mean()
+    marginal, mean = uq.Predictive(family, values, prior), values.mean()
     rate = 20 + 2 * values.var() + 2 * 4 * (mean - 30) ** 2 / 12
     expected = stats.t(10, (60 + 4 * mean) / 6, (rate * 7 / 30) ** 0.5)
     p = np.array([1e-6, 1e-3, 0.05, 0.5, 0.999])
-    close(law.cdf(expected.ppf(p)), p, 2e-3)
+    close(marginal.cdf(expected.ppf(p)), p, 2e-3)
     # Under wide priors the posterior is a funnel. The mean integrates out exactly.
     wide = uq.Predictive(
         uq.Normal, [31, 32, 33], {"mean": uq.Normal(30, 20), "std": uq.LogNormal(mean=3, cv=1)}
@@ -84,7 +85,7 @@ def test_the_predictive_law_of_a_conjugate_prior_is_students():
 
 @pytest.mark.slow
 def test_known_families_and_parameters_are_recovered():
-    laws = {
+    peers = {
         "Normal": stats.norm(-5, 2),
         "LogNormal": stats.lognorm(0.5, 0, 2e11),
         "Gumbel": stats.gumbel_r(1e-6, 1e-6),
@@ -96,14 +97,14 @@ def test_known_families_and_parameters_are_recovered():
         "Truncated": stats.truncnorm(-0.5, np.inf, -4, 2),
     }
     rng = np.random.default_rng(0)
-    table = {name: law.rvs(3000, rng) for name, law in laws.items()}
+    table = {name: marginal.rvs(3000, rng) for name, marginal in peers.items()}
     table["KernelDensity"] = rng.normal(5 * rng.integers(2, size=3000))
     options = {
         "bounds": {"Beta": (0, 1), "Truncated": (-5, None)},
         "marginals": {"Truncated": uq.Normal},
     }
     inputs = uq.Inputs.fit(table, **options)
-    assert [type(law).__name__ for law in inputs.marginals] == list(table) and inputs.copula is None
+    assert [type(marginal).__name__ for marginal in inputs.marginals] == list(table) and inputs.copula is None
     close(inputs["LogNormal"].log_std, np.log(table["LogNormal"]).std())
     close([inputs["Weibull"].shape, inputs["Student"].dof], [1.6, 3], 0.12)
     close(inputs["Truncated"].law.location, -4, 0, 0.25)

@@ -14,10 +14,11 @@ PEERS = [stats.lognorm(0.3, scale=2), stats.gumbel_r(1, 2), stats.uniform(0, 3)]
 
 @pytest.fixture(scope="module")
 def inputs():
-    laws = {"a": PEERS[0], "k": 4.0, "b": PEERS[1], "c": PEERS[2]}
-    return uq.Inputs(laws, copula=uq.GaussianCopula(R))
+    marginals = {"a": PEERS[0], "k": 4.0, "b": PEERS[1], "c": PEERS[2]}
+    return uq.Inputs(marginals, copula=uq.GaussianCopula(R))
 
 
+@pytest.mark.optimised
 def test_density_and_transforms_against_scipy(inputs):
     u = np.random.default_rng(0).normal(size=(20, 4)) * [1, 0, 1, 1]
     z = u[:, [0, 2, 3]] @ np.linalg.cholesky(R).T
@@ -50,9 +51,9 @@ def test_from_normal_under_every_transform(inputs):
     check_transforms(inputs.from_normal, [0.3, 0.0, -1.0, 2.0])
 
     def point(theta):
-        laws = [uq.Weibull(mean=theta[0], cv=theta[1]), uq.Gumbel(mean=1, std=theta[2]), theta[3]]
+        marginals = [uq.Weibull(mean=theta[0], cv=theta[1]), uq.Gumbel(mean=1, std=theta[2]), theta[3]]
         copula = uq.GaussianCopula([[1, theta[4]], [theta[4], 1]])
-        return uq.Inputs(laws, copula=copula).from_normal(jnp.array([1.0, -2.0, 0.0]))
+        return uq.Inputs(marginals, copula=copula).from_normal(jnp.array([1.0, -2.0, 0.0]))
 
     check_transforms(point, [3.0, 0.2, 0.5, 7.0, 0.4])
 
@@ -84,18 +85,18 @@ def test_rank_correlations():
 
 
 def test_nataf_for_lognormals():
-    laws = [uq.LogNormal(mean=1, std=1)] * 2
-    copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], laws)
+    marginals = [uq.LogNormal(mean=1, std=1)] * 2
+    copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], marginals)
     close(copula.matrix[0, 1], np.log(1.995) / np.log(2))
     close(copula.matrix[0, 1], 0.996389, 1e-6)
     with pytest.raises(ValueError, match=r"between -0\.5 and 1"):
-        uq.GaussianCopula.from_pearson([[1, -0.6], [-0.6, 1]], laws)
+        uq.GaussianCopula.from_pearson([[1, -0.6], [-0.6, 1]], marginals)
 
 
 def test_nataf_keeps_the_names_of_its_marginals():
-    laws = {"a": uq.LogNormal(mean=1, std=1), "b": uq.Normal(0, 1), "c": uq.Normal(0, 1)}
-    copula = uq.GaussianCopula.from_pearson([[1, 0.7], [0.7, 1]], {k: laws[k] for k in "ca"})
-    close(uq.Inputs(laws, copula=copula).covariance[0], [1, 0, 0.7], atol=1e-9)
+    marginals = {"a": uq.LogNormal(mean=1, std=1), "b": uq.Normal(0, 1), "c": uq.Normal(0, 1)}
+    copula = uq.GaussianCopula.from_pearson([[1, 0.7], [0.7, 1]], {k: marginals[k] for k in "ca"})
+    close(uq.Inputs(marginals, copula=copula).covariance[0], [1, 0, 0.7], atol=1e-9)
 
 
 @pytest.mark.slow
@@ -106,8 +107,8 @@ def test_nataf_against_sampling_and_differences():
     close(inputs.covariance, np.cov(x.T), atol=5e-3)
 
     def entry(theta):
-        laws = [uq.LogNormal(mean=1, cv=theta[0]), uq.Normal(0, 1)]
-        return uq.GaussianCopula.from_pearson([[1, theta[1]], [theta[1], 1]], laws).matrix[0, 1]
+        marginals = [uq.LogNormal(mean=1, cv=theta[0]), uq.Normal(0, 1)]
+        return uq.GaussianCopula.from_pearson([[1, theta[1]], [theta[1], 1]], marginals).matrix[0, 1]
 
     check_gradient(entry, [0.5, 0.4])
 

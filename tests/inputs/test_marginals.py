@@ -48,20 +48,20 @@ def convert(peer):
 
 
 @jax.jit
-def profile(law, x, p):
-    return law.logpdf(x), law.pdf(x), law.cdf(x), law.sf(x), law.quantile(p), law.mean, law.std
+def profile(marginal, x, p):
+    return marginal.logpdf(x), marginal.pdf(x), marginal.cdf(x), marginal.sf(x), marginal.quantile(p), marginal.mean, marginal.std
 
 
-def check_against(peer, law):
+def check_against(peer, marginal):
     x = peer.ppf(P)
     x = np.where(x < peer.support()[1], x, peer.median())
-    logpdf, pdf, cdf, sf, quantile, mean, std = profile(law, x, P)
+    logpdf, pdf, cdf, sf, quantile, mean, std = profile(marginal, x, P)
     close(logpdf, peer.logpdf(x), 1e-8, 1e-9)
     close(pdf, peer.pdf(x), 1e-8)
     close(cdf, peer.cdf(x), 1e-8)
     close(sf, peer.sf(x), 1e-8)
     close(quantile, peer.ppf(P), 1e-8, 1e-10)
-    close(law.support, peer.support())
+    close(marginal.support, peer.support())
     return mean, std
 
 
@@ -86,13 +86,13 @@ def test_agrees_with_scipy_at_awkward_shapes(peer):
 @pytest.mark.parametrize("name", PEERS)
 def test_normal_space_round_trip_in_both_tails(name):
     peer = PEERS[name]
-    law, (low, high) = convert(peer), peer.support()
-    x = np.asarray(law.from_normal(U))
+    marginal, (low, high) = convert(peer), peer.support()
+    x = np.asarray(marginal.from_normal(U))
     assert np.isfinite(x).all() and (low <= x).all() and (x <= high).all()
     # Next to a bound other than 0, floats themselves run out.
     resolved = (x - low > 1e-7 * abs(x)) & (high - x > 1e-7 * abs(x))
     assert resolved[2] or resolved[-3]
-    close(np.asarray(law.to_normal(x))[resolved], U[resolved], 1e-8, 1e-12)
+    close(np.asarray(marginal.to_normal(x))[resolved], U[resolved], 1e-8, 1e-12)
     if name != "truncated":
         close(x[-3], peer.isf(special.ndtr(-9)), 1e-7, 1e-15)
         close(x[2], peer.ppf(special.ndtr(-9)), 1e-7)
@@ -101,9 +101,9 @@ def test_normal_space_round_trip_in_both_tails(name):
 @pytest.mark.parametrize("name", PEERS)
 def test_ends_and_outside(name):
     peer = PEERS[name]
-    law, (low, high) = convert(peer), peer.support()
+    marginal, (low, high) = convert(peer), peer.support()
     x = np.array([low - 1, low, high, high + 1, np.nan, -np.inf, np.inf])
-    _, pdf, cdf, sf, quantile, *_ = profile(law, x, np.array([0, 1, -0.1, 1.1, np.nan, 0, 0]))
+    _, pdf, cdf, sf, quantile, *_ = profile(marginal, x, np.array([0, 1, -0.1, 1.1, np.nan, 0, 0]))
     close(cdf, [0, 0, 1, 1, np.nan, 0, 1])
     close(sf, [1, 1, 0, 0, np.nan, 1, 0])
     close(np.asarray(pdf)[[0, 3, 4, 5, 6]], [0, 0, np.nan, 0, 0])
@@ -119,8 +119,8 @@ def test_differentiable_in_every_parameter(name):
 
     def outputs(values):
         changed = dict(zip(finite, values, strict=True))
-        law = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return jnp.concatenate([law.from_normal(jnp.array([-2.0, 0.0, 9.0])), law.to_normal(x)])
+        marginal = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jnp.concatenate([marginal.from_normal(jnp.array([-2.0, 0.0, 9.0])), marginal.to_normal(x)])
 
     values = np.array(leaves)[finite]
     expected = finite_differences(jax.jit(outputs), values, 1e-5)
@@ -150,20 +150,21 @@ BY_MOMENTS = [
 @pytest.mark.parametrize(("family", "options"), BY_MOMENTS)
 def test_built_by_moments(family, options):
     def moments(given):
-        law = family(mean=given[0], std=given[1], **options)
-        return jnp.stack([law.mean, law.std])
+        marginal = family(mean=given[0], std=given[1], **options)
+        return jnp.stack([marginal.mean, marginal.std])
 
-    law = family(mean=5, cv=0.2, **options)
-    close([law.mean, law.std], [5, 1])
+    marginal = family(mean=5, cv=0.2, **options)
+    close([marginal.mean, marginal.std], [5, 1])
     close(jax.jit(jax.jacrev(moments))(np.array([5.0, 1.0])), np.eye(2), atol=1e-9)
 
 
 @pytest.mark.parametrize("cv", [1e-6, 0.01, 1, 30])
-def test_weibull_reaches_any_scatter(cv):
-    law = uq.Weibull(mean=1e-9, cv=cv)
-    close([law.mean, law.std], [1e-9, cv * 1e-9])
+def test_weibull_reaches_any_coefficient_of_variation(cv):
+    marginal = uq.Weibull(mean=1e-9, cv=cv)
+    close([marginal.mean, marginal.std], [1e-9, cv * 1e-9])
 
 
+@pytest.mark.optimised
 def test_second_derivative_through_a_root():
     def tail(cv):
         return uq.Gamma(mean=2.0, cv=cv).from_normal(3.0)
@@ -176,18 +177,23 @@ def test_second_derivative_through_a_root():
 
 
 def test_truncation_far_in_a_tail():
-    law = uq.Truncated(uq.Normal(0, 1), low=12)
-    found = [law.mean, law.std, law.quantile(0.5), law.pdf(12.05)]
+    marginal = uq.Truncated(uq.Normal(0, 1), low=12)
+    found = [marginal.mean, marginal.std, marginal.quantile(0.5), marginal.pdf(12.05)]
     close(found, [12.082214, 0.081675, 12.057235, 6.622576], 0, 1e-6)
-    draws = law.sample(1000, key=0)
+    draws = marginal.sample(1000, key=0)
     assert np.isfinite(draws).all() and draws.min() >= 12
 
 
-def test_truncation_of_a_truncated_law_with_a_kink():
-    law = uq.Truncated(uq.Truncated(stats.laplace(), low=-1), high=2)
+def test_truncation_of_a_truncated_distribution_with_a_kink():
+    marginal = uq.Truncated(uq.Truncated(stats.laplace(), low=-1), high=2)
     mean = stats.laplace.expect(lb=-1, ub=2, conditional=True, points=[0])
-    close(law.mean, mean, 1e-9)
+    close(marginal.mean, mean, 1e-9)
 
+
+def test_a_truncated_scipy_distribution_can_be_truncated_again():
+    marginal = uq.Truncated(stats.halfnorm(1, 2), high=5)
+    close(marginal.support, [1, 5])
+    close(marginal.cdf(P + 2), stats.truncnorm(0, 2, 1, 2).cdf(P + 2))
 
 def test_a_distant_bound_leaves_the_gradient_alone():
     close(
@@ -197,14 +203,14 @@ def test_a_distant_bound_leaves_the_gradient_alone():
 
 
 def test_exponential_where_the_normal_cdf_rounds_to_one():
-    law = uq.Exponential(mean=1)
-    close(law.from_normal(9), 43.628149, 1e-8)
-    close(law.to_normal(law.from_normal(9)), 9)
+    marginal = uq.Exponential(mean=1)
+    close(marginal.from_normal(9), 43.628149, 1e-8)
+    close(marginal.to_normal(marginal.from_normal(9)), 9)
 
 
 def test_parameters_are_named():
-    law = uq.Gumbel.from_parameters(location=10, scale=2)
-    close([law.mean, law.std], [11.154431, 2.565100], 0, 5e-7)
+    marginal = uq.Gumbel.from_parameters(location=10, scale=2)
+    close([marginal.mean, marginal.std], [11.154431, 2.565100], 0, 5e-7)
     close(uq.Gamma.from_parameters(shape=3, rate=2).mean, 1.5)
     with pytest.raises(TypeError):
         uq.Gumbel(10, 2)
@@ -263,8 +269,8 @@ def test_numpyro_distributions():
         dist.TruncatedNormal(1, 2, low=0),
         dist.TruncatedNormal(1, 2, low=0, high=1),
     ]
-    laws = uq.Inputs(peers).marginals
-    ours = jax.jit(lambda: [law.logpdf(0.4) for law in laws])()
+    marginals = uq.Inputs(peers).marginals
+    ours = jax.jit(lambda: [marginal.logpdf(0.4) for marginal in marginals])()
     close(ours, jax.jit(lambda: [peer.log_prob(0.4) for peer in peers])(), 1e-7)
 
 
@@ -308,13 +314,13 @@ def test_a_tail_that_the_cdf_does_not_resolve_is_nan_until_sf_is_given():
 
 
 @pytest.mark.slow
-def test_a_law_from_its_cdf_alone():
-    peer, law = stats.invweibull(6, scale=2e11), Frechet(2e11)
-    close(check_against(peer, law), (peer.mean(), peer.std()), 1e-8)
+def test_a_distribution_from_its_cdf_alone():
+    peer, marginal = stats.invweibull(6, scale=2e11), Frechet(2e11)
+    close(check_against(peer, marginal), (peer.mean(), peer.std()), 1e-8)
     u = np.array([-12.0, -9, 9, 12])
     expected = np.r_[peer.ppf(special.ndtr(u[:2])), peer.isf(special.ndtr(-u[2:]))]
-    close(law.from_normal(u), expected, 1e-8)
-    close(law.to_normal(expected), u, 1e-8)
+    close(marginal.from_normal(u), expected, 1e-8)
+    close(marginal.to_normal(expected), u, 1e-8)
     close(
         jax.jit(jax.grad(lambda s: Frechet(s).from_normal(u).sum()))(2e11),
         expected.sum() / 2e11,
@@ -323,7 +329,7 @@ def test_a_law_from_its_cdf_alone():
 
 
 @pytest.mark.parametrize(("centre", "width"), [(0.0, 1e-12), (-2e11, 1e9), (3.0, 1.0)])
-def test_a_law_of_ones_own_in_any_units(centre, width):
+def test_a_users_distribution_in_any_units(centre, width):
     u = np.array([-9.0, -1, 0.5, 9])
     expected = special.log_ndtr(u) - special.log_ndtr(-u)
     close((Sigmoid(centre, width).from_normal(u) - centre) / width, expected, 1e-7)

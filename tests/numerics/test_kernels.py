@@ -55,6 +55,7 @@ def test_derivatives_where_points_coincide(kernel, curvature):
         close(hessian, curvature * np.eye(2), atol=1e-5)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kernel", [uq.Matern(nu=0.5), uq.Matern(product=True), OwnMatern()])
 def test_under_every_transform(kernel):
     x = np.random.default_rng(0).random((4, 2))

@@ -13,6 +13,7 @@ from tests.helpers import close
 U = np.array([-300, -40, -35.1, -34.9, -20, -9, -1, 0, 0.3, 7.9, 9, 20, 37])
 
 
+@pytest.mark.optimised
 def test_log_ndtr_and_its_inverse_in_both_tails():
     close(jax.jit(log_ndtr)(U), special.log_ndtr(U), 1e-12)
     close(jax.jit(normal_score)(special.log_ndtr(U), special.log_ndtr(-U)), U, 1e-13, 1e-15)
@@ -48,6 +49,7 @@ def test_roots_are_found_from_afar_or_are_nan():
     close(roots(np.zeros(4)), np.r_[np.tan(targets[:3]), np.nan])
 
 
+@pytest.mark.optimised
 def test_the_vectorised_logarithm_and_normal_quantile():
     rng = np.random.default_rng(0)
     x = np.r_[np.exp(rng.uniform(-700, 700, 5000)), rng.uniform(0, 2, 5000), 0, np.inf, -1, np.nan]

@@ -1,1 +1,1 @@
-"""Dependence between inputs, acting on their normal scores z = Φ⁻¹(F(x))."""
+"""Copulas: the dependence between inputs, acting on their normal scores z = Φ⁻¹(F(x))."""

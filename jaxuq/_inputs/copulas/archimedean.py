@@ -1,4 +1,4 @@
-"""Clayton's, Gumbel's and Frank's copulas of two inputs."""
+"""The bivariate Archimedean copulas of Clayton, Gumbel and Frank."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -13,75 +13,76 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.copulas import pairs
-from jaxuq._inputs.copulas.base import FARTHEST, Copula
-from jaxuq._inputs.marginals.family import settled
+from jaxuq._inputs.copulas.base import MAX_SCORE
+from jaxuq._inputs.copulas.blocks import SingleBlock
+from jaxuq._inputs.marginals.family import to_numpy_if_known
 from jaxuq._numerics.roots import increasing_root
 
 SIGNS = {0: (1.0, 1.0), 90: (-1.0, 1.0), 180: (-1.0, -1.0), 270: (1.0, -1.0)}
-"""What each rotation does to the two scores."""
+"""The signs by which each rotation multiplies the two normal scores."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
-class Archimedean(Copula):
-    """A family of one parameter. A rotation of 90 turns the first input over, 270 the second, and
-    180 both, as in vinecopulib."""
+class Archimedean(SingleBlock):
+    """A bivariate copula with one parameter, `theta`. A `rotation` of 90 degrees reflects the first
+    input, 270 the second, and 180 both, as in vinecopulib."""
 
     theta: AnyArray
     rotation: int = eqx.field(static=True)
 
     _family: ClassVar[str]
+    _size: ClassVar[int] = 2
 
     def __init__(self, theta: ArrayLike, *, rotation: int = 0) -> None:
         self.theta, self.rotation = self._checked(checks.scalar(theta, "theta")), _angle(rotation)
 
     @classmethod
     def from_kendall(cls, tau: ArrayLike, *, rotation: int = 0) -> Self:
-        """The copula with this rank correlation, which is negative at a rotation of 90 or 270."""
+        """The copula with this Kendall's τ, which is negative for a rotation of 90 or 270."""
         tau = checks.scalar(tau, "tau")
         tau = checks.require(tau, abs(tau) < 1, "`tau` must lie between -1 and 1; got {}.")
         plain = tau * np.prod(SIGNS[_angle(rotation)])
         if cls._family != "frank":
-            message = (
-                "A negative `tau` needs a `rotation` of 90 or 270, and a positive one 0 or 180."
-            )
+            message = "A negative `tau` needs a `rotation` of 90 or 270, a positive one 0 or 180."
             plain = checks.require(plain, plain >= 0, message)
         return cls(cls._theta(plain), rotation=rotation)
 
     @property
     def kendall(self) -> Array:
-        """Kendall's rank correlation."""
+        """Kendall's rank correlation τ of the two inputs."""
         return jnp.asarray(self._tau(self.theta) * np.prod(SIGNS[self.rotation]))
 
     @staticmethod
     @abc.abstractmethod
-    def _checked(theta: AnyArray) -> AnyArray: ...
+    def _checked(theta: AnyArray) -> AnyArray:
+        """Return `theta`, after checking that it is in the family's range."""
 
     @staticmethod
     @abc.abstractmethod
-    def _tau(theta: AnyArray) -> AnyArray: ...
+    def _tau(theta: AnyArray) -> AnyArray:
+        """Kendall's τ of the unrotated copula with this parameter."""
 
     @staticmethod
     @abc.abstractmethod
-    def _theta(tau: AnyArray) -> AnyArray: ...
+    def _theta(tau: AnyArray) -> AnyArray:
+        """The parameter of the unrotated copula with this Kendall's τ."""
 
-    @property
-    def _size(self) -> int:
-        return 2
-
-    def _apply(self, name: str, z: Array, first: Any) -> Array:
-        """One of the family's functions, with the variable `first` as its first argument."""
+    def _apply(self, name: str, z: Array, swapped: Any) -> Array:
+        """Evaluate the function `name` of the family's `Pair` at the normal scores `(2, n)`,
+        allowing for the rotation. Where `swapped`, the second variable is its first argument."""
         signs = np.array(SIGNS[self.rotation])[:, None]
-        z = jnp.clip(z, -FARTHEST, FARTHEST) * signs
-        a, b = jnp.where(first, z[::-1], z)
+        z = jnp.clip(z, -MAX_SCORE, MAX_SCORE) * signs
+        a, b = jnp.where(swapped, z[::-1], z)
         value = getattr(pairs.FAMILIES[self._family], name)(jnp.reshape(self.theta, 1), a, b)
-        return value if name == "log_density" else value * jnp.where(first, signs[1], signs[0])
+        return value if name == "log_density" else value * jnp.where(swapped, signs[1], signs[0])
 
     def _correlate(self, u: Array) -> Array:
-        return jnp.stack([u[0], self._apply("inverse", u, True)])
+        return jnp.stack([u[0], self._apply("h_inverse", u, True)])
 
     def _decorrelate(self, z: Array) -> Array:
-        return jnp.stack([z[0], jnp.where(jnp.isinf(z[1]), z[1], self._apply("given", z, True))])
+        u = self._apply("h_function", z, True)
+        return jnp.stack([z[0], jnp.where(jnp.isinf(z[1]), z[1], u)])
 
     def _log_density(self, z: Array) -> Array:
         return self._apply("log_density", z, False)
@@ -89,13 +90,12 @@ class Archimedean(Copula):
     def _redraw(self, z: Array, keep: Array, fresh: Array, key: Array) -> tuple[Array, Array]:
         start, second = jnp.where(keep, z, fresh), ~keep[1]
         drawn = jnp.stack([~keep[0] & keep[1], second])
-        return jnp.where(drawn, self._apply("inverse", start, second), start), jnp.zeros(
-            z.shape[1], bool
-        )
+        moved = jnp.where(drawn, self._apply("h_inverse", start, second), start)
+        return moved, jnp.zeros(z.shape[1], bool)
 
     def _label(self) -> str:
-        turned = f", rotation={self.rotation}" * bool(self.rotation)
-        return f"{type(self).__name__}({float(self.theta):.4g}{turned})"
+        rotation = f", rotation={self.rotation}" * bool(self.rotation)
+        return f"{type(self).__name__}({float(self.theta):.4g}{rotation})"
 
     def _summary(self) -> Summary:
         return Summary(self._label(), {"Kendall's tau": self.kendall})
@@ -108,7 +108,7 @@ def _angle(rotation: Any) -> int:
 
 
 class ClaytonCopula(Archimedean):
-    """Two inputs that are most alike when both are low. `theta` is positive.
+    """Clayton's copula of two inputs, which has lower tail dependence. `theta` is positive.
 
     Examples:
         >>> print(uq.ClaytonCopula.from_kendall(0.5).theta)
@@ -131,7 +131,7 @@ class ClaytonCopula(Archimedean):
 
 
 class GumbelCopula(Archimedean):
-    """Two inputs that are most alike when both are high. `theta` is at least 1.
+    """Gumbel's copula of two inputs, which has upper tail dependence. `theta` is at least 1.
 
     Examples:
         >>> print(uq.GumbelCopula(2, rotation=90).kendall)
@@ -154,7 +154,8 @@ class GumbelCopula(Archimedean):
 
 
 class FrankCopula(Archimedean):
-    """Two inputs whose extremes do not come together. `theta` has the sign of their dependence.
+    """Frank's copula of two inputs, which has no tail dependence. `theta` has the sign of their
+    correlation.
 
     Examples:
         >>> print(f"{uq.FrankCopula.from_kendall(-0.5).theta:.3f}")
@@ -169,7 +170,8 @@ class FrankCopula(Archimedean):
 
     @staticmethod
     def _tau(theta: AnyArray) -> AnyArray:
-        """4/θ² times the integral of t/(eᵗ − 1) − 1 + t/2 up to θ, by Gauss's rule."""
+        """Kendall's τ is 4/θ² times the integral of t/(eᵗ − 1) − 1 + t/2 from 0 to θ. It is
+        computed by Gauss-Legendre quadrature, with a series near t = 0."""
         xp, share = namespace(theta), (_NODES + 1) / 2
         t = theta * share
         small = xp.abs(t) < 1e-2
@@ -180,4 +182,8 @@ class FrankCopula(Archimedean):
     @staticmethod
     def _theta(tau: AnyArray) -> AnyArray:
         guess = jnp.zeros_like(jnp.asarray(tau))
-        return settled(increasing_root(lambda t: FrankCopula._tau(t) - tau, guess, 10.0))
+        return to_numpy_if_known(increasing_root(lambda t: FrankCopula._tau(t) - tau, guess, 10.0))
+
+
+ARCHIMEDEAN: dict[str, Any] = {c._family: c for c in (ClaytonCopula, GumbelCopula, FrankCopula)}
+"""The three classes, by the names of their families."""

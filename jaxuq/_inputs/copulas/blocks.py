@@ -1,4 +1,4 @@
-"""Groups of inputs that are independent of each other."""
+"""Copulas of mutually independent groups of inputs."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,11 +19,11 @@ from jaxuq._inputs.marginals.base import Marginal
 
 
 class BlockCopula(Copula):
-    """A copula for each of some groups of inputs. The groups, and all other inputs, are
-    independent.
+    """A copula for each of several groups of inputs. The groups are independent of each other, and
+    of all the other inputs.
 
     Args:
-        blocks: A dict from a tuple of the inputs' names, or positions, to their copula.
+        blocks: A dict from a tuple of input names, or positions, to the copula of those inputs.
 
     Examples:
         >>> copula = uq.BlockCopula({("wind", "wave"): uq.GumbelCopula(2.0)})
@@ -34,8 +34,8 @@ class BlockCopula(Copula):
 
     groups: tuple[tuple[str | int, ...], ...] = eqx.field(static=True)
     copulas: tuple[Copula, ...]
-    _places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    _width: int = eqx.field(static=True)
+    _columns: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    _n_inputs: int = eqx.field(static=True)
 
     def __init__(self, blocks: Mapping[tuple[str | int, ...], Copula]) -> None:
         checks.instance(blocks, "blocks", Mapping, 'a dict such as {("E", "P"): copula}')
@@ -46,31 +46,30 @@ class BlockCopula(Copula):
                 raise InvalidValueError(
                     f"The copula of {listing(group)} has {copula._size} variables."
                 )
-            labels = copula._variables or getattr(copula, "_names", None) or group
+            labels = getattr(copula, "_names", None) or group
             if labels != group and all(isinstance(name, str) for name in group):
                 raise InvalidValueError(f"The copula of {listing(group)} is for {listing(labels)}.")
         self.groups, self.copulas = tuple(blocks), tuple(blocks.values())
         ends = np.cumsum([0, *map(len, self.groups)]).tolist()
-        self._places = tuple(tuple(range(*pair)) for pair in itertools.pairwise(ends))
-        self._width = ends[-1]
+        self._columns = tuple(tuple(range(*pair)) for pair in itertools.pairwise(ends))
+        self._n_inputs = ends[-1]
 
     @property
     def _size(self) -> int:
-        return self._width
+        return self._n_inputs
 
     def _each(self) -> Iterator[tuple[np.ndarray, Copula]]:
-        return zip(map(np.array, self._places), self.copulas, strict=True)
+        """The rows of each block among the variables, and the block's copula."""
+        return zip(map(np.array, self._columns), self.copulas, strict=True)
 
     def _aligned(self, names: Sequence[str], random: Sequence[int]) -> Self:
-        places = tuple(tuple(checks.position(n, names) for n in group) for group in self.groups)
-        every = [i for group in places for i in group]
+        columns = tuple(tuple(checks.position(n, names) for n in group) for group in self.groups)
+        every = [i for group in columns for i in group]
         for i in every:
             if i not in random or every.count(i) > 1:
-                problem = (
-                    "is in `copula` twice" if i in random else "is a constant, but in `copula`"
-                )
-                raise InvalidValueError(f"Input {names[i]!r} {problem}.")
-        return replace(self, _places=places, _width=len(names))
+                problem = "in `copula` twice" if i in random else "a constant, but in `copula`"
+                raise InvalidValueError(f"Input {names[i]!r} is {problem}.")
+        return replace(self, _columns=columns, _n_inputs=len(names))
 
     def _correlate(self, u: Array) -> Array:
         for rows, copula in self._each():
@@ -87,13 +86,13 @@ class BlockCopula(Copula):
         return sum(parts, jnp.zeros(z.shape[1]))
 
     def _dependent(self) -> np.ndarray:
-        dependent = np.zeros(self._width, bool)
+        dependent = np.zeros(self._n_inputs, bool)
         for rows, copula in self._each():
             dependent[rows] = copula._dependent()
         return dependent
 
     def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
-        matrix = jnp.eye(self._width)
+        matrix = jnp.eye(self._n_inputs)
         for rows, copula in self._each():
             own = copula._pearson(tuple(marginals[i] for i in rows))
             matrix = matrix.at[np.ix_(rows, rows)].set(own)
@@ -110,3 +109,18 @@ class BlockCopula(Copula):
         pairs = zip(self.groups, self.copulas, strict=True)
         rows: list[Any] = [(", ".join(map(str, g)), own._label()) for g, own in pairs]
         return Summary("BlockCopula", header=("inputs", "copula"), rows=rows)
+
+
+class SingleBlock(Copula):
+    """A copula that becomes one block of a `BlockCopula` if it does not join all the inputs in
+    their order. A subclass may name the inputs that it joins in a field `_names`."""
+
+    def _aligned(self, names: Sequence[str], random: Sequence[int]) -> Copula:
+        own = getattr(self, "_names", None) or tuple(names[i] for i in random)
+        if len(own) != self._size:
+            raise InvalidValueError(
+                f"`copula` has {self._size} variables, but {len(random)} inputs are random. Say "
+                "which it joins, as in `uq.BlockCopula({('E', 'P'): copula})`."
+            )
+        block = BlockCopula({own: self})._aligned(names, random)
+        return self if own == tuple(names) else block

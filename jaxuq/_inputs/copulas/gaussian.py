@@ -1,4 +1,4 @@
-"""The Gaussian copula."""
+"""The Gaussian copula, and the checks and printing of a correlation matrix."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,13 +16,18 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import assemble
 from jaxuq._inputs.copulas import nataf
-from jaxuq._inputs.copulas.base import Copula, regression
+from jaxuq._inputs.copulas.base import Copula, conditional_mean
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 
+_ROUNDING, _INFINITE_SCORE = 1e-6, 1e15
+"""A matrix may miss symmetry or a unit diagonal by the first, as one stored in float32 does. The
+second replaces the infinite score at the end of a support, which would make other inputs NaN."""
+
 
 def correlation_matrix(matrix: ArrayLike) -> AnyArray:
-    """A checked symmetric matrix with a unit diagonal and entries in [−1, 1]."""
+    """Check that a matrix is symmetric, with a unit diagonal and entries in [−1, 1], and return it
+    as an array. The rows of a data frame are put in the order of its columns."""
     labels = column_labels(matrix)
     if labels and set(getattr(matrix, "index", ())) == set(labels):
         matrix = matrix.loc[labels]
@@ -31,27 +36,25 @@ def correlation_matrix(matrix: ArrayLike) -> AnyArray:
         raise InvalidValueError(f"`matrix` must be square; got shape {matrix.shape}.")
     xp = namespace(matrix)
     matrix, identity = xp.asarray(matrix), np.eye(len(matrix), dtype=bool)
+    unit_diagonal = xp.abs(xp.diag(matrix) - 1) < _ROUNDING
     for holds, need in (
-        (
-            xp.abs(xp.diag(matrix) - 1) < 1e-6,
-            "have 1 on its diagonal (correlations, not covariances)",
-        ),
+        (unit_diagonal, "have 1 on its diagonal (correlations, not covariances)"),
         (identity | (xp.abs(matrix) <= 1), "have entries between -1 and 1"),
-        (xp.abs(matrix - matrix.T) < 1e-6, "be symmetric"),
+        (xp.abs(matrix - matrix.T) < _ROUNDING, "be symmetric"),
     ):
         matrix = checks.require(matrix, holds, f"`matrix` must {need}; got\n{{}}")
     return xp.where(identity, 1.0, (matrix + matrix.T) / 2)
 
 
 class GaussianCopula(Copula):
-    """The Gaussian copula, by the correlation matrix of the inputs' normal scores.
+    """The Gaussian copula, given by the correlation matrix of the inputs' normal scores.
 
-    The matrix covers all the inputs in order, or all but the constants. A pandas frame is matched
-    by name, and may leave out inputs that are independent.
+    The matrix covers all the inputs in order, or all but the constants. A pandas data frame is
+    matched by name, and may leave out inputs that are independent.
 
     Examples:
-        >>> laws = [uq.LogNormal(mean=1, std=1)] * 2
-        >>> copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], laws)
+        >>> marginals = [uq.LogNormal(mean=1, std=1)] * 2
+        >>> copula = uq.GaussianCopula.from_pearson([[1, 0.995], [0.995, 1]], marginals)
         >>> print(f"{copula.matrix[0, 1]:.6f}")
         0.996389
     """
@@ -70,23 +73,26 @@ class GaussianCopula(Copula):
 
     @classmethod
     def from_spearman(cls, matrix: ArrayLike) -> Self:
-        """The copula with these Spearman rank correlations."""
+        """The Gaussian copula with this matrix of Spearman's rank correlations ρ. Its own
+        correlations are 2 sin(πρ/6)."""
         rho = correlation_matrix(matrix)
         return cls._converted(2 * namespace(rho).sin(math.pi / 6 * rho), matrix_labels(matrix))
 
     @classmethod
     def from_kendall(cls, matrix: ArrayLike) -> Self:
-        """The copula with these Kendall rank correlations."""
+        """The Gaussian copula with this matrix of Kendall's rank correlations τ. Its own
+        correlations are sin(πτ/2)."""
         tau = correlation_matrix(matrix)
         return cls._converted(namespace(tau).sin(math.pi / 2 * tau), matrix_labels(matrix))
 
     @classmethod
     def from_pearson(cls, matrix: ArrayLike, marginals: Any) -> Self:
-        """The copula that gives these marginals these Pearson correlations: the Nataf model.
+        """The Gaussian copula that gives these marginals these Pearson correlations, which is the
+        Nataf model.
 
-        A pure function, differentiable in the matrix and in the marginals. A correlation that the
-        marginals cannot attain is refused. `marginals` is a list in the inputs' order, or a dict
-        or an `Inputs`, whose names then label the copula.
+        This is a pure function, differentiable in the matrix and in the marginals. A correlation
+        that the marginals cannot attain is refused. `marginals` is a list in the inputs' order, or
+        a dict or an `Inputs`, whose names then label the copula.
         """
         rho = correlation_matrix(matrix)
         labels = matrix_labels(matrix)
@@ -98,24 +104,23 @@ class GaussianCopula(Copula):
         names: tuple[Any, ...] = labels or tuple(named)
         if len(names) != len(rho) or not set(names) <= set(named):
             raise InvalidValueError(
-                f"`marginals` must give one law for each of the {len(rho)} rows of `matrix`; got "
-                f"{listing(list(named))}."
+                f"`marginals` must give one distribution for each of the {len(rho)} rows of "
+                f"`matrix`; got {listing(list(named))}."
             )
-        laws = tuple(as_marginal(named[name], f"Marginal {name!r}") for name in names)
-        return cls._converted(
-            nataf.copula_correlation(rho, laws, names), names if has_names else None
-        )
+        ordered = tuple(as_marginal(named[name], f"Marginal {name!r}") for name in names)
+        converted = nataf.copula_correlation(rho, ordered, names)
+        return cls._converted(converted, names if has_names else None)
 
     def _correlate(self, u: Array) -> Array:
         return jnp.linalg.cholesky(self.matrix) @ u
 
     def _decorrelate(self, z: Array) -> Array:
-        # An infinite score, at the end of a support, must not turn its neighbours into NaN.
-        u = solve_triangular(jnp.linalg.cholesky(self.matrix), jnp.clip(z, -1e15, 1e15), lower=True)
+        finite = jnp.clip(z, -_INFINITE_SCORE, _INFINITE_SCORE)
+        u = solve_triangular(jnp.linalg.cholesky(self.matrix), finite, lower=True)
         return jnp.where(jnp.isinf(z), z, u)
 
     def _log_density(self, z: Array) -> Array:
-        z = jnp.clip(z, -1e15, 1e15)
+        z = jnp.clip(z, -_INFINITE_SCORE, _INFINITE_SCORE)
         u = self._decorrelate(z)
         log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))).sum()
         return 0.5 * ((z - u) * (z + u)).sum(axis=0) - log_determinant
@@ -126,7 +131,7 @@ class GaussianCopula(Copula):
 
     def _redraw(self, z: Array, keep: Array, fresh: Array, key: Array) -> tuple[Array, Array]:
         other = self._correlate(fresh)
-        moved = other + regression(self.matrix, keep, z - other)
+        moved = other + conditional_mean(self.matrix, keep, z - other)
         return jnp.where(keep, z, moved), jnp.zeros(z.shape[1], bool)
 
     def _pearson(self, marginals: tuple[Marginal, ...]) -> Array:
@@ -143,8 +148,8 @@ class GaussianCopula(Copula):
             places = list(range(d) if size == d else random)
         else:
             raise InvalidValueError(f"`copula` has {size} variables, but there are {d} inputs.")
-        spread = np.eye(d)[:, places]
-        matrix = spread @ self.matrix @ spread.T + np.diag(1 - spread.sum(axis=1))
+        embedding = np.eye(d)[:, places]
+        matrix = embedding @ self.matrix @ embedding.T + np.diag(1 - embedding.sum(axis=1))
         for i in set(range(d)) - set(random):
             alone = (matrix[i] == 0) | (np.arange(d) == i)
             message = f"Input {names[i]!r} is a constant, so `copula` cannot correlate it."
@@ -155,23 +160,28 @@ class GaussianCopula(Copula):
         return "GaussianCopula" + (f"({self.matrix[0, 1]:.3g})" if self._size == 2 else "")
 
     def _summary(self) -> Summary:
-        names = self._names or [str(i + 1) for i in range(len(self.matrix))]
-        pairs = zip(*np.nonzero(np.triu(np.asarray(self.matrix), 1)), strict=True)
-        rows = [(names[i], names[j], self.matrix[i, j]) for i, j in pairs]
-        title = f"GaussianCopula of {len(names)} variables"
-        return Summary(title, header=("variable", "with", "correlation"), rows=rows)
+        return correlation_table("GaussianCopula", self.matrix, self._names, {})
+
+
+def correlation_table(family: str, matrix: AnyArray, names: Any, facts: dict[str, Any]) -> Summary:
+    """The printed summary of a copula, with a row for each correlation that is not zero."""
+    names = names or [str(i + 1) for i in range(len(matrix))]
+    pairs = zip(*np.nonzero(np.triu(np.asarray(matrix), 1)), strict=True)
+    rows = [(names[i], names[j], matrix[i, j]) for i, j in pairs]
+    title = f"{family} of {len(names)} variables"
+    return Summary(title, facts, ("variable", "with", "correlation"), rows)
 
 
 def matrix_labels(matrix: ArrayLike) -> tuple[str, ...] | None:
-    """The names of a frame's variables."""
+    """The column names of a data frame, or None for a plain matrix."""
     labels = column_labels(matrix)
     return None if labels is None else tuple(map(str, labels))
 
 
 def positive_definite(matrix: AnyArray) -> AnyArray:
-    """`matrix`, unless it is known not to be."""
+    """Return `matrix`, after checking that it is positive definite unless it is traced."""
     if is_traced(matrix):
-        return matrix  # Its Cholesky factor is NaN if it is not.
+        return matrix  # The Cholesky factor of an indefinite matrix is NaN.
     smallest = np.linalg.eigvalsh(matrix)[0]
     if smallest <= len(matrix) * np.finfo(float).eps:
         raise InvalidValueError(

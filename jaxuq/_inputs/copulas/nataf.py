@@ -1,8 +1,9 @@
-"""Pearson correlation under a Gaussian copula, and its inverse (Liu & Der Kiureghian 1986).
+"""The Nataf model: Pearson correlations under a Gaussian copula, and the inverse problem (Liu & Der
+Kiureghian 1986).
 
 By Mehler's formula, two inputs whose normal scores have correlation r have the Pearson correlation
 Σ aₖ bₖ rᵏ, where aₖ and bₖ are the Hermite coefficients of the standardised inputs. So one
-quadrature per input serves every pair and every r.
+quadrature for each input serves every pair and every r.
 """
 
 from collections.abc import Sequence
@@ -20,12 +21,15 @@ from jaxuq._inputs.marginals.groups import map_marginals
 from jaxuq._numerics.roots import increasing_root
 
 _TERMS = 128
+"""The length of the series. Its terms decay slowly only for marginals that are far from normal, at
+correlations near ±1."""
 
 
-def _hermite_coefficients(law: Marginal) -> Array:
-    """Coefficients 1 to `_TERMS` of the standardised input; 0 for a constant."""
-    u, x, weights = law._rule()
-    mean, std = law._mean_and_std()
+def _hermite_coefficients(marginal: Marginal) -> Array:
+    """The Hermite coefficients of degrees 1 to `_TERMS` of the standardised input. They are 0 for a
+    constant."""
+    u, x, weights = marginal._rule()
+    mean, std = marginal._mean_and_std()
     weighted = weights * (x - mean) / jnp.where(std > 0, std, 1.0)
 
     def next_degree(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -37,6 +41,8 @@ def _hermite_coefficients(law: Marginal) -> Array:
 
 
 def _series(coefficients: Array, r: Array) -> Array:
+    """Mehler's series for every pair of inputs, `(d, d)`, by Horner's rule."""
+
     def horner(total: Array, column: Array) -> tuple[Array, None]:
         return (total + jnp.outer(column, column)) * r, None
 
@@ -44,19 +50,20 @@ def _series(coefficients: Array, r: Array) -> Array:
 
 
 @jax.jit
-def pearson_correlation(matrix: Array, laws: tuple[Marginal, ...]) -> Array:
-    """The Pearson correlations of `laws` under the Gaussian copula with this matrix."""
-    pearson = _series(map_marginals(_hermite_coefficients, laws), matrix)
-    return jnp.where(np.eye(len(laws), dtype=bool), 1.0, pearson)
+def pearson_correlation(matrix: Array, marginals: tuple[Marginal, ...]) -> Array:
+    """The Pearson correlation matrix of `marginals` under the Gaussian copula with this matrix."""
+    pearson = _series(map_marginals(_hermite_coefficients, marginals), matrix)
+    return jnp.where(np.eye(len(marginals), dtype=bool), 1.0, pearson)
 
 
 @jax.jit
-def _solve(pearson: Array, laws: tuple[Marginal, ...]) -> tuple[Array, Array, Array]:
-    """The copula's matrix, NaN where none exists; and the attainable range of each entry."""
-    coefficients = map_marginals(_hermite_coefficients, laws)
+def _solve(pearson: Array, marginals: tuple[Marginal, ...]) -> tuple[Array, Array, Array]:
+    """The copula's matrix, with NaN where no solution exists, and the lowest and highest Pearson
+    correlation that each pair can attain."""
+    coefficients = map_marginals(_hermite_coefficients, marginals)
     coefficients = jnp.where(jnp.isfinite(coefficients), coefficients, 0.0)
     lowest, highest = (_series(coefficients, jnp.full_like(pearson, r)) for r in (-1.0, 1.0))
-    diagonal = np.eye(len(laws), dtype=bool)
+    diagonal = np.eye(len(marginals), dtype=bool)
     solvable = (lowest < pearson) & (pearson < highest) & ~diagonal
 
     def mismatch(t: Array) -> Array:
@@ -68,10 +75,11 @@ def _solve(pearson: Array, laws: tuple[Marginal, ...]) -> tuple[Array, Array, Ar
 
 
 def copula_correlation(
-    pearson: AnyArray, laws: tuple[Marginal, ...], names: Sequence[Any]
+    pearson: AnyArray, marginals: tuple[Marginal, ...], names: Sequence[Any]
 ) -> AnyArray:
-    """The matrix of the Gaussian copula that gives `laws` these Pearson correlations."""
-    solution = _solve(pearson, laws)
+    """The matrix of the Gaussian copula that gives `marginals` these Pearson correlations. One that
+    they cannot attain raises an error, or gives NaN if it is traced."""
+    solution = _solve(pearson, marginals)
     if is_traced(solution):
         return solution[0]
     matrix, lowest, highest = map(np.asarray, solution)

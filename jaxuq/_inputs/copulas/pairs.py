@@ -1,8 +1,8 @@
-"""Exchangeable copulas of two variables, as functions of normal scores.
+"""Exchangeable pair copulas, as functions of two normal scores.
 
-Each gives the log density; the score of the first variable given the second (its h-function); and
-the inverse of that. Archimedean ones work with ℓ = log(−log p), which resolves p near both 0 and 1.
-The formulas are those of Joe (2014), chapter 4, rearranged so that nothing cancels.
+Each family gives its log density, its h-function, and the inverse of its h-function. The
+Archimedean ones work with ℓ = log(−log p), which resolves p near both 0 and 1. The formulas are
+those of Joe (2014), chapter 4, rearranged so that nothing cancels.
 """
 
 from collections.abc import Callable
@@ -21,86 +21,95 @@ from jaxuq._numerics.roots import increasing_root
 from jaxuq._numerics.special import log_log_ndtr, log_ndtr
 
 Function = Callable[[Array, Array, Array], Array]
-"""Of the parameters `(2,)` and two arrays of scores."""
+"""A function of a pair copula's parameters, `(2,)`, and of two arrays of normal scores."""
 
 _SMALL = -36.0
 """Below this, log(1 + eᵗ) is eᵗ to rounding."""
 
 
 class Pair(NamedTuple):
-    """A family."""
+    """The three functions of a family of pair copulas.
+
+    Attributes:
+        log_density: The copula's log density.
+        h_function: The h-function, as a normal score: Φ⁻¹ of the first variable's CDF given the
+            second.
+        h_inverse: The inverse of the h-function in its first variable.
+    """
 
     log_density: Function
-    given: Function
-    inverse: Function
+    h_function: Function
+    h_inverse: Function
 
 
 def _log_softplus(t: Array) -> Array:
+    """The function log(log(1 + eᵗ)), without underflow."""
     return jnp.where(t < _SMALL, t, jnp.log(softplus(jnp.maximum(t, _SMALL))))
 
 
 def _log_expm1_exp(t: Array) -> Array:
-    """The inverse of `_log_softplus`."""
+    """The function log(exp(eᵗ) − 1), which inverts `_log_softplus`."""
     s = jnp.exp(jnp.maximum(t, _SMALL))
     return jnp.where(t < _SMALL, t, s + special.log1mexp(-s))
 
 
 def _score(level: Array) -> Array:
-    """The inverse of `log_log_ndtr`."""
+    """The normal score z with log(−log Φ(z)) = `level`."""
     return special.normal_score(-jnp.exp(level), _log_expm1_exp(level) - jnp.exp(level))
 
 
-def _gaussian_given(p: Array, a: Array, b: Array) -> Array:
+def _gaussian_h(p: Array, a: Array, b: Array) -> Array:
     return (a - p[0] * b) / jnp.sqrt(1 - p[0] ** 2)
 
 
 GAUSSIAN = Pair(
-    lambda p, a, b: (a**2 - _gaussian_given(p, a, b) ** 2 - jnp.log1p(-(p[0] ** 2))) / 2,
-    _gaussian_given,
+    lambda p, a, b: (a**2 - _gaussian_h(p, a, b) ** 2 - jnp.log1p(-(p[0] ** 2))) / 2,
+    _gaussian_h,
     lambda p, w, b: p[0] * b + w * jnp.sqrt(1 - p[0] ** 2),
 )
 
 
 def student(dof: Array, like: Array) -> Student:
-    """Standard laws, one for each entry of `like`."""
+    """Standard Student distributions, one for each entry of `like`, as one batched marginal."""
     return assemble(Student, dof=jnp.broadcast_to(dof, like.shape), location=0.0, scale=1.0)
 
 
 def student_log_density(dof: Array, t: Array, white: Array) -> Array:
-    """Of the Student copula, without its determinant, at the variables `t`, `(d, n)`, which are
-    `white` once uncorrelated."""
+    """The log density of the Student copula, without its determinant term. `t` holds the Student
+    variables, `(d, n)`, and `white` the same after whitening."""
     d = len(t)
     constant = gammaln((dof + d) / 2) + (d - 1) * gammaln(dof / 2) - d * gammaln((dof + 1) / 2)
     joint = (dof + d) * jnp.log1p((white**2).sum(axis=0) / dof)
     return constant + ((dof + 1) * jnp.log1p(t**2 / dof).sum(axis=0) - joint) / 2
 
 
-def _student_spread(p: Array, t: Array) -> Array:
+def _student_scale(p: Array, t: Array) -> Array:
+    """The scale of one Student variable given that the other equals `t`."""
     return jnp.sqrt((p[1] + t**2) * (1 - p[0] ** 2) / (p[1] + 1))
 
 
 def _student_density(p: Array, a: Array, b: Array) -> Array:
     t = student(p[1], both := jnp.stack([a, b])).from_normal(both)
-    white = jnp.stack([_gaussian_given(p, t[0], t[1]), t[1]])
+    white = jnp.stack([_gaussian_h(p, t[0], t[1]), t[1]])
     return student_log_density(p[1], t, white) - jnp.log1p(-(p[0] ** 2)) / 2
 
 
-def _student_given(p: Array, a: Array, b: Array) -> Array:
+def _student_h(p: Array, a: Array, b: Array) -> Array:
     s, t = student(p[1], both := jnp.stack([a, b])).from_normal(both)
-    return student(p[1] + 1, a).to_normal((s - p[0] * t) / _student_spread(p, t))
+    return student(p[1] + 1, a).to_normal((s - p[0] * t) / _student_scale(p, t))
 
 
 def _student_inverse(p: Array, w: Array, b: Array) -> Array:
     dof = jnp.stack([jnp.full_like(w, p[1] + 1), jnp.full_like(w, p[1])])
     s, t = student(dof, dof).from_normal(jnp.stack([w, b]))
-    return student(p[1], w).to_normal(p[0] * t + s * _student_spread(p, t))
+    return student(p[1], w).to_normal(p[0] * t + s * _student_scale(p, t))
 
 
-STUDENT = Pair(_student_density, _student_given, _student_inverse)
+STUDENT = Pair(_student_density, _student_h, _student_inverse)
 
 
 def _clayton_odds(theta: Array, a: Array, b: Array) -> Array:
-    """log((u^−θ − 1) v^θ)."""
+    """The term log((u^−θ − 1) v^θ), where u = Φ(a) and v = Φ(b)."""
     return _log_expm1_exp(jnp.log(theta) + log_log_ndtr(a)) + theta * log_ndtr(b)
 
 
@@ -127,7 +136,7 @@ def _gumbel_level(theta: Array, log_s: Array, log_y: Array) -> Array:
     return log_s + jnp.log(jnp.exp(log_y + _log_expm1_exp(log_s) - log_s) + (theta - 1))
 
 
-def _gumbel_given(p: Array, a: Array, b: Array) -> Array:
+def _gumbel_h(p: Array, a: Array, b: Array) -> Array:
     log_y = log_log_ndtr(b)
     log_s = _log_softplus(p[0] * (log_log_ndtr(a) - log_y)) - jnp.log(p[0])
     return _score(_gumbel_level(p[0], log_s, log_y))
@@ -150,18 +159,19 @@ def _gumbel_density(p: Array, a: Array, b: Array) -> Array:
     return jnp.exp(log_x) + jnp.exp(log_y) - total + powers + jnp.log(total + (theta - 1))
 
 
-GUMBEL = Pair(_gumbel_density, _gumbel_given, _gumbel_inverse)
+GUMBEL = Pair(_gumbel_density, _gumbel_h, _gumbel_inverse)
 
 
 def _frank_parts(theta: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """The logarithms of h and 1 − h, each times one factor; and u + v."""
+    """The logarithms of the h-function and of its complement, up to a common factor, and the sum u
+    + v = Φ(a) + Φ(b)."""
     logs = log_ndtr(jnp.stack([a, -a, b]))
     u, rest, v = jnp.exp(logs)
     below = logs[0] - theta * v + jnp.log(special.expm1_ratio(-theta * u))
     return below, logs[1] - theta * u + jnp.log(special.expm1_ratio(-theta * rest)), u + v
 
 
-def _frank_given(theta: Array, a: Array, b: Array) -> Array:
+def _frank_h(theta: Array, a: Array, b: Array) -> Array:
     below, above, _ = _frank_parts(theta, a, b)
     return special.normal_score(-softplus(above - below), -softplus(below - above))
 
@@ -179,7 +189,7 @@ def _frank_inverse(theta: Array, w: Array, b: Array) -> Array:
 
 
 def _mirrored(function: Function) -> Function:
-    """A negative θ is the positive one with the second variable turned over."""
+    """Extend a function of Frank's copula to a negative θ, by reflecting the second variable."""
 
     def signed(p: Array, a: Array, b: Array) -> Array:
         sign = jnp.where(p[0] < 0, -1.0, 1.0)
@@ -188,7 +198,7 @@ def _mirrored(function: Function) -> Function:
     return signed
 
 
-FRANK = Pair(*map(_mirrored, (_frank_density, _frank_given, _frank_inverse)))
+FRANK = Pair(*map(_mirrored, (_frank_density, _frank_h, _frank_inverse)))
 
 FAMILIES = {
     "gaussian": GAUSSIAN,

@@ -1,4 +1,4 @@
-"""The Student copula."""
+"""The Student copula, also called the t copula."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,19 +12,24 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import uniform
 from jaxuq._core.module import assemble
 from jaxuq._inputs.copulas import gaussian
-from jaxuq._inputs.copulas.base import Copula, regression, solve_kept
+from jaxuq._inputs.copulas.base import conditional_mean, solve_kept
+from jaxuq._inputs.copulas.blocks import SingleBlock
 from jaxuq._inputs.copulas.pairs import student, student_log_density
 from jaxuq._inputs.marginals.positive import Gamma
 
-_FARTHEST = 25.0
-"""Beyond this score, the square of a variable with one degree of freedom overflows."""
+_MAX_SCORE = 25.0
+"""Normal scores are clipped here. Beyond it, the square of a Student variable with one degree of
+freedom overflows."""
 
 
-class StudentCopula(Copula):
-    """Like the Gaussian copula, but extremes come together, the more so the lower `dof` is.
+class StudentCopula(SingleBlock):
+    """The Student (t) copula. Unlike the Gaussian copula it has tail dependence, which is the
+    stronger the lower `dof` is. Even uncorrelated inputs then depend on each other.
 
-    Even uncorrelated inputs then depend on each other. `matrix` covers the random inputs in order,
-    or is a frame that names its own.
+    Args:
+        matrix: The correlation matrix of the random inputs in order, or a data frame that names the
+            inputs that it joins.
+        dof: The degrees of freedom, at least 1.
 
     Examples:
         >>> copula = uq.StudentCopula([[1, 0.5], [0.5, 1]], dof=4)
@@ -47,21 +52,18 @@ class StudentCopula(Copula):
         return len(self.matrix)
 
     @property
-    def _variables(self) -> tuple[str, ...] | None:
-        return self._names
-
-    @property
     def _dofs(self) -> Array:
-        """Those of each variable given the ones before it."""
+        """The degrees of freedom of each variable given the ones before it, `(d, 1)`."""
         return self.dof + jnp.arange(self._size)[:, None]
 
     def _variates(self, z: Array) -> tuple[Array, Array]:
-        """The Student variables, and the same uncorrelated."""
-        t = student(self.dof, z).from_normal(jnp.clip(z, -_FARTHEST, _FARTHEST))
+        """The Student variables of the normal scores, and the same whitened by the Cholesky factor
+        of the matrix."""
+        t = student(self.dof, z).from_normal(jnp.clip(z, -_MAX_SCORE, _MAX_SCORE))
         return t, solve_triangular(jnp.linalg.cholesky(self.matrix), t, lower=True)
 
     def _correlate(self, u: Array) -> Array:
-        w = student(self._dofs, u).from_normal(jnp.clip(u, -_FARTHEST, _FARTHEST))
+        w = student(self._dofs, u).from_normal(jnp.clip(u, -_MAX_SCORE, _MAX_SCORE))
         growth = jnp.log1p(w**2 / self._dofs)
         white = w * jnp.sqrt(self.dof / self._dofs) * jnp.exp((growth.cumsum(axis=0) - growth) / 2)
         return student(self.dof, u).to_normal(jnp.linalg.cholesky(self.matrix) @ white)
@@ -80,9 +82,9 @@ class StudentCopula(Copula):
         t, other = self._variates(z)[0], jnp.linalg.cholesky(self.matrix) @ fresh
         weights, rows = solve_kept(self.matrix, keep, t), np.arange(z.shape[1])
         half = jnp.broadcast_to((self.dof + keep.sum(axis=0)) / 2, rows.shape)
-        squares = assemble(Gamma, shape=half, scale=2.0, low=0.0).quantile(uniform(key, rows, 0))
-        spread = jnp.sqrt((self.dof + (weights * t).sum(axis=0)) / squares)
-        moved = self.matrix @ weights + spread * (other - regression(self.matrix, keep, other))
+        chi2 = assemble(Gamma, shape=half, scale=2.0, low=0.0).quantile(uniform(key, rows, 0))
+        scale = jnp.sqrt((self.dof + (weights * t).sum(axis=0)) / chi2)
+        moved = self.matrix @ weights + scale * (other - conditional_mean(self.matrix, keep, other))
         return jnp.where(keep, z, student(self.dof, z).to_normal(moved)), jnp.zeros(len(rows), bool)
 
     def _label(self) -> str:
@@ -90,6 +92,5 @@ class StudentCopula(Copula):
         return f"StudentCopula({correlation}dof={float(self.dof):.3g})"
 
     def _summary(self) -> Summary:
-        table = assemble(gaussian.GaussianCopula, matrix=self.matrix, _names=self._names)._summary()
-        title = f"StudentCopula of {self._size} variables"
-        return Summary(title, {"dof": self.dof}, table.header, table.rows)
+        facts = {"dof": self.dof}
+        return gaussian.correlation_table("StudentCopula", self.matrix, self._names, facts)

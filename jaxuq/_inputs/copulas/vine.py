@@ -1,4 +1,4 @@
-"""Regular vines: a copula of many inputs, built from copulas of two."""
+"""Regular vine copulas, which build a copula of many inputs from pair copulas."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -14,24 +14,25 @@ from jaxuq._core import checks
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._inputs.copulas import pairs
-from jaxuq._inputs.copulas.archimedean import (
-    SIGNS,
-    Archimedean,
-    ClaytonCopula,
-    FrankCopula,
-    GumbelCopula,
-)
-from jaxuq._inputs.copulas.base import FARTHEST, Copula
+from jaxuq._inputs.copulas.archimedean import ARCHIMEDEAN, SIGNS, Archimedean
+from jaxuq._inputs.copulas.base import MAX_SCORE, Copula
+from jaxuq._inputs.copulas.blocks import SingleBlock
 from jaxuq._inputs.copulas.gaussian import GaussianCopula
 from jaxuq._inputs.copulas.student import StudentCopula
 
 Edge = tuple[int, ...]
-"""Two variables, and then those that they are conditioned on."""
+"""An edge of a vine: its two variables, followed by those that they are conditioned on."""
 
 
 class _Step(NamedTuple):
-    """One function of one edge's copula, from two rows of a table of scores into a third. If
-    `swapped`, the first of those rows is the edge's second variable."""
+    """One evaluation of a pair copula's function, on a table whose rows are normal scores.
+
+    Attributes:
+        edge: The position of the pair copula among the edges.
+        function: The name of the function in `pairs.Pair`.
+        swapped: Whether the first argument is the edge's second variable.
+        rows: The rows of the two arguments, and the row of the result.
+    """
 
     edge: int
     function: str
@@ -40,8 +41,17 @@ class _Step(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """The steps of each operation. The table starts with the d scores, and ends with each edge's
-    log density. `residuals` are the rows of the independent variables."""
+    """The sequences of steps that evaluate a vine. They work on a table that starts with the d
+    normal scores, and ends with the log density of each edge.
+
+    Attributes:
+        order: The variables in the order of the Rosenblatt transform.
+        n_rows: The number of rows of the table.
+        residuals: The rows of the independent variables that the Rosenblatt transform gives.
+        forward: The steps of the Rosenblatt transform.
+        density: The steps of the log density.
+        inverse: The steps of the inverse Rosenblatt transform.
+    """
 
     order: list[int]
     n_rows: int
@@ -51,9 +61,11 @@ class _Program(NamedTuple):
     inverse: list[_Step]
 
 
-def _chains(edges: Sequence[Edge], wish: Edge) -> list[tuple[int, list[int]]] | None:
-    """An order in which each variable's edges to earlier ones condition on one more each time."""
-    left, waiting, found = set(range(len(edges))), list(wish), []
+def _chains(edges: Sequence[Edge], preferred: Edge) -> list[tuple[int, list[int]]] | None:
+    """Order the variables for the Rosenblatt transform, as close to `preferred` as the vine allows.
+    Each comes with its edges to earlier variables, each of which conditions on one more than the
+    last. Return None if there is no such order."""
+    left, waiting, found = set(range(len(edges))), list(preferred), []
     while waiting:
         for i in reversed(waiting):
             own = sorted((e for e in left if i in edges[e]), key=lambda e: len(edges[e]))
@@ -72,15 +84,18 @@ def _chains(edges: Sequence[Edge], wish: Edge) -> list[tuple[int, list[int]]] | 
 
 
 @functools.lru_cache(maxsize=64)
-def _program(edges: tuple[Edge, ...], present: tuple[bool, ...], wish: Edge) -> _Program | None:
-    """None if the edges are no vine. One that is not `present` is the independence copula."""
-    if (chains := _chains(edges, wish)) is None:
+def _program(
+    edges: tuple[Edge, ...], present: tuple[bool, ...], preferred: Edge
+) -> _Program | None:
+    """The steps that evaluate a vine, or None if the edges do not form one. An edge that is not
+    `present` has the independence copula."""
+    if (chains := _chains(edges, preferred)) is None:
         return None
-    d = len(wish)
+    d = len(preferred)
     row = {(i, frozenset[int]()): i for i in range(d)}
     size, residuals, forward, density, inverse = d, list(range(d)), [], [], []
     for i, chain in chains:
-        undo, sideways = [], []
+        undo, partners = [], []
         for e in chain:
             j, given, swapped = sum(edges[e][:2]) - i, frozenset(edges[e][2:]), edges[e][0] != i
             if (j, given) not in row:
@@ -88,16 +103,17 @@ def _program(edges: tuple[Edge, ...], present: tuple[bool, ...], wish: Edge) -> 
             a, b = new = row[i, given], row[j, given]
             if present[e]:
                 new, size = (size, size + 1), size + 2
-                forward.append(_Step(e, "given", swapped, (a, b, new[0])))
+                forward.append(_Step(e, "h_function", swapped, (a, b, new[0])))
                 density.append(_Step(e, "log_density", swapped, (a, b, 0)))
-                undo.append(_Step(e, "inverse", swapped, (new[0], b, a)))
-                sideways.append(_Step(e, "given", not swapped, (b, a, new[1])))
+                undo.append(_Step(e, "h_inverse", swapped, (new[0], b, a)))
+                partners.append(_Step(e, "h_function", not swapped, (b, a, new[1])))
             row[i, given | {j}], row[j, given | {i}] = new
             residuals[i] = new[0]
-        forward += sideways
-        inverse += undo[::-1] + sideways
+        forward += partners
+        inverse += undo[::-1] + partners
 
     def needed(steps: list[_Step], wanted: set[int]) -> list[_Step]:
+        """Drop the steps that neither the `wanted` rows nor the log density depend on."""
         kept = []
         for step in reversed(steps):
             if step.function == "log_density" or step.rows[2] in wanted:
@@ -112,24 +128,27 @@ def _program(edges: tuple[Edge, ...], present: tuple[bool, ...], wish: Edge) -> 
 
 
 def _family(copula: Any) -> tuple[str, tuple[float, float], Array]:
-    """The family, the signs of the rotation, and the parameters."""
+    """A pair copula's family name, the signs of its rotation, and its parameters `(2,)`."""
     if isinstance(copula, Archimedean):
         return copula._family, SIGNS[copula.rotation], jnp.stack([copula.theta] * 2)
     name = "student" if isinstance(copula, StudentCopula) else "gaussian"
     return name, SIGNS[0], jnp.stack([copula.matrix[0, 1], getattr(copula, "dof", 0.0)])
 
 
-class VineCopula(Copula):
-    """A simplified regular vine (Aas et al. 2009), for dependence that differs from pair to pair.
+class VineCopula(SingleBlock):
+    """A simplified regular vine copula (Aas et al. 2009), for dependence that differs from pair to
+    pair.
 
-    `Inputs.fit` selects one from data. The edges run in one compiled loop, so their number does not
-    add to the time of compilation.
+    `Inputs.fit` can select one from data. The edges are evaluated in one compiled loop, so their
+    number does not add to the compilation time.
 
     Args:
-        edges: A dict whose keys are two inputs, and then any that they are conditioned on; by name,
-            or by position among the random inputs. Its values are copulas of two variables, or None
-            for independence. Edges that no other rests on may be left out.
-        order: That of the Rosenblatt transform, as far as the edges allow it.
+        edges: A dict of pair copulas. A key lists two inputs, followed by any that they are
+            conditioned on, all by name or all by position among the random inputs. A value is a
+            copula of two variables, or None for independence. An edge may be left out if no edge of
+            a higher tree depends on it.
+        order: The order of the inputs in the Rosenblatt transform, which is followed as far as the
+            edges allow.
 
     Examples:
         >>> edges = {("a", "b"): uq.ClaytonCopula(2), ("b", "c"): uq.GumbelCopula(1.5)}
@@ -140,7 +159,7 @@ class VineCopula(Copula):
 
     copulas: tuple[Copula | None, ...]
     _edges: tuple[Edge, ...] = eqx.field(static=True)
-    _wish: Edge = eqx.field(static=True)
+    _preferred_order: Edge = eqx.field(static=True)
     _names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -166,8 +185,8 @@ class VineCopula(Copula):
         known: Sequence[Any] = self._names or range(self._size)
         if order is not None and sorted(map(str, order)) != sorted(map(str, known)):
             raise InvalidValueError(f"`order` must list each of {listing(known)} once.")
-        self._wish = tuple(map(known.index, known if order is None else order))
-        if _program(self._edges, self._present, self._wish) is None:
+        self._preferred_order = tuple(map(known.index, known if order is None else order))
+        if _program(self._edges, self._present, self._preferred_order) is None:
             raise InvalidValueError(
                 "`edges` is not a vine. The plain pairs must form a tree, and an edge (a, b, "
                 "*given) needs one that joins a with `given`, and one that joins b with them."
@@ -175,8 +194,8 @@ class VineCopula(Copula):
 
     @classmethod
     def from_pyvinecopulib(cls, vine: Any) -> Self:
-        """The same vine as a `pyvinecopulib.Vinecop` of Gaussian, Student, Clayton, Gumbel, Frank
-        and independence copulas."""
+        """Convert a `pyvinecopulib.Vinecop` whose pair copulas are Gaussian, Student, Clayton,
+        Gumbel, Frank or independent."""
         matrix, d = np.asarray(vine.matrix, int) - 1, vine.dim
         edges: dict[Any, Copula | None] = {}
         for tree in range(d - 1):
@@ -188,14 +207,15 @@ class VineCopula(Copula):
 
     @property
     def edges(self) -> dict[tuple[str | int, ...], Copula | None]:
-        """As given."""
+        """The dict of pair copulas by edge, as it was given."""
         names: Sequence[str | int] = self._names or range(self._size)
         keys = (tuple(names[i] for i in edge) for edge in self._edges)
         return dict(zip(keys, self.copulas, strict=True))
 
     @property
     def order(self) -> tuple[str | int, ...]:
-        """That of the Rosenblatt transform: each input is conditioned on those before it."""
+        """The order of the Rosenblatt transform, in which each input is conditioned on those before
+        it."""
         return tuple(self._names[i] if self._names else i for i in self._steps.order)
 
     @property
@@ -203,40 +223,36 @@ class VineCopula(Copula):
         return 1 + max(map(max, self._edges))
 
     @property
-    def _variables(self) -> tuple[str, ...] | None:
-        return self._names
-
-    @property
     def _present(self) -> tuple[bool, ...]:
         return tuple(copula is not None for copula in self.copulas)
 
     @property
     def _steps(self) -> _Program:
-        program = _program(self._edges, self._present, self._wish)
+        program = _program(self._edges, self._present, self._preferred_order)
         assert program is not None
         return program
 
     def _table(self, steps: list[_Step], rows: Sequence[int], scores: Array) -> Array:
-        """The table of scores after these steps, from `scores` in these `rows`."""
+        """Run the steps on a table that starts with `scores` in these `rows`, and return the
+        table."""
         table = jnp.zeros((self._steps.n_rows, scores.shape[1])).at[np.array(rows)].set(scores)
         if not steps:
             return table
-        families, signs, parameters = zip(
-            *(_family(self.copulas[s.edge]) for s in steps), strict=True
-        )
+        described = (_family(self.copulas[step.edge]) for step in steps)
+        families, signs, parameters = zip(*described, strict=True)
         kinds = [(family, step.function) for family, step in zip(families, steps, strict=True)]
         used = sorted(set(kinds))
         branches = [getattr(pairs.FAMILIES[family], function) for family, function in used]
-        turns = np.array([own[:: 1 - 2 * s.swapped] for own, s in zip(signs, steps, strict=True)])
-        last = np.where([step.function == "log_density" for step in steps], 1.0, turns[:, 0])
+        flips = np.array([own[:: 1 - 2 * s.swapped] for own, s in zip(signs, steps, strict=True)])
+        last = np.where([step.function == "log_density" for step in steps], 1.0, flips[:, 0])
 
         def apply(table: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-            kind, (a, b, out), turn, sign, values = step
-            both = jnp.clip(jnp.stack([table[a], table[b]]), -FARTHEST, FARTHEST) * turn[:, None]
+            kind, (a, b, out), flip, sign, values = step
+            both = jnp.clip(jnp.stack([table[a], table[b]]), -MAX_SCORE, MAX_SCORE) * flip[:, None]
             return table.at[out].set(sign * jax.lax.switch(kind, branches, values, *both)), None
 
         places = np.array([step.rows for step in steps])
-        each = np.array(list(map(used.index, kinds))), places, turns, last, jnp.stack(parameters)
+        each = np.array(list(map(used.index, kinds))), places, flips, last, jnp.stack(parameters)
         return jax.lax.scan(apply, table, each)[0]  # type: ignore[arg-type]
 
     def _correlate(self, u: Array) -> Array:
@@ -261,18 +277,14 @@ class VineCopula(Copula):
             if copula is not None
         ]
         title = f"VineCopula of {self._size} variables"
-        return Summary(title, header=("pair", "given", "copula"), rows=rows)
+        return Summary(title, header=("pair", "h_function", "copula"), rows=rows)
 
 
 def _converted(pair: Any) -> Copula | None:
+    """Convert a `pyvinecopulib.Bicop`. The independence copula becomes None."""
     name, values = pair.family.name, np.ravel(pair.parameters)
-    archimedean: dict[str, Any] = {
-        "clayton": ClaytonCopula,
-        "gumbel": GumbelCopula,
-        "frank": FrankCopula,
-    }
-    if name in archimedean:
-        return archimedean[name](values[0], rotation=pair.rotation)
+    if name in ARCHIMEDEAN:
+        return ARCHIMEDEAN[name](values[0], rotation=pair.rotation)
     if name == "indep":
         return None
     if name not in pairs.FAMILIES:

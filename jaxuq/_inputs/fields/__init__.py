@@ -1,1 +1,1 @@
-"""Random fields, as functions of a few standard normal inputs."""
+"""Random fields, as functions of a few independent standard normal inputs."""

@@ -1,1 +1,1 @@
-"""Choosing the inputs' law from measurements. All of it runs on the host."""
+"""Statistical inference of the inputs' distribution from measurements. It all runs on the host."""

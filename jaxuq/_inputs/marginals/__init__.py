@@ -1,1 +1,1 @@
-"""Laws of one variable."""
+"""Marginal distributions: the built-in families, and distributions built from data."""

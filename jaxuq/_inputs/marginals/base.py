@@ -1,4 +1,4 @@
-"""The interface of a marginal, with defaults that derive everything from a CDF."""
+"""The interface of a marginal distribution, with defaults that derive everything from a CDF."""
 
 import abc
 import dataclasses
@@ -21,7 +21,7 @@ from jaxuq._numerics.special import log_ndtr, normal_score
 
 
 def compiled(method: F) -> F:
-    """Compile a method of one array-like argument, once per family and shape."""
+    """Compile a method that takes one array-like argument, once for each family and shape."""
     kernel = jax.jit(method)
     name = method.__code__.co_varnames[1]
 
@@ -34,13 +34,16 @@ def compiled(method: F) -> F:
 
 
 class Marginal(Printable):
-    """The law of one input. Every method is a pure, elementwise function.
+    """The distribution of one input.
 
-    For a law of your own, subclass this with the parameters as fields, and write `cdf` with
-    `jax.numpy`. Give `support` too if it is not the whole line. The density then comes from
-    autodiff, far tails from integrating the density, and quantiles from a root search that is
-    differentiable in the fields. Where the CDF rounds to 1 and its derivative to 0, `from_normal`
-    is NaN: write `sf` as well. Overriding `logpdf` or `quantile` only makes it faster.
+    Every method is a pure, elementwise function, which works under `jit`, `vmap` and `grad`.
+
+    To define your own distribution, subclass this with the parameters as fields, and write `cdf`
+    with `jax.numpy`. Give `support` too if it is not the whole real line. The density then comes
+    from automatic differentiation, the far tails from integrating the density, and the quantiles
+    from a root search that is differentiable in the fields. Where the CDF rounds to 1 and its
+    derivative to 0, `from_normal` is NaN unless you also write `sf`. Overriding `logpdf` or
+    `quantile` only makes the distribution faster.
 
     Examples:
         >>> class Pareto(uq.Marginal):
@@ -55,7 +58,7 @@ class Marginal(Printable):
 
     @abc.abstractmethod
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x)."""
+        """The cumulative distribution function, F(x) = P(X ≤ x)."""
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
@@ -64,105 +67,106 @@ class Marginal(Printable):
 
     @property
     def mean(self) -> Array:
-        """The mean; not finite if the law has none."""
+        """The mean. It is not finite if the distribution has no mean."""
         return _moments(self)[0]
 
     @property
     def std(self) -> Array:
-        """The standard deviation; not finite if the law has none."""
+        """The standard deviation. It is not finite if the distribution has no finite variance."""
         return _moments(self)[1]
 
     @property
     def variance(self) -> Array:
-        """The variance."""
+        """The variance, which is the square of `std`."""
         return self.std**2
 
     @compiled
     def logpdf(self, x: ArrayLike) -> Array:
-        """The logarithm of the density; minus infinity outside the support."""
+        """The logarithm of the density, which is minus infinity outside the support."""
         return derived.log_density(self, x)
 
     @compiled
     def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
+        """The probability density function."""
         return jnp.exp(self.logpdf(x))
 
     @compiled
     def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), accurate where the CDF rounds to 1."""
+        """The survival function P(X > x), which stays accurate where the CDF rounds to 1."""
         return jnp.exp(self._log_tails(x)[1])
 
     @compiled
     def logcdf(self, x: ArrayLike) -> Array:
-        """log P(X ≤ x)."""
+        """The logarithm of the CDF, log P(X ≤ x)."""
         return self._log_tails(x)[0]
 
     @compiled
     def logsf(self, x: ArrayLike) -> Array:
-        """log P(X > x)."""
+        """The logarithm of the survival function, log P(X > x)."""
         return self._log_tails(x)[1]
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The x with P(X ≤ x) = p. For far upper tails use `from_normal`."""
+        """The inverse CDF: the x with P(X ≤ x) = p. For far upper tails use `from_normal`."""
         return _quantile(self, checks.probabilities(p, "p"))
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
-        """Φ⁻¹(F(x)), accurate in both tails; infinite at and beyond the ends of the support."""
+        """The normal score Φ⁻¹(F(x)). It is accurate in both tails, and infinite at and beyond the
+        ends of the support."""
         return normal_score(*self._log_tails(x))
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """F⁻¹(Φ(u)), accurate in both tails."""
+        """The value F⁻¹(Φ(u)) that has the normal score `u`. It is accurate in both tails."""
         inner = jnp.where(jnp.isinf(u), 0.0, u)
         x = self._invert(log_ndtr(inner), log_ndtr(-inner))
         return self._with_ends(x, u == -jnp.inf, u == jnp.inf)
 
     def sample(self, n: int, *, key: Key) -> Array:
-        """`n` independent draws."""
+        """An independent random sample, of shape `(n,)`. `key` is an int or a JAX key."""
         return self.quantile(uniform(as_key(key), np.arange(checks.count(n, "n")), 0))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        """log F(x) and log(1 − F(x)), each to full relative accuracy."""
+        """The pair log F(x) and log(1 − F(x)), each to full relative accuracy."""
         return derived.log_tails(self, x, None if type(self).sf is Marginal.sf else self.sf)
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
-        """The x whose `_log_tails` are these finite values."""
+        """The x at which log F(x) = `log_p` and log(1 − F(x)) = `log_q`, both being finite."""
         return derived.invert(self, log_p, log_q)
 
     def _interior_quantile(self, p: Array) -> Array:
-        """`quantile` for 0 < p < 1."""
+        """The quantile for 0 < p < 1."""
         return self._invert(jnp.log(p), jnp.log1p(-p))
 
     def _with_ends(self, x: Array, at_low: Array, at_high: Array) -> Array:
+        """Replace `x` by the ends of the support where the two masks say so."""
         low, high = self.support
         return jnp.where(at_low, low, jnp.where(at_high, high, x))
 
     def _kinks(self) -> tuple[AnyArray, ...]:
-        """Interior points where the density is not smooth."""
+        """The interior points where the density is not smooth, at which quadrature is split."""
         return ()
 
     def _rule(self) -> tuple[Array, Array, Array]:
-        """Quadrature for this law: nodes in normal space, the same in x, and weights."""
+        """A quadrature rule for expectations: its nodes in standard normal space, the same nodes in
+        physical space, and its weights."""
         kinks = self._kinks()
         breaks = self.to_normal(jnp.stack(kinks)) if kinks else jnp.zeros(0)
         u, weights = normal_rule(jax.lax.stop_gradient(breaks))
         x = self.from_normal(u)
-        # A tail beyond what a user's CDF resolves has no weight to speak of.
-        return (
-            u,
-            jnp.where(jnp.isnan(x), jnp.where(u > 0, jnp.nanmax(x), jnp.nanmin(x)), x),
-            weights,
-        )
+        # Nodes beyond what a user's CDF resolves have negligible weight, so they are clipped.
+        x = jnp.where(jnp.isnan(x), jnp.where(u > 0, jnp.nanmax(x), jnp.nanmin(x)), x)
+        return u, x, weights
 
     def _mean_and_std(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation, by quadrature unless a family has formulas."""
         _, x, weights = self._rule()
         mean = expectation(x, weights)
         deviation = x - jnp.where(jnp.isfinite(mean), mean, 0.0)
         return mean, jnp.sqrt(expectation(deviation**2, weights))
 
     def _parameters(self) -> dict[str, Any]:
-        """The fields worth showing."""
+        """The parameters to print, by name. Those that are None are left out."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _label(self) -> str:
@@ -179,17 +183,18 @@ class Marginal(Printable):
 
 
 @jax.jit
-def _moments(law: Marginal) -> tuple[Array, Array]:
-    return law._mean_and_std()
+def _moments(marginal: Marginal) -> tuple[Array, Array]:
+    return marginal._mean_and_std()
 
 
 @jax.jit
-def _quantile(law: Marginal, p: Array) -> Array:
-    x = law._interior_quantile(jnp.where((p == 0) | (p == 1), 0.5, p))
-    return jnp.where((p >= 0) & (p <= 1), law._with_ends(x, p == 0, p == 1), jnp.nan)
+def _quantile(marginal: Marginal, p: Array) -> Array:
+    x = marginal._interior_quantile(jnp.where((p == 0) | (p == 1), 0.5, p))
+    return jnp.where((p >= 0) & (p <= 1), marginal._with_ends(x, p == 0, p == 1), jnp.nan)
 
 
 @jax.jit
-def quadrature_rule(law: Marginal) -> tuple[Array, Array, Array]:
-    """Nodes in normal space, the same nodes in x, and weights, for expectations under `law`."""
-    return law._rule()
+def quadrature_rule(marginal: Marginal) -> tuple[Array, Array, Array]:
+    """A compiled quadrature rule for expectations under `marginal`: its nodes in standard normal
+    space, the same nodes in physical space, and its weights."""
+    return marginal._rule()

@@ -1,4 +1,5 @@
-"""Laws on an interval. Each tail is computed from its own end, so both keep their digits."""
+"""Distributions on an interval. Each tail is computed from its own end, so that both are
+accurate."""
 
 import math
 from typing import Self
@@ -18,14 +19,14 @@ from jaxuq._numerics.special import both_tails, normal_score
 
 
 class Bounded(Family):
-    """A law between `low` and `high`."""
+    """A distribution on the interval from `low` to `high`."""
 
     low: AnyArray
     high: AnyArray
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """From `low` to `high`."""
+        """The lowest and highest possible values, `low` and `high`."""
         return self.low, self.high
 
     @property
@@ -40,13 +41,15 @@ class Bounded(Family):
         return (x - self.low) / self._width, (self.high - x) / self._width
 
     def _from_fractions(self, up: Array, down: Array) -> Array:
+        """The point with these `_fractions`, computed from the nearer end."""
         return jnp.where(up < down, self.low + self._width * up, self.high - self._width * down)
 
 
 def _ends(
     family: str, half_width: float, low: ArrayLike, high: ArrayLike, *moments: ArrayLike
 ) -> tuple[AnyArray, AnyArray]:
-    """The ends of a symmetric law, as given or `half_width` standard deviations from its mean."""
+    """The bounds of a symmetric distribution: those given, or `half_width` standard deviations on
+    each side of the mean."""
     by_moments = any(moment is not None for moment in moments)
     if (low is None, high is None) != (by_moments, by_moments):
         raise InvalidTypeError(f"{family} needs `low` and `high`, or `mean` with `std` or `cv`.")
@@ -57,7 +60,7 @@ def _ends(
 
 
 class Uniform(Bounded):
-    """The uniform law, by its bounds or by its moments.
+    """The uniform distribution, given by its bounds or by its moments.
 
     Examples:
         >>> print(f"{uq.Uniform(0, 4).cdf(1):.2f} {uq.Uniform(mean=0, std=1).high:.4f}")
@@ -77,7 +80,7 @@ class Uniform(Bounded):
 
     @classmethod
     def from_parameters(cls, *, low: ArrayLike, high: ArrayLike) -> Self:
-        """The same as `Uniform(low, high)`."""
+        """The uniform distribution from `low` to `high`."""
         return cls(low, high)
 
     def _log_density(self, x: Array) -> Array:
@@ -98,9 +101,8 @@ class Uniform(Bounded):
 
 
 class Triangular(Bounded):
-    """The triangular law, by its corners, or symmetric by its moments.
-
-    Without `mode` it is symmetric.
+    """The triangular distribution, given by `low`, `mode` and `high`, or by its moments. Without
+    `mode` it is symmetric.
 
     Examples:
         >>> print(f"{uq.Triangular(low=0, mode=1, high=5).mean:.1f}")
@@ -123,18 +125,18 @@ class Triangular(Bounded):
             raise InvalidTypeError("A Triangular with a `mode` needs `low` and `high`, not `mean`.")
         self.low, self.high = low, high = _ends("Triangular", 6**0.5, low, high, mean, std, cv)
         mode = (low + high) / 2 if mode is None else checks.scalar(mode, "mode")
-        self.mode = checks.require(
-            mode, (low <= mode) & (mode <= high), "`mode` must lie from `low` to `high`; got {}."
-        )
+        message = "`mode` must lie from `low` to `high`; got {}."
+        self.mode = checks.require(mode, (low <= mode) & (mode <= high), message)
 
     @classmethod
     def from_parameters(cls, *, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> Self:
-        """The law with these corners."""
+        """The triangular distribution with these bounds and this mode."""
         return cls(low=low, mode=mode, high=high)
 
     def _side(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether x is on the rising side; and, as fractions of the width, its distances from
-        that side's foot and from the other foot, and the length of that side."""
+        """Locate x on the triangle. Return whether it is on the rising side, its distances from
+        that side's bound and from the other bound, and the length of that side. The lengths are
+        fractions of the width."""
         rising = (x < self.mode) | (self.mode == self.high)
         up, down = self._fractions(x)
         side = jnp.where(rising, *self._fractions(self.mode))
@@ -166,35 +168,28 @@ class Triangular(Bounded):
 
     def _mean_and_std(self) -> tuple[Array, Array]:
         left, right = self._fractions(self.mode)
-        return (self.low + self.mode + self.high) / 3, self._width * jnp.sqrt(
-            (1 - left * right) / 18
-        )
+        std = self._width * jnp.sqrt((1 - left * right) / 18)
+        return (self.low + self.mode + self.high) / 3, std
 
 
 def invert_beta(log_p: Array, log_q: Array, a: Array, b: Array) -> Array:
     """The logit of the Beta(a, b) quantile with these log tails."""
     spread = jnp.sqrt(1 / a + 1 / b)
     guess = jnp.log(a / b) + spread * normal_score(log_p, log_q)
-    # In a far tail the first term of the series is better.
+    # In a far tail, the first term of the tail's series is a better guess than this normal one.
     below = (log_p + jnp.log(a) + log_beta(a, b)) / a
     above = -(log_q + jnp.log(b) + log_beta(a, b)) / b
     guess = jnp.where(below < -jnp.log1p(b), below, jnp.where(above > jnp.log1p(a), above, guess))
-    return solve_tails(
-        lambda t: log_beta_tails(t, a, b),
-        lambda t: log_beta_density(t, a, b),
-        log_p,
-        log_q,
-        guess,
-        jnp.minimum(spread, 1.0),
-    )
+    scale = jnp.minimum(spread, 1.0)
+    return solve_tails(log_beta_tails, log_beta_density, (a, b), log_p, log_q, guess, scale)
 
 
 class Beta(Bounded):
-    """The beta law on [low, high], which is [0, 1] by default.
+    """The beta distribution on [low, high], which is [0, 1] by default.
 
     Examples:
-        >>> law = uq.Beta(mean=12.5, std=2.5, low=10, high=20)
-        >>> print(law.alpha, law.beta)
+        >>> marginal = uq.Beta(mean=12.5, std=2.5, low=10, high=20)
+        >>> print(marginal.alpha, marginal.beta)
         0.5 1.5
     """
 
@@ -212,15 +207,11 @@ class Beta(Bounded):
     ) -> None:
         self.low, self.high = low, high = interval(low, high)
         mean, std = mean_and_std("Beta", mean, std, cv, low)
-        mean = checks.require(
-            mean, mean < high, "The `mean` of a Beta must be under `high` (1 by default); got {}."
-        )
+        message = "The `mean` of a Beta must be under `high` (1 by default); got {}."
+        mean = checks.require(mean, mean < high, message)
         total = (mean - low) * (high - mean) / std**2 - 1
-        checks.require(
-            std,
-            total > 0,
-            "The `std` of a Beta must be under √((mean − low)(high − mean)); got {}.",
-        )
+        message = "The `std` of a Beta must be under √((mean − low)(high − mean)); got {}."
+        checks.require(std, total > 0, message)
         total = checks.positive(total, "alpha + beta")
         self.alpha = total * (mean - low) / (high - low)
         self.beta = total * (high - mean) / (high - low)
@@ -229,7 +220,8 @@ class Beta(Bounded):
     def from_parameters(
         cls, *, alpha: ArrayLike, beta: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0
     ) -> Self:
-        """The law with density proportional to (x − low)^(alpha − 1) (high − x)^(beta − 1)."""
+        """The beta distribution with density proportional to (x − low)^(alpha − 1) (high − x)^(beta
+        − 1)."""
         low, high = interval(low, high)
         alpha, beta = checks.positive(alpha, "alpha"), checks.positive(beta, "beta")
         return assemble(cls, low=low, high=high, alpha=alpha, beta=beta)

@@ -1,97 +1,25 @@
-"""Marginals from numbers and from SciPy's and NumPyro's distributions, importing neither."""
+"""Reading whatever a user gives as a marginal."""
 
-import math
-import numbers
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxuq._core.errors import InvalidTypeError, listing
+from jaxuq._core import checks
+from jaxuq._core.arrays import default_names
 from jaxuq._inputs.marginals.base import Marginal
-from jaxuq._inputs.marginals.bounded import Beta, Triangular, Uniform
-from jaxuq._inputs.marginals.discrete import Constant
-from jaxuq._inputs.marginals.extremes import GEV, Gumbel
-from jaxuq._inputs.marginals.positive import Exponential, Gamma, LogNormal, Rayleigh, Weibull
-from jaxuq._inputs.marginals.symmetric import Laplace, Logistic, Normal, Student
-from jaxuq._inputs.marginals.truncated import Truncated
-
-# Each takes SciPy's loc and scale, then its shape parameters in order.
-_SCIPY: dict[str, Callable[..., Marginal]] = {
-    "norm": Normal,
-    "halfnorm": lambda m, s: Truncated(Normal(m, s), low=m),
-    "truncnorm": lambda m, s, a, b: Truncated(Normal(m, s), low=m + a * s, high=m + b * s),
-    "lognorm": lambda m, s, a: LogNormal.from_parameters(log_mean=math.log(s), log_std=a, low=m),
-    "uniform": lambda m, s: Uniform(m, m + s),
-    "gumbel_r": lambda m, s: Gumbel.from_parameters(location=m, scale=s),
-    "gumbel_l": lambda m, s: Gumbel.from_parameters(location=m, scale=s, minima=True),
-    "weibull_min": lambda m, s, c: Weibull.from_parameters(shape=c, scale=s, low=m),
-    "gamma": lambda m, s, a: Gamma.from_parameters(shape=a, scale=s, low=m),
-    "chi2": lambda m, s, dof: Gamma.from_parameters(shape=dof / 2, scale=2 * s, low=m),
-    "beta": lambda m, s, a, b: Beta.from_parameters(alpha=a, beta=b, low=m, high=m + s),
-    "expon": lambda m, s: Exponential.from_parameters(scale=s, low=m),
-    "truncexpon": lambda m, s, b: Truncated(_SCIPY["expon"](m, s), high=m + b * s),
-    "logistic": lambda m, s: Logistic.from_parameters(location=m, scale=s),
-    "laplace": lambda m, s: Laplace.from_parameters(location=m, scale=s),
-    "rayleigh": lambda m, s: Rayleigh.from_parameters(scale=s, low=m),
-    "t": lambda m, s, dof: Student.from_parameters(dof=dof, location=m, scale=s),
-    "triang": lambda m, s, c: Triangular(low=m, mode=m + c * s, high=m + s),
-    "genextreme": lambda m, s, c: GEV.from_parameters(shape=-c, location=m, scale=s),
-}
-
-_SCIPY_CLASSES: dict[str, Callable[[Any], Marginal]] = {
-    "Normal": lambda d: Normal(d.mu, d.sigma),
-    "StandardNormal": lambda d: Normal(0.0, 1.0),
-    "Uniform": lambda d: Uniform(d.a, d.b),
-}
-
-_NUMPYRO: dict[str, Callable[[Any], Marginal]] = {
-    "Normal": lambda d: Normal(d.loc, d.scale),
-    "HalfNormal": lambda d: Truncated(Normal(0.0, d.scale), low=0.0),
-    "LogNormal": lambda d: LogNormal.from_parameters(log_mean=d.loc, log_std=d.scale),
-    "Uniform": lambda d: Uniform(d.low, d.high),
-    "Gumbel": lambda d: Gumbel.from_parameters(location=d.loc, scale=d.scale),
-    "Weibull": lambda d: Weibull.from_parameters(shape=d.concentration, scale=d.scale),
-    "Gamma": lambda d: Gamma.from_parameters(shape=d.concentration, rate=d.rate),
-    "Chi2": lambda d: Gamma.from_parameters(shape=d.concentration, rate=d.rate),
-    "Beta": lambda d: Beta.from_parameters(alpha=d.concentration1, beta=d.concentration0),
-    "Exponential": lambda d: Exponential.from_parameters(rate=d.rate),
-    "Logistic": lambda d: Logistic.from_parameters(location=d.loc, scale=d.scale),
-    "Laplace": lambda d: Laplace.from_parameters(location=d.loc, scale=d.scale),
-    "StudentT": lambda d: Student.from_parameters(dof=d.df, location=d.loc, scale=d.scale),
-    "LeftTruncatedDistribution": lambda d: Truncated(d.base_dist, low=d.low),
-    "RightTruncatedDistribution": lambda d: Truncated(d.base_dist, high=d.high),
-    "TwoSidedTruncatedDistribution": lambda d: Truncated(d.base_dist, low=d.low, high=d.high),
-}
+from jaxuq._inputs.marginals.foreign import translate
+from jaxuq._inputs.marginals.truncated import build_marginal
 
 
-def _look_up(table: dict[str, Any], family: str, library: str, name: str) -> Any:
-    if family not in table:
-        raise InvalidTypeError(
-            f"{name}: {library}'s {family} has no counterpart in jaxuq. Subclass `uq.Marginal` "
-            f"with its CDF, or use one of {listing(list(table), 30)}."
-        )
-    return table[family]
+def as_marginal(given: Any, name: str) -> Marginal:
+    """A marginal, a number, or a SciPy or NumPyro distribution as a jaxuq marginal. Error messages
+    call it `name`."""
+    return build_marginal(translate(given, name))
 
 
-def as_marginal(law: Any, name: str) -> Marginal:
-    """`law` as a jaxuq marginal. `name` is what errors call it."""
-    if isinstance(law, Marginal):
-        return law
-    if isinstance(law, numbers.Real | np.ndarray | jax.Array):
-        return Constant(law)
-    library, family = type(law).__module__.partition(".")[0], type(law).__name__
-    if library == "numpyro":
-        return _look_up(_NUMPYRO, family, "NumPyro", name)(law)
-    if library == "scipy" and hasattr(law, "dist"):
-        build = _look_up(_SCIPY, law.dist.name, "SciPy", name)
-        shapes = (law.dist.shapes or "").replace(",", " ").split()
-        given = dict(zip([*shapes, "loc", "scale"], law.args, strict=False)) | law.kwds
-        return build(given.get("loc", 0.0), given.get("scale", 1.0), *map(given.get, shapes))
-    if library == "scipy" and not hasattr(law, "freeze"):
-        return _look_up(_SCIPY_CLASSES, family, "SciPy", name)(law)
-    raise InvalidTypeError(
-        f"{name} must be a marginal such as `uq.Normal(0, 1)`, a number, or a SciPy or NumPyro "
-        f"distribution with its parameters set; got {law!r}."
-    )
+def by_input_name(given: Any, argument: str) -> Mapping[str, Any]:
+    """A dict or a list of distributions as a dict. The entries of a list are named x1, x2 and so
+    on."""
+    checks.instance(given, argument, (Mapping, list, tuple), "a dict or a list of distributions")
+    if isinstance(given, Mapping):
+        return given
+    return dict(zip(default_names(len(given)), given, strict=True))

@@ -1,4 +1,4 @@
-"""Density, far tails and quantiles of a law that is known only through its CDF."""
+"""The density, far tails and quantiles of a distribution that is known only through its CDF."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -13,9 +13,17 @@ from jaxuq._numerics.special import both_tails, normal_score
 
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(20)
 
+_NORMAL_IQR, _FARTHEST_GUESS = 1.349, 3
+"""A quantile search starts from the normal distribution with the same quartiles, whose
+interquartile range is 1.349 standard deviations. That fit is trusted only up to a normal score of
+3."""
 
-class Law(Protocol):
-    """What these functions need of a marginal."""
+_TAIL_TOLERANCE = 1e-2
+"""A quantile whose log tail probability is off by more than this is not resolved by the CDF."""
+
+
+class Distribution(Protocol):
+    """The part of `Marginal` that the functions of this module use."""
 
     @property
     def support(self) -> tuple[Any, Any]: ...
@@ -28,16 +36,18 @@ def _slope(function: Callable[[Array], Array], x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-class _Line:
-    """An increasing map from the whole line onto the support, logarithmic towards each end."""
+class _SupportMap:
+    """An increasing map from the real line onto the support, logarithmic towards each end."""
 
-    def __init__(self, law: Law) -> None:
-        low, high = (jnp.asarray(end, dtype=float) for end in law.support)
+    def __init__(self, marginal: Distribution) -> None:
+        low, high = (jnp.asarray(end, dtype=float) for end in marginal.support)
         self.has_low, self.has_high = jnp.isfinite(low), jnp.isfinite(high)
         self.low = jnp.where(self.has_low, low, 0.0)
         self.high = jnp.where(self.has_high, high, 0.0)
 
     def _pick(self, both: Array, above: Array, below: Array, free: Array) -> Array:
+        """Choose by the kind of support: bounded on both sides, only below, only above, or not at
+        all."""
         return jnp.where(
             self.has_low,
             jnp.where(self.has_high, both, above),
@@ -59,23 +69,28 @@ class _Line:
         return self._pick(up - down, up, -down, jnp.arcsinh(x))
 
 
-def log_density(law: Law, x: Array) -> Array:
-    """The logarithm of the CDF's derivative."""
-    low, high = law.support
+def log_density(marginal: Distribution, x: Array) -> Array:
+    """The logarithm of the CDF's derivative, by automatic differentiation."""
+    low, high = marginal.support
     outside = (x < low) | (x > high)
-    density = _slope(law.cdf, jnp.where(outside, _Line(law).to_support(jnp.zeros(())), x))
+    density = _slope(
+        marginal.cdf, jnp.where(outside, _SupportMap(marginal).to_support(jnp.zeros(())), x)
+    )
     zero = outside | (density <= 0)
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, density)))
 
 
-def _integrated_tail(law: Law, x: Array, direction: Array) -> Array:
-    """The log mass beyond x, by Gauss-Laguerre quadrature at the density's own rate of decay."""
-    line = _Line(law)
+def _integrated_tail(marginal: Distribution, x: Array, direction: Array) -> Array:
+    """The log probability beyond x in the given `direction`, ±1, by Gauss-Laguerre quadrature at
+    the density's own rate of decay."""
+    line = _SupportMap(marginal)
 
     def log_pdf(t: Array) -> Array:
         point, stretch = jax.jvp(line.to_support, (t,), (jnp.ones_like(t),))
         flat = stretch <= 0
-        return law.logpdf(point) + jnp.where(flat, -jnp.inf, jnp.log(jnp.where(flat, 1, stretch)))
+        return marginal.logpdf(point) + jnp.where(
+            flat, -jnp.inf, jnp.log(jnp.where(flat, 1, stretch))
+        )
 
     t = line.to_line(x)
     rate = jax.lax.stop_gradient(jnp.abs(_slope(log_pdf, t)))
@@ -84,12 +99,15 @@ def _integrated_tail(law: Law, x: Array, direction: Array) -> Array:
     return jax.nn.logsumexp(values + _NODES + np.log(_WEIGHTS), axis=-1) - jnp.log(rate)
 
 
-def log_tails(law: Law, x: Array, sf: Callable[[Array], Array] | None) -> tuple[Array, Array]:
-    """log F and log(1 − F). Where the CDF has few digits left, the density is integrated."""
-    low, high = law.support
+def log_tails(
+    marginal: Distribution, x: Array, sf: Callable[[Array], Array] | None
+) -> tuple[Array, Array]:
+    """The pair log F(x) and log(1 − F(x)). Where the CDF has few digits left, the density is
+    integrated instead. `sf` is the survival function, if the user wrote one."""
+    low, high = marginal.support
     outside = (x <= low) | (x >= high)
-    inner = jnp.where(outside, _Line(law).to_support(jnp.zeros(())), x)
-    p = law.cdf(inner)
+    inner = jnp.where(outside, _SupportMap(marginal).to_support(jnp.zeros(())), x)
+    p = marginal.cdf(inner)
     lower = p < 0.5
     tail = jnp.where(lower, p, 1 - p if sf is None else sf(inner))
     direct = jnp.where(tail <= 0, -jnp.inf, jnp.log(jnp.where(tail <= 0, 1.0, tail)))
@@ -97,7 +115,7 @@ def log_tails(law: Law, x: Array, sf: Callable[[Array], Array] | None) -> tuple[
     far = (tail < eps ** (1 / 3)) & ~outside & (lower | (sf is None))
 
     def refine() -> Array:
-        integral = _integrated_tail(law, inner, jnp.where(lower, -1.0, 1.0))
+        integral = _integrated_tail(marginal, inner, jnp.where(lower, -1.0, 1.0))
         # A further mode out in the tail would defeat the quadrature; the CDF then shows it.
         return jnp.where(far & (jnp.abs(jnp.exp(integral) - tail) < 4 * eps), integral, direct)
 
@@ -106,33 +124,37 @@ def log_tails(law: Law, x: Array, sf: Callable[[Array], Array] | None) -> tuple[
 
 
 def tail_mismatch(tails: tuple[Array, Array], log_p: Array, log_q: Array) -> Array:
-    """How far `tails` are past their targets, measured on the smaller. Increases with x."""
+    """The excess of `tails` over their targets, measured on the smaller tail. It increases with x,
+    so that its root is the quantile."""
     return jnp.where(log_p < log_q, tails[0] - log_p, log_q - tails[1])
 
 
-def invert(law: Law, log_p: Array, log_q: Array) -> Array:
-    """The x with these log tails, searched from a normal fit to the quartiles; NaN if the
-    law does not resolve them."""
-    line = _Line(law)
+def invert(marginal: Distribution, log_p: Array, log_q: Array) -> Array:
+    """The quantile with these log tails, by a root search from a normal fit to the quartiles. It is
+    NaN if the distribution does not resolve them."""
+    line = _SupportMap(marginal)
     levels = jnp.array([0.25, 0.5, 0.75])
     first, median, third = jax.lax.stop_gradient(
-        _bisect(lambda t: law.cdf(line.to_support(t)) - levels, levels)
+        _bisect(lambda t: marginal.cdf(line.to_support(t)) - levels, levels)
     )
-    scale = (third - first) / 1.349
-    score = jnp.clip(jax.lax.stop_gradient(normal_score(log_p, log_q)), -3, 3)
-    t = increasing_root(
-        lambda t: tail_mismatch(law._log_tails(line.to_support(t)), log_p, log_q),
-        median + scale * score,
-        scale,
+    scale = (third - first) / _NORMAL_IQR
+    score = jax.lax.stop_gradient(normal_score(log_p, log_q)).clip(
+        -_FARTHEST_GUESS, _FARTHEST_GUESS
     )
+
+    def mismatch(x: Array) -> Array:
+        return tail_mismatch(marginal._log_tails(x), log_p, log_q)
+
+    t = increasing_root(lambda t: mismatch(line.to_support(t)), median + scale * score, scale)
     x = line.to_support(t)
-    missed = jax.lax.stop_gradient(tail_mismatch(law._log_tails(x), log_p, log_q))
-    at_an_end = jnp.isclose(x[..., None], jnp.array(law.support), 1e-12, 0).any(axis=-1)
-    return jnp.where((jnp.abs(missed) < 1e-2) | at_an_end, x, jnp.nan)
+    missed = jax.lax.stop_gradient(mismatch(x))
+    at_an_end = jnp.isclose(x[..., None], jnp.array(marginal.support), 1e-12, 0).any(axis=-1)
+    return jnp.where((jnp.abs(missed) < _TAIL_TOLERANCE) | at_an_end, x, jnp.nan)
 
 
 def _bisect(function: Callable[[Array], Array], like: Array) -> Array:
-    """Roots anywhere on the line, by a fixed number of halvings, which needs no scale."""
+    """The elementwise roots of an increasing function, by a fixed number of bisections. Unlike
+    Newton's method this needs no scale."""
 
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

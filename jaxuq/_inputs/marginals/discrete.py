@@ -1,4 +1,4 @@
-"""Laws without a density: a constant, and the values of a sample."""
+"""Distributions without a density: a constant, and the empirical distribution of a sample."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxuq._inputs.marginals.base import Marginal, compiled
 from jaxuq._numerics.special import normal_score
 
 SAME_VALUE = 1e-6
-"""Relative gap within which a number counts as a constant's value: float32 data must pass."""
+"""The relative difference within which a number equals a constant. It lets data in float32 pass."""
 
 
 class Constant(Marginal):
@@ -33,27 +33,27 @@ class Constant(Marginal):
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """The value, twice."""
+        """The lowest and highest possible values, which both equal `value`."""
         return self.value, self.value
 
     @compiled
     def cdf(self, x: ArrayLike) -> Array:
-        """1 from the value upwards, and 0 below it."""
+        """The CDF, which is 1 from the value upwards and 0 below it."""
         return jnp.heaviside(x - self.value, 1.0)
 
     @compiled
     def logpdf(self, x: ArrayLike) -> Array:
-        """0 at the value, and minus infinity elsewhere."""
+        """The log probability, which is 0 at the value and minus infinity elsewhere."""
         return jnp.where(jnp.isclose(x, self.value, rtol=SAME_VALUE, atol=0), 0.0, -jnp.inf)
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
-        """0."""
+        """The normal score, which is 0 by convention."""
         return jnp.zeros_like(x)
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """The value."""
+        """The constant's value, in the shape of `u`."""
         return jnp.broadcast_to(self.value, u.shape)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -67,7 +67,8 @@ class Constant(Marginal):
 
 
 class Empirical(Marginal):
-    """Equal weight on each value of a sample: the law assumed for a table without `Inputs`."""
+    """The empirical distribution, with equal weight on each value of a sample. It is assumed for a
+    table that comes without `Inputs`."""
 
     values: AnyArray
 
@@ -76,18 +77,18 @@ class Empirical(Marginal):
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """The smallest and largest values."""
+        """The smallest and largest values of the sample."""
         return self.values[0], self.values[-1]
 
     @compiled
     def cdf(self, x: ArrayLike) -> Array:
-        """The share of the values up to x."""
+        """The fraction of the values that are at most x."""
         return jnp.searchsorted(self.values, x, side="right").astype(float) / len(self.values)
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """Refused: a sample has no density."""
+        """Raise an error, since an empirical distribution has no density."""
         raise InvalidTypeError(
-            "The law taken from a table's column has no density. Describe it with `uq.Inputs`."
+            "The distribution of a table's column has no density. Describe it with `uq.Inputs`."
         )
 
     @compiled

@@ -1,4 +1,4 @@
-"""Laws of maxima and minima."""
+"""Extreme value distributions, of maxima and of minima."""
 
 import math
 from typing import Any, Self
@@ -11,7 +11,7 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._inputs.marginals.base import compiled
-from jaxuq._inputs.marginals.family import mean_and_std, settled
+from jaxuq._inputs.marginals.family import mean_and_std, to_numpy_if_known
 from jaxuq._inputs.marginals.symmetric import LocationScale
 from jaxuq._numerics.elementary import log
 from jaxuq._numerics.special import (
@@ -23,6 +23,9 @@ from jaxuq._numerics.special import (
     log_log_ndtr,
 )
 
+_FAR_TAIL = 40
+"""Beyond this z, the Gumbel survival function 1 − exp(−exp(−z)) equals exp(−z) to rounding."""
+
 
 def _overflow(z: Array) -> float:
     """A limit on exponents that keeps derivatives finite, where the probability is 0 anyway."""
@@ -30,21 +33,21 @@ def _overflow(z: Array) -> float:
 
 
 def gumbel_tails(z: Array) -> tuple[Array, Array]:
-    """The log CDF and log survival function of the standard Gumbel law of maxima."""
+    """The log CDF and log survival function of the standard Gumbel distribution of maxima."""
     z = jnp.maximum(z, -_overflow(z))
-    far = z > 40
+    far = z > _FAR_TAIL
     return -jnp.exp(-z), jnp.where(far, -z, log1mexp(-jnp.exp(-jnp.where(far, 0.0, z))))
 
 
 def gumbel_inverse(log_p: Array, log_q: Array) -> Array:
-    """The inverse of `gumbel_tails`."""
-    far = log_q < -40
+    """The standard Gumbel quantile with these log tails, which inverts `gumbel_tails`."""
+    far = log_q < -_FAR_TAIL
     return jnp.where(far, -log_q, -log(-jnp.where(far, -1.0, log_p)))
 
 
 @jax.jit
 def gev_moments(shape: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of the standard GEV law, smooth through shape 0."""
+    """The mean and standard deviation of the standard GEV distribution, smooth through shape 0."""
     has_mean, has_std = shape < 1, shape < 0.5
     xi = jnp.where(has_mean, shape, 0.0)
     single, double = log_gamma_remainder(jnp.stack([xi, jnp.where(has_std, 2 * xi, xi)]))
@@ -56,11 +59,12 @@ def gev_moments(shape: Array) -> tuple[Array, Array]:
 
 
 class Gumbel(LocationScale):
-    """The Gumbel law of maxima, with CDF exp(−exp(−z)), or with `minima=True` its mirror image.
+    """The Gumbel distribution of maxima, with CDF exp(−exp(−z)) at z = (x − location)/scale. With
+    `minima=True` it is the mirror image, the Gumbel distribution of minima.
 
     Examples:
-        >>> law = uq.Gumbel.from_parameters(location=10, scale=2)
-        >>> print(f"{law.mean:.6f} {law.std:.6f}")
+        >>> marginal = uq.Gumbel.from_parameters(location=10, scale=2)
+        >>> print(f"{marginal.mean:.6f} {marginal.std:.6f}")
         11.154431 2.565100
     """
 
@@ -78,7 +82,7 @@ class Gumbel(LocationScale):
     def from_parameters(
         cls, *, location: ArrayLike, scale: ArrayLike, minima: bool = False
     ) -> Self:
-        """The law with its mode at `location`, and z = (x − location)/scale."""
+        """The Gumbel distribution with this scale, whose mode is at `location`."""
         return cls._located(location, scale, minima=bool(minima))
 
     @property
@@ -87,7 +91,8 @@ class Gumbel(LocationScale):
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """location − scale × log(−log Φ(u)), or its mirror image."""
+        """The value that has the normal score `u`. For maxima it is location − scale × log(−log
+        Φ(u))."""
         inner = jnp.where(jnp.isinf(u), 0.0, u)
         x = self.location - self._sign * self.scale * log_log_ndtr(self._sign * inner)
         return jnp.where(jnp.isinf(u), u, x)
@@ -116,14 +121,15 @@ class Gumbel(LocationScale):
 
 
 class GEV(LocationScale):
-    """The generalised extreme value law, with CDF exp(−(1 + ξz)^(−1/ξ)) for `shape` ξ.
+    """The generalised extreme value distribution, with CDF exp(−(1 + ξz)^(−1/ξ)) at z = (x −
+    location)/scale, where ξ is `shape`.
 
     A positive shape gives a heavy upper tail, a negative one an upper bound, and 0 the Gumbel
-    law. SciPy's `c` is −ξ. By moments, the shape must be under 1/2.
+    distribution. SciPy's `c` is −ξ. To give it by its moments, the shape must be under 1/2.
 
     Examples:
-        >>> law = uq.GEV.from_parameters(shape=-0.5, location=0, scale=1)
-        >>> print(f"{law.quantile(1.0):.1f}")
+        >>> marginal = uq.GEV.from_parameters(shape=-0.5, location=0, scale=1)
+        >>> print(f"{marginal.quantile(1.0):.1f}")
         2.0
     """
 
@@ -133,27 +139,28 @@ class GEV(LocationScale):
         self, *, shape: ArrayLike, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None
     ) -> None:
         shape = checks.scalar(shape, "shape")
-        self.shape = checks.require(
-            shape, shape < 0.5, "A GEV law has no `std` with shape={}: use `GEV.from_parameters`."
-        )
+        message = "A GEV distribution has no `std` with shape={}: use `GEV.from_parameters`."
+        self.shape = checks.require(shape, shape < 0.5, message)
         mean, std = mean_and_std("GEV", mean, std, cv)
-        unit_mean, unit_std = map(settled, gev_moments(self.shape))
+        unit_mean, unit_std = map(to_numpy_if_known, gev_moments(self.shape))
         self.scale = std / unit_std
         self.location = mean - self.scale * unit_mean
 
     @classmethod
     def from_parameters(cls, *, shape: ArrayLike, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with z = (x − location)/scale."""
+        """The GEV distribution with this shape, location and scale."""
         return cls._located(location, scale, shape=checks.scalar(shape, "shape"))
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """Bounded below for a positive shape, and above for a negative one."""
+        """The lowest and highest possible values. The lowest is finite for a positive shape, and
+        the highest for a negative one."""
         xp, shape = namespace(self), self.shape
         end = self.location - self.scale / xp.where(shape == 0, 1.0, shape)
         return xp.where(shape > 0, end, -xp.inf), xp.where(shape < 0, end, xp.inf)
 
     def _gumbel_variate(self, x: Array) -> Array:
+        """The standard Gumbel variable with the same CDF value as x, log(1 + ξz)/ξ."""
         z = self._z(x)
         # Rounding must not carry a point at the bound past it.
         return z * log1p_ratio(jnp.maximum(self.shape * z, jnp.finfo(z.dtype).epsneg - 1))

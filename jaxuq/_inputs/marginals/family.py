@@ -1,4 +1,4 @@
-"""What the built-in families share: closed forms in log space, and reading moments."""
+"""What the built-in families share: closed forms in log space, and the checks of their moments."""
 
 import abc
 from typing import Any
@@ -14,29 +14,32 @@ from jaxuq._core.errors import InvalidTypeError
 from jaxuq._inputs.marginals.base import Marginal, compiled
 from jaxuq._inputs.marginals.derived import tail_mismatch
 from jaxuq._numerics.roots import increasing_root
+from jaxuq._numerics.special import log_ndtr, normal_score
 
 
 class Family(Marginal):
-    """A law with its own formulas, which are only ever given points of the support."""
+    """A distribution with its own formulas, which are only evaluated inside its support."""
 
     @abc.abstractmethod
     def _interior(self) -> AnyArray:
         """Any point where the formulas and their derivatives are finite."""
 
     @abc.abstractmethod
-    def _log_density(self, x: Array) -> Array: ...
+    def _log_density(self, x: Array) -> Array:
+        """The logarithm of the density, at points of the support."""
 
     @abc.abstractmethod
-    def _interior_tails(self, x: Array) -> tuple[Array, Array]: ...
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        """The pair log F(x) and log(1 − F(x)), at points strictly inside the support."""
 
     @compiled
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x)."""
+        """The cumulative distribution function, F(x) = P(X ≤ x)."""
         return jnp.exp(self._log_tails(x)[0])
 
     @compiled
     def logpdf(self, x: ArrayLike) -> Array:
-        """The logarithm of the density; minus infinity outside the support."""
+        """The logarithm of the density, which is minus infinity outside the support."""
         low, high = self.support
         outside = (x < low) | (x > high) | jnp.isinf(x)
         value = self._log_density(jnp.where(outside, self._interior(), x))
@@ -52,10 +55,23 @@ class Family(Marginal):
         )
 
 
+class TransformedNormal(Family):
+    """A distribution whose `to_normal` and `from_normal` have closed forms, which give its
+    tails."""
+
+    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
+        u = self.to_normal(x)
+        return log_ndtr(u), log_ndtr(-u)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self.from_normal(normal_score(log_p, log_q))
+
+
 def mean_and_std(
     family: str, mean: ArrayLike, std: ArrayLike, cv: ArrayLike, low: AnyArray = None
 ) -> tuple[AnyArray, AnyArray]:
-    """The checked mean and standard deviation, from `std` or `cv`, of a law above `low`."""
+    """Check the mean, and the standard deviation or coefficient of variation, of a distribution
+    that lies above `low`. Return the mean and the standard deviation."""
     if mean is None or (std is None) == (cv is None):
         raise InvalidTypeError(f"{family} needs `mean` and exactly one of `std` and `cv`.")
     mean = checks.scalar(mean, "mean")
@@ -69,27 +85,31 @@ def mean_and_std(
 
 
 def interval(low: ArrayLike, high: ArrayLike) -> tuple[AnyArray, AnyArray]:
-    """Checked finite bounds."""
+    """Check that the bounds are finite and in order, and return them."""
     low, high = checks.scalar(low, "low"), checks.scalar(high, "high")
     return low, checks.require(high, high > low, "`high` must exceed `low`; got high={}.")
 
 
-def settled(value: AnyArray) -> AnyArray:
-    """A parameter computed by a kernel, back on the host if it is known."""
+def to_numpy_if_known(value: AnyArray) -> AnyArray:
+    """Convert a parameter that a compiled function returned to NumPy, unless it is traced."""
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 def solve_tails(
-    tails: Any, log_density: Any, log_p: Array, log_q: Array, guess: Array, scale: Array
+    tails: Any, log_density: Any, shapes: Any, log_p: Array, log_q: Array, guess: Array, scale: Any
 ) -> Array:
-    """The t where `tails(t)` equals (log_p, log_q), given the log density of t."""
+    """The t where `tails(t, *shapes)` equals `(log_p, log_q)`, by Newton's method from `guess`.
+    `log_density(t, *shapes)` gives the slope, and `scale` is the size of a typical step."""
 
     def with_slope(t: Array) -> tuple[Array, Array]:
-        both = tails(t)
-        slope = jnp.exp(log_density(t) - jnp.where(log_p < log_q, *both))
+        both = tails(t, *shapes)
+        slope = jnp.exp(log_density(t, *shapes) - jnp.where(log_p < log_q, *both))
         return tail_mismatch(both, log_p, log_q), slope
 
     guess, scale = jax.lax.stop_gradient((guess, scale))
     return increasing_root(
-        lambda t: tail_mismatch(tails(t), log_p, log_q), guess, scale, with_slope=with_slope
+        lambda t: tail_mismatch(tails(t, *shapes), log_p, log_q),
+        guess,
+        scale,
+        with_slope=with_slope,
     )

@@ -1,4 +1,4 @@
-"""Laws on a half line, which starts at `low` (0 by default)."""
+"""Distributions that are bounded below, by `low`, which is 0 by default."""
 
 import math
 from typing import Any, Self
@@ -15,21 +15,27 @@ from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import assemble
 from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.extremes import gev_moments, gumbel_inverse, gumbel_tails
-from jaxuq._inputs.marginals.family import Family, mean_and_std, settled, solve_tails
+from jaxuq._inputs.marginals.family import (
+    Family,
+    TransformedNormal,
+    mean_and_std,
+    solve_tails,
+    to_numpy_if_known,
+)
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.incomplete import log_gamma_density, log_gamma_tails
 from jaxuq._numerics.roots import increasing_root
-from jaxuq._numerics.special import log1mexp, log_ndtr, log_normal_pdf, normal_score
+from jaxuq._numerics.special import log1mexp, log_normal_pdf, normal_score
 
 
 class HalfLine(Family):
-    """A law above `low`."""
+    """A distribution on the half line above `low`."""
 
     low: AnyArray
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """From `low` to infinity."""
+        """The lowest and highest possible values, `low` and infinity."""
         return self.low, np.inf
 
     def _parameters(self) -> dict[str, Any]:
@@ -38,12 +44,13 @@ class HalfLine(Family):
         return parameters | {"low": None if low == 0 else low}
 
 
-class LogNormal(HalfLine):
-    """The law of `low + exp(N(log_mean, log_std))`, by the moments of the variable itself.
+class LogNormal(HalfLine, TransformedNormal):
+    """The lognormal distribution, that of `low + exp(N(log_mean, log_std))`. `mean`, `std` and `cv`
+    are the moments of the variable itself, not of its logarithm.
 
     Examples:
-        >>> law = uq.LogNormal(mean=2.1e11, cv=0.1)
-        >>> print(f"{law.std:.3g} {law.log_std:.5f}")
+        >>> marginal = uq.LogNormal(mean=2.1e11, cv=0.1)
+        >>> print(f"{marginal.std:.3g} {marginal.log_std:.5f}")
         2.1e+10 0.09975
     """
 
@@ -64,24 +71,22 @@ class LogNormal(HalfLine):
     def from_parameters(
         cls, *, log_mean: ArrayLike, log_std: ArrayLike, low: ArrayLike = 0.0
     ) -> Self:
-        """The law whose logarithm has this mean and standard deviation."""
-        return assemble(
-            cls,
-            low=checks.scalar(low, "low"),
-            log_mean=checks.scalar(log_mean, "log_mean"),
-            log_std=checks.positive(log_std, "log_std"),
-        )
+        """The lognormal distribution for which log(X − low) has this mean and standard
+        deviation."""
+        low, log_mean = checks.scalar(low, "low"), checks.scalar(log_mean, "log_mean")
+        log_std = checks.positive(log_std, "log_std")
+        return assemble(cls, low=low, log_mean=log_mean, log_std=log_std)
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
-        """(log(x − low) − log_mean)/log_std."""
+        """The normal score, (log(x − low) − log_mean)/log_std."""
         below = x <= self.low
         log_x = jnp.log(jnp.where(below, 1.0, x - self.low))
         return jnp.where(below, -jnp.inf, (log_x - self.log_mean) / self.log_std)
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """low + exp(log_mean + log_std × u)."""
+        """The value that has the normal score `u`, low + exp(log_mean + log_std × u)."""
         return self.low + jnp.exp(self.log_mean + self.log_std * u)
 
     def _interior(self) -> AnyArray:
@@ -93,13 +98,6 @@ class LogNormal(HalfLine):
         value = log_normal_pdf(self.to_normal(x)) - jnp.log(self.log_std * (x - self.low))
         return jnp.where(at_low, -jnp.inf, value)
 
-    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
-        u = self.to_normal(x)
-        return log_ndtr(u), log_ndtr(-u)
-
-    def _invert(self, log_p: Array, log_q: Array) -> Array:
-        return self.from_normal(normal_score(log_p, log_q))
-
     def _interior_quantile(self, p: Array) -> Array:
         return self.from_normal(ndtri(p))
 
@@ -109,7 +107,7 @@ class LogNormal(HalfLine):
 
 
 class ScaledHalfLine(HalfLine):
-    """A law of `low + scale × Z`."""
+    """The distribution of `low + scale × Z`, where Z is the family's positive standard variable."""
 
     scale: AnyArray
 
@@ -134,19 +132,22 @@ def _scale_or_rate(scale: ArrayLike, rate: ArrayLike) -> AnyArray:
 def _low_and_scale(
     family: str, unit: tuple[float, float], mean: Any, std: Any, cv: Any, low: Any
 ) -> tuple[AnyArray, AnyArray]:
-    """Place a law without a shape, whose `unit` mean and sd are known, by two of its figures."""
+    """The lower bound and scale of a family without a shape parameter, from its mean and either
+    `low` or its standard deviation. `unit` holds the mean and standard deviation of its standard
+    variable."""
     if std is None and cv is None:
         low = checks.scalar(0.0 if low is None else low, "low")
         mean, _ = mean_and_std(family, mean, 1.0, None, low)
         return low, (mean - low) / unit[0]
     if low is not None:
-        raise InvalidTypeError(f"`mean` and `low` fix the scatter of a {family}: drop one of them.")
+        raise InvalidTypeError(f"`mean` and `low` fix the `std` of a {family}: drop one of them.")
     mean, std = mean_and_std(family, mean, std, cv)
     return mean - unit[0] * std / unit[1], std / unit[1]
 
 
 class Exponential(ScaledHalfLine):
-    """The exponential law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
+    """The exponential distribution above `low`. Give `mean` alone, for which `low` is 0, or with
+    one of `low`, `std` and `cv`.
 
     Examples:
         >>> print(f"{uq.Exponential(mean=1.0).from_normal(9.0):.6f}")
@@ -162,7 +163,7 @@ class Exponential(ScaledHalfLine):
     def from_parameters(
         cls, *, scale: ArrayLike = None, rate: ArrayLike = None, low: ArrayLike = 0.0
     ) -> Self:
-        """The law with this scale, or with this rate = 1/scale."""
+        """The exponential distribution with this scale, or with this rate = 1/scale."""
         return cls._scaled(low, _scale_or_rate(scale, rate))
 
     def _log_density(self, x: Array) -> Array:
@@ -179,10 +180,12 @@ class Exponential(ScaledHalfLine):
 
 
 _RAYLEIGH = (math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2))
+"""The mean and standard deviation of the standard Rayleigh distribution."""
 
 
 class Rayleigh(ScaledHalfLine):
-    """The Rayleigh law. It starts at `low`, which is 0 unless it or `std` or `cv` is given.
+    """The Rayleigh distribution above `low`. Give `mean` alone, for which `low` is 0, or with one
+    of `low`, `std` and `cv`.
 
     Examples:
         >>> print(f"{uq.Rayleigh(mean=1.0).std:.4f}")
@@ -196,7 +199,7 @@ class Rayleigh(ScaledHalfLine):
 
     @classmethod
     def from_parameters(cls, *, scale: ArrayLike, low: ArrayLike = 0.0) -> Self:
-        """The law with survival function exp(−z²/2) at z = (x − low)/scale."""
+        """The Rayleigh distribution with survival function exp(−z²/2) at z = (x − low)/scale."""
         return cls._scaled(low, scale)
 
     def _log_density(self, x: Array) -> Array:
@@ -215,14 +218,15 @@ class Rayleigh(ScaledHalfLine):
 
 
 def _weibull_moments(shape: Array) -> tuple[Array, Array]:
-    """The unit mean and sd. shape × (1 − Z) is a standard GEV variable with ξ = −1/shape."""
+    """The mean and standard deviation of the standard Weibull variable Z. They follow from the GEV
+    distribution's, since shape × (1 − Z) is a standard GEV variable with ξ = −1/shape."""
     mean, std = gev_moments(-1 / shape)
     return 1 - mean / shape, std / shape
 
 
 @jax.jit
 def _weibull_shape(cv: Array) -> tuple[Array, Array]:
-    """The shape with this coefficient of variation, and the unit mean there."""
+    """The Weibull shape with this coefficient of variation, and the standard variable's mean."""
 
     def mismatch(log_shape: Array) -> Array:
         mean, std = _weibull_moments(jnp.exp(log_shape))
@@ -234,7 +238,7 @@ def _weibull_shape(cv: Array) -> tuple[Array, Array]:
 
 
 class Weibull(ScaledHalfLine):
-    """The Weibull law, with survival function exp(−z^shape) at z = (x − low)/scale.
+    """The Weibull distribution, with survival function exp(−z^shape) at z = (x − low)/scale.
 
     Examples:
         >>> print(f"{uq.Weibull(mean=7860, cv=0.1).shape:.3f}")
@@ -248,12 +252,12 @@ class Weibull(ScaledHalfLine):
     ) -> None:
         self.low = checks.scalar(low, "low")
         mean, std = mean_and_std("Weibull", mean, std, cv, self.low)
-        self.shape, unit_mean = map(settled, _weibull_shape(std / (mean - self.low)))
+        self.shape, unit_mean = map(to_numpy_if_known, _weibull_shape(std / (mean - self.low)))
         self.scale = (mean - self.low) / unit_mean
 
     @classmethod
     def from_parameters(cls, *, shape: ArrayLike, scale: ArrayLike, low: ArrayLike = 0.0) -> Self:
-        """The law with this shape and scale."""
+        """The Weibull distribution with this shape and scale."""
         return cls._scaled(low, scale, shape=checks.positive(shape, "shape"))
 
     def _log_density(self, x: Array) -> Array:
@@ -273,11 +277,12 @@ class Weibull(ScaledHalfLine):
 
 
 class Gamma(ScaledHalfLine):
-    """The gamma law, with density proportional to z^(shape − 1) exp(−z) at z = (x − low)/scale.
+    """The gamma distribution, with density proportional to z^(shape − 1) exp(−z) at z = (x −
+    low)/scale.
 
     Examples:
-        >>> law = uq.Gamma(mean=6, std=3)
-        >>> print(law.shape, law.scale)
+        >>> marginal = uq.Gamma(mean=6, std=3)
+        >>> print(marginal.shape, marginal.scale)
         4.0 1.5
     """
 
@@ -300,7 +305,7 @@ class Gamma(ScaledHalfLine):
         rate: ArrayLike = None,
         low: ArrayLike = 0.0,
     ) -> Self:
-        """The law with this shape, and this scale or rate = 1/scale."""
+        """The gamma distribution with this shape, and this scale or rate = 1/scale."""
         return cls._scaled(low, _scale_or_rate(scale, rate), shape=checks.positive(shape, "shape"))
 
     def _log_density(self, x: Array) -> Array:
@@ -312,17 +317,12 @@ class Gamma(ScaledHalfLine):
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         a = self.shape
-        # Wilson and Hilferty's cube, or the first term of the series where that is larger.
+        # Start from the Wilson-Hilferty approximation, or the lower tail's series if that is
+        # larger.
         cube = 1 - 1 / (9 * a) + normal_score(log_p, log_q) / (3 * jnp.sqrt(a))
         guess = jnp.fmax(jnp.log(a) + 3 * jnp.log(cube), (log_p + gammaln(a + 1)) / a)
-        t = solve_tails(
-            lambda t: log_gamma_tails(t, a),
-            lambda t: log_gamma_density(t, a),
-            log_p,
-            log_q,
-            guess,
-            1 / jnp.sqrt(1 + a),
-        )
+        scale = 1 / jnp.sqrt(1 + a)
+        t = solve_tails(log_gamma_tails, log_gamma_density, (a,), log_p, log_q, guess, scale)
         return self.low + self.scale * jnp.exp(t)
 
     def _mean_and_std(self) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Symmetric laws on the whole line."""
+"""Symmetric distributions on the whole real line."""
 
 import math
 from typing import Self
@@ -12,14 +12,14 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._core.module import assemble
 from jaxuq._inputs.marginals.base import compiled
 from jaxuq._inputs.marginals.bounded import invert_beta
-from jaxuq._inputs.marginals.family import Family, mean_and_std
+from jaxuq._inputs.marginals.family import Family, TransformedNormal, mean_and_std
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.incomplete import log_beta, log_beta_tails
-from jaxuq._numerics.special import LOG_HALF, both_tails, log_ndtr, log_normal_pdf, normal_score
+from jaxuq._numerics.special import LOG_HALF, both_tails, log_normal_pdf
 
 
 class LocationScale(Family):
-    """A law of `location + scale × Z`."""
+    """The distribution of `location + scale × Z`, where Z is the family's standard variable."""
 
     location: AnyArray
     scale: AnyArray
@@ -36,8 +36,9 @@ class LocationScale(Family):
         return self.location
 
 
-class Normal(LocationScale):
-    """The normal law, by its mean and its standard deviation or coefficient of variation.
+class Normal(LocationScale, TransformedNormal):
+    """The normal (Gaussian) distribution, given by its mean and either its standard deviation or
+    its coefficient of variation.
 
     Examples:
         >>> print(f"{uq.Normal(10, 2).cdf(12):.4f} {uq.Normal(mean=10, cv=0.2).std:.1f}")
@@ -49,27 +50,21 @@ class Normal(LocationScale):
 
     @classmethod
     def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The same law: `location` is the mean and `scale` the standard deviation."""
+        """The normal distribution with mean `location` and standard deviation `scale`."""
         return cls._located(location, scale)
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
-        """(x − mean)/std."""
+        """The normal score, (x − mean)/std."""
         return self._z(x)
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """mean + std × u."""
+        """The value that has the normal score `u`, mean + std × u."""
         return self.location + self.scale * u
 
     def _log_density(self, x: Array) -> Array:
         return log_normal_pdf(self._z(x)) - jnp.log(self.scale)
-
-    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
-        return log_ndtr(self._z(x)), log_ndtr(-self._z(x))
-
-    def _invert(self, log_p: Array, log_q: Array) -> Array:
-        return self.from_normal(normal_score(log_p, log_q))
 
     def _interior_quantile(self, p: Array) -> Array:
         return self.from_normal(ndtri(p))
@@ -79,7 +74,7 @@ class Normal(LocationScale):
 
 
 class Logistic(LocationScale):
-    """The logistic law, with CDF 1/(1 + exp(−z)) at z = (x − location)/scale.
+    """The logistic distribution, with CDF 1/(1 + exp(−z)) at z = (x − location)/scale.
 
     Examples:
         >>> print(f"{uq.Logistic(mean=0, std=1).scale:.4f}")
@@ -92,7 +87,7 @@ class Logistic(LocationScale):
 
     @classmethod
     def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with this location and scale."""
+        """The logistic distribution with this location and scale."""
         return cls._located(location, scale)
 
     def _log_density(self, x: Array) -> Array:
@@ -110,7 +105,7 @@ class Logistic(LocationScale):
 
 
 class Laplace(LocationScale):
-    """The Laplace law, with density proportional to exp(−|x − location|/scale).
+    """The Laplace distribution, with density proportional to exp(−|x − location|/scale).
 
     Examples:
         >>> print(f"{uq.Laplace(mean=0, std=1).scale:.4f}")
@@ -123,7 +118,7 @@ class Laplace(LocationScale):
 
     @classmethod
     def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The law with this location and scale."""
+        """The Laplace distribution with this location and scale."""
         return cls._located(location, scale)
 
     def _log_density(self, x: Array) -> Array:
@@ -145,11 +140,12 @@ class Laplace(LocationScale):
 
 
 class Student(LocationScale):
-    """Student's t law with `dof` degrees of freedom. By moments, `dof` must exceed 2.
+    """Student's t distribution with `dof` degrees of freedom. To give it by its moments, `dof` must
+    exceed 2; otherwise use `from_parameters`.
 
     Examples:
-        >>> law = uq.Student.from_parameters(dof=10)
-        >>> print(f"{law.quantile(0.975):.4f}")
+        >>> marginal = uq.Student.from_parameters(dof=10)
+        >>> print(f"{marginal.quantile(0.975):.4f}")
         2.2281
     """
 
@@ -159,9 +155,8 @@ class Student(LocationScale):
         self, *, dof: ArrayLike, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None
     ) -> None:
         dof = checks.scalar(dof, "dof")
-        self.dof = checks.require(
-            dof, dof > 2, "A Student law has no `std` with dof={}: use `Student.from_parameters`."
-        )
+        message = "A Student distribution has no `std` with dof={}: use `Student.from_parameters`."
+        self.dof = checks.require(dof, dof > 2, message)
         self.location, std = mean_and_std("Student", mean, std, cv)
         self.scale = std * namespace(dof).sqrt(1 - 2 / self.dof)
 
@@ -169,7 +164,8 @@ class Student(LocationScale):
     def from_parameters(
         cls, *, dof: ArrayLike, location: ArrayLike = 0.0, scale: ArrayLike = 1.0
     ) -> Self:
-        """The law of `location + scale × T`."""
+        """The distribution of `location + scale × T`, where T is a standard Student variable with
+        `dof` degrees of freedom."""
         return cls._located(location, scale, dof=checks.positive(dof, "dof"))
 
     def _log_density(self, x: Array) -> Array:
@@ -189,7 +185,5 @@ class Student(LocationScale):
 
     def _mean_and_std(self) -> tuple[Array, Array]:
         dof = jnp.where(self.dof > 2, self.dof, 3.0)
-        return (
-            jnp.where(self.dof > 1, self.location, jnp.nan),
-            jnp.where(self.dof > 2, self.scale * jnp.sqrt(dof / (dof - 2)), jnp.inf),
-        )
+        std = jnp.where(self.dof > 2, self.scale * jnp.sqrt(dof / (dof - 2)), jnp.inf)
+        return jnp.where(self.dof > 1, self.location, jnp.nan), std

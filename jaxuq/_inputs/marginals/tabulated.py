@@ -1,7 +1,8 @@
-"""A law known by its density, stored as a monotone spline of its normal score.
+"""A distribution known by its density, stored as a monotone spline of its normal score.
 
 The spline is Gregory and Delbourgo's (1982) rational quadratic, which inverts in closed form. So
-every method costs one look-up, however costly the density was.
+every method costs one look-up, however costly the density was. A spline is a table `(3, knots)` of
+the transformed variable t, the normal score z and the slope dz/dt.
 """
 
 import itertools
@@ -16,18 +17,30 @@ from jax import Array
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._core.gradients import refuse_gradient
 from jaxuq._inputs.marginals.base import compiled
-from jaxuq._inputs.marginals.family import Family
-from jaxuq._numerics.special import LOG_SQRT_2PI, log_ndtr, log_normal_pdf, normal_score
+from jaxuq._inputs.marginals.family import TransformedNormal
+from jaxuq._numerics.special import LOG_SQRT_2PI, log_normal_pdf, normal_score
 
-KNOTS = 256
+_KNOTS, _FIRST_KNOTS, _SLOPE_WEIGHT = 256, 16, 0.1
+"""The spline starts from 16 even knots, and gets more where it is worst. One size for all tables
+lets them share compiled code. An error in the slope, which gives the density, counts a tenth as
+much as one in the score."""
+
+_GRID_POINTS, _TOWARDS_BOUND = 2000, np.arange(1, 161) / 4
+"""The density is integrated on a grid of at least this size. Towards a finite bound the grid is
+extended by these steps in t, which shrink the distance to the bound by e⁴⁰, past rounding."""
+
+_LEAST_RISE = 1e-11
+"""This is added over the whole table, so that the score also rises across a gap in the density."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _LEAST_TAIL = 1e-16
-"""Beyond this probability the spline goes on straight."""
+"""Beyond this tail probability the spline is extrapolated linearly."""
 
 
 def _piece(table: AnyArray, side: int, value: AnyArray) -> tuple[Any, ...]:
-    """The piece of the table (t, z, dz/dt) in which row `side` has this value, clipped to it."""
+    """The piece of the spline in which row `side` of the table has this value. Return the value
+    clipped to the table, the piece's first t and z, its width and height, and its two end
+    slopes."""
     xp = namespace(table, value)
     inner = xp.clip(value, table[side, 0], table[side, -1])
     inner = xp.where((value >= table[side, 0]) & (value <= table[side, -1]), value, inner)
@@ -37,7 +50,7 @@ def _piece(table: AnyArray, side: int, value: AnyArray) -> tuple[Any, ...]:
 
 
 def _forward(table: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The score and its slope."""
+    """The spline's normal score z and slope dz/dt at t."""
     inner, start, z, width, height, first, last = _piece(table, 0, t)
     s, secant = (inner - start) / width, height / width
     both = s * (1 - s)
@@ -47,6 +60,7 @@ def _forward(table: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def _backward(table: AnyArray, z: AnyArray) -> AnyArray:
+    """The t at which the spline has the normal score z."""
     inner, start, bottom, width, height, first, last = _piece(table, 1, z)
     xp, share, secant = namespace(table, z), (inner - bottom) / height, height / width
     b = first * (1 - share) - last * share
@@ -58,8 +72,9 @@ def _backward(table: AnyArray, z: AnyArray) -> AnyArray:
     return start + width * xp.where(b > 0, ratio, 1 - ratio) + beyond
 
 
-class Tabulated(Family):
-    """The spline acts on the logarithm of the distance to each finite end of the support."""
+class Tabulated(TransformedNormal):
+    """A distribution stored as a spline of its normal score. Near a finite end of the support, the
+    spline's variable is the logarithm of the distance to that end."""
 
     low: AnyArray
     high: AnyArray
@@ -68,36 +83,27 @@ class Tabulated(Family):
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """`low` and `high`, which may be infinite."""
+        """The lowest and highest possible values, `low` and `high`, which may be infinite."""
         return self.low, self.high
 
     def _tabulate(
         self, log_density: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, low: Any, high: Any
     ) -> None:
-        """Set the fields from a density, up to a factor, that is smooth between the points of
+        """Set the fields from an unnormalised log density. It must be smooth between the points of
         `grid`, and negligible beyond them unless a bound is near."""
         from scipy.special import ndtri
 
         self.low, self.high = np.asarray(low, float), np.asarray(high, float)
         self._ends = bool(np.isfinite(low)), bool(np.isfinite(high))
-        line = _Line(self.low, self.high, self._ends)
+        line = self._line
         t = np.unique(line.forward(grid[(grid > low) & (grid < high)])[0])
-        outwards = np.arange(1, 161) / 4
-        t = np.r_[
-            (t[0] - outwards[::-1])[: 160 * self._ends[0]],
-            t,
-            (t[-1] + outwards)[: 160 * self._ends[1]],
-        ]
-        t = np.unique(
-            np.interp(
-                np.linspace(0, 1, (len(t) - 1) * (1 + 2000 // len(t)) + 1),
-                np.linspace(0, 1, len(t)),
-                t,
-            )
-        )
+        before = t[0] - _TOWARDS_BOUND[::-1] if self._ends[0] else []
+        t = np.r_[before, t, t[-1] + _TOWARDS_BOUND if self._ends[1] else []]
+        refined = np.linspace(0, 1, (len(t) - 1) * (1 + _GRID_POINTS // len(t)) + 1)
+        t = np.unique(np.interp(refined, np.linspace(0, 1, len(t)), t))
 
         def density(t: np.ndarray) -> np.ndarray:
-            return log_density(line.backward(t).ravel()).reshape(t.shape) + line.log_stretch(t)
+            return log_density(line.backward(t).ravel()).reshape(t.shape) + line.log_jacobian(t)
 
         half = np.diff(t)[:, None] / 2
         at_knots, inside = density(t), density(t[:-1, None] + half * (1 + _NODES))
@@ -106,37 +112,37 @@ class Tabulated(Family):
         tail = np.minimum(below, above) / masses.sum()
         z = np.where(below < above, 1, -1) * ndtri(tail.clip(1e-300))
         log_slopes = at_knots - inside.max() - np.log(masses.sum()) + z**2 / 2 + LOG_SQRT_2PI
-        # Across a gap in the density the score must still rise.
-        z += 1e-11 * np.arange(len(z)) / len(z)
-        table = np.array([t, z, np.exp(log_slopes) + 1e-11 / np.ptp(t)])[:, tail > _LEAST_TAIL]
+        z += _LEAST_RISE * np.arange(len(z)) / len(z)
+        table = np.array([t, z, np.exp(log_slopes) + _LEAST_RISE / np.ptp(t)])
+        table = table[:, tail > _LEAST_TAIL]
         self._table = _thinned(table[:, np.r_[True, np.diff(table[1]) > 0]])
 
     @property
-    def _line(self) -> "_Line":
-        return _Line(self.low, self.high, self._ends)
+    def _line(self) -> "_SupportMap":
+        return _SupportMap(self.low, self.high, self._ends)
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
-        """Φ⁻¹(F(x))."""
+        """The normal score, Φ⁻¹(F(x))."""
         outside = (x <= self.low) | (x >= self.high)
         t = self._line.forward(jnp.where(outside, self._interior(), x))[0]
-        return self._with_signs(self._fixed(_forward(self._table, t)[0]), x)
-
-    def _with_signs(self, z: Array, x: Array) -> Array:
+        z = self._without_gradient(_forward(self._table, t)[0])
         return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, z))
 
     @compiled
     def from_normal(self, u: ArrayLike) -> Array:
-        """F⁻¹(Φ(u))."""
+        """The value that has the normal score `u`, F⁻¹(Φ(u))."""
         x = self._values(jnp.where(jnp.isinf(u), 0.0, u))
         return self._with_ends(x, u == -jnp.inf, u == jnp.inf)
 
     def _values(self, u: AnyArray) -> AnyArray:
-        """`from_normal` of finite scores, in NumPy if all is known."""
-        return self._fixed(self._line.backward(_backward(self._table, u)))
+        """The values that have these finite normal scores, computed in NumPy if nothing is
+        traced."""
+        return self._without_gradient(self._line.backward(_backward(self._table, u)))
 
-    def _fixed(self, value: AnyArray) -> AnyArray:
-        message = "A tabulated law has no derivative in what it was built from. Use a family."
+    def _without_gradient(self, value: AnyArray) -> AnyArray:
+        """Return `value`, but refuse its derivative in this distribution's own fields."""
+        message = "A tabulated distribution has no derivative in its arguments. Use a family."
         return refuse_gradient(value, self, message)
 
     def _interior(self) -> AnyArray:
@@ -145,18 +151,15 @@ class Tabulated(Family):
     def _log_density(self, x: Array) -> Array:
         on_end = (x == self.low) | (x == self.high)
         t, log_slope = self._line.forward(jnp.where(on_end, self._interior(), x))
-        z, slope = _forward(self._table, self._fixed(t))
+        z, slope = _forward(self._table, self._without_gradient(t))
         return jnp.where(on_end, -jnp.inf, log_normal_pdf(z) + jnp.log(slope) + log_slope)
-
-    def _interior_tails(self, x: Array) -> tuple[Array, Array]:
-        z = self.to_normal(x)
-        return log_ndtr(z), log_ndtr(-z)
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         return self._values(normal_score(log_p, log_q))
 
     def _discrete(self) -> tuple[AnyArray, AnyArray]:
-        """Points and weights for expectations: Gauss's on each piece, so that gaps count right."""
+        """Points and weights for expectations. There is a Gauss-Legendre rule on each piece of the
+        spline, so that gaps in the density are integrated correctly."""
         xp, knots = namespace(self), self._table[1]
         half = xp.diff(knots)[:, None] / 2
         u = (knots[:-1, None] + half * (1 + _NODES)).ravel()
@@ -169,14 +172,15 @@ class Tabulated(Family):
         return mean, jnp.sqrt(weights @ (x - mean) ** 2)
 
 
-class _Line:
-    """An increasing map between a support and the whole line."""
+class _SupportMap:
+    """An increasing map between a support and the real line. `ends` says which of the two bounds
+    are finite."""
 
     def __init__(self, low: AnyArray, high: AnyArray, ends: tuple[bool, bool]) -> None:
         self.low, self.high, self.ends = low, high, ends
 
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """t, and log dt/dx."""
+        """The transformed variable t of x, and log dt/dx."""
         xp = namespace(x, self.low, self.high)
         up = xp.log(x - self.low) if self.ends[0] else 0 * x
         down = xp.log(self.high - x) if self.ends[1] else 0 * x
@@ -184,6 +188,7 @@ class _Line:
         return up - down if any(self.ends) else x, width - up - down
 
     def backward(self, t: AnyArray) -> AnyArray:
+        """The x of the transformed variable t."""
         xp = namespace(t, self.low, self.high)
         if all(self.ends):
             near = xp.exp(xp.where(t < 0, t, -t))
@@ -193,23 +198,24 @@ class _Line:
             return self.low + xp.exp(t) if self.ends[0] else self.high - xp.exp(-t)
         return t
 
-    def log_stretch(self, t: np.ndarray) -> np.ndarray:
-        """log dx/dt, up to a constant."""
+    def log_jacobian(self, t: np.ndarray) -> np.ndarray:
+        """The log Jacobian, log dx/dt, up to a constant."""
         if all(self.ends):
             return -np.logaddexp(0, t) - np.logaddexp(0, -t)
         return t * (self.ends[0] - self.ends[1])
 
 
 def _thinned(table: np.ndarray) -> np.ndarray:
-    """`KNOTS` of the columns, each added where the spline is worst."""
-    chosen = np.linspace(0, table.shape[1] - 1, 16).round().astype(int)
-    while len(chosen) < KNOTS:
+    """Keep `_KNOTS` of the table's columns, chosen greedily where the spline's error is largest."""
+    chosen = np.linspace(0, table.shape[1] - 1, _FIRST_KNOTS).round().astype(int)
+    while len(chosen) < _KNOTS:
         z, slope = _forward(table[:, chosen], table[0])
         shape = np.abs(slope - table[2]) / (table[2] + np.median(table[2]))
-        errors = (np.abs(z - table[1]) + 0.1 * shape) / (1 + table[1] ** 2) + 1e-300
+        errors = (np.abs(z - table[1]) + _SLOPE_WEIGHT * shape) / (1 + table[1] ** 2) + 1e-300
         errors[chosen] = 0
         worst = np.array([a + errors[a:b].argmax() for a, b in itertools.pairwise(chosen)])
-        worst = worst[np.argsort(-errors[worst])][: min(len(chosen) // 4, KNOTS - len(chosen))]
+        # Each round refines the worst quarter of the pieces.
+        worst = worst[np.argsort(-errors[worst])][: min(len(chosen) // 4, _KNOTS - len(chosen))]
         if not errors[worst[0]]:
             break
         chosen = np.union1d(chosen, worst)

@@ -1,4 +1,4 @@
-"""Truncation of any law, in log space so that it also works far out in a tail."""
+"""Truncation of any distribution, computed in log space so that it also works far out in a tail."""
 
 from typing import Any
 
@@ -12,9 +12,11 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.discrete import Constant
 from jaxuq._inputs.marginals.family import Family
+from jaxuq._inputs.marginals.foreign import Truncation, translate
 from jaxuq._numerics.special import both_tails, log1mexp
 
 Tails = tuple[Array, Array]
+"""The pair log F(x) and log(1 − F(x))."""
 
 
 def _log_mass(left: Tails, right: Tails) -> Array:
@@ -26,20 +28,19 @@ def _log_mass(left: Tails, right: Tails) -> Array:
     return jnp.where(empty, -jnp.inf, larger + log1mexp(jnp.where(empty, -1.0, gap)))
 
 
-def _is_sliver(log_mass: Array, lower: Array, left: Tails, right: Tails) -> Array:
-    """Whether a mass next to a bound is too small to survive as a difference of tails.
-
-    The midpoint rule is then the more accurate of the two.
-    """
+def _is_near_bound(log_mass: Array, lower: Array, left: Tails, right: Tails) -> Array:
+    """Whether the probability between a point and a bound is too small to be computed as a
+    difference of tails. Below the cube root of the machine precision, relative to the tail at the
+    bound, the midpoint rule is the more accurate of the two."""
     at_bound = jnp.where(lower, jnp.minimum(*left), jnp.minimum(*right))
     return log_mass - at_bound < np.log(jnp.finfo(log_mass.dtype).eps) / 3
 
 
 class Truncated(Family):
-    """A law restricted to [low, high]. Either bound may be left out.
+    """A distribution restricted to [low, high]. Either bound may be left out.
 
-    The parameters of `law` stay those of the untruncated law; `mean` and `std` are those after
-    truncation.
+    The parameters of the parent distribution, `law`, stay those before truncation. `mean` and `std`
+    are those after truncation.
 
     Examples:
         >>> tail = uq.Truncated(uq.Normal(0, 1), low=12)
@@ -52,10 +53,7 @@ class Truncated(Family):
     high: AnyArray
 
     def __init__(self, law: Any, *, low: ArrayLike = None, high: ArrayLike = None) -> None:
-        # Imported here because foreign truncated laws convert to this class.
-        from jaxuq._inputs.marginals.convert import as_marginal
-
-        self.law = as_marginal(law, "law")
+        self.law = build_marginal(translate(law, "law"))
         if isinstance(self.law, Constant) or (low is None and high is None):
             raise InvalidTypeError("Truncated needs a random `law`, and `low` or `high` or both.")
         self.low = None if low is None else checks.scalar(low, "low", infinite=True)
@@ -69,7 +67,7 @@ class Truncated(Family):
 
     @property
     def support(self) -> tuple[AnyArray, AnyArray]:
-        """The part of the law's support between the bounds."""
+        """The part of the parent's support that lies between the bounds."""
         low, high = self.law.support
         xp = namespace(self, low, high)
         return (
@@ -78,7 +76,7 @@ class Truncated(Family):
         )
 
     def _bounds(self) -> tuple[Array, Tails, Tails, Array]:
-        """The two bounds, the untruncated tails at each, and the log mass between them."""
+        """The two bounds, the parent's log tails at each, and its log probability between them."""
         ends = jnp.array(
             [-np.inf if self.low is None else self.low, np.inf if self.high is None else self.high]
         )
@@ -99,10 +97,10 @@ class Truncated(Family):
         below, above = _log_mass(left, here), _log_mass(here, right)
         lower = below < above
         log_mass, end = jnp.where(lower, below, above), jnp.where(lower, ends[0], ends[1])
-        sliver = _is_sliver(log_mass, lower, left, right) & (x != end)
-        end = jnp.where(sliver, end, x)
-        width = jnp.where(sliver, jnp.abs(x - end), 1.0)
-        log_mass = jnp.where(sliver, jnp.log(width) + self.law.logpdf((x + end) / 2), log_mass)
+        near_bound = _is_near_bound(log_mass, lower, left, right) & (x != end)
+        end = jnp.where(near_bound, end, x)
+        width = jnp.where(near_bound, jnp.abs(x - end), 1.0)
+        log_mass = jnp.where(near_bound, jnp.log(width) + self.law.logpdf((x + end) / 2), log_mass)
         return both_tails(jnp.where(jnp.isnan(x), x, log_mass - total), lower)
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
@@ -113,13 +111,20 @@ class Truncated(Family):
 
         lower = log_p < log_q
         log_mass = jnp.where(lower, log_p, log_q) + total
-        sliver = _is_sliver(log_mass, lower, left, right)
-        end, step = jnp.where(sliver, jnp.where(lower, ends[0], ends[1]), x), jnp.zeros_like(x)
-        for _ in range(2):
-            log_step = jnp.where(sliver, log_mass - self.law.logpdf(end + step / 2), -jnp.inf)
+        near_bound = _is_near_bound(log_mass, lower, left, right)
+        end, step = jnp.where(near_bound, jnp.where(lower, ends[0], ends[1]), x), jnp.zeros_like(x)
+        for _ in range(2):  # Invert the midpoint rule by fixed-point iteration.
+            log_step = jnp.where(near_bound, log_mass - self.law.logpdf(end + step / 2), -jnp.inf)
             step = jnp.where(lower, 1, -1) * jnp.exp(log_step)
         x = end + step
         return self._with_ends(x, x < ends[0], x > ends[1])
 
     def _kinks(self) -> tuple[AnyArray, ...]:
         return self.law._kinks()
+
+
+def build_marginal(translated: Marginal | Truncation) -> Marginal:
+    """The marginal that `translate` returned or described."""
+    if isinstance(translated, Truncation):
+        return Truncated(translated.parent, low=translated.low, high=translated.high)
+    return translated

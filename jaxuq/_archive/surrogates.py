@@ -1,6 +1,6 @@
 """The stored state of Kriging and the other surrogates that are not polynomial expansions."""
 
-from jaxuq._archive.schema import declare
+from jaxuq._archive.schema import declare, drop
 from jaxuq._surrogates import (
     compare,
     hooks,
@@ -14,12 +14,13 @@ from jaxuq._surrogates import (
     surrogate,
 )
 from jaxuq._surrogates.kriging import base, bayesian, data, pc_kriging, predictor, process, trends
+from jaxuq._surrogates.kriging.conditioning import ConditionedKriging
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.mls import local_fit, mls
 from jaxuq._surrogates.multi_fidelity.kriging import (
-    CheapTrend,
+    CoKrigingPredictor,
     ConstantVariance,
-    Corrected,
+    LowFidelityTrend,
     MultiFidelityKriging,
 )
 from jaxuq._surrogates.reduction import drsm, features
@@ -30,21 +31,26 @@ declare("Comparison", compare.Comparison, "names errors margins best failures")
 declare("GaussianProcess", base.GaussianProcess,
     "observations=_extras duplicate_of=_first trend_terms=_terms estimates_noise=_estimates_noise "
     "predictor=_predictor diagnostics=_diagnostics")
-declare("KrigingMixture", bayesian.Mixture, "draws")
+declare("KrigingMixture", bayesian.PredictorMixture, "draws")
 declare("BayesianKriging", bayesian.BayesianKriging,
     "length_scales noise jitter r_hat ess n_divergences new_run_noise=_new_run_noise "
-    "loo_residuals=_loo_residuals mixture=_mixture kernel_label=_kernel_label")
-declare("KrigingScaling", data.Frame,
+    "loo_residuals=_loo_residuals mixture=_mixture", upgrades=[drop("kernel_label")])
+declare("KrigingScaling", data.Scales,
     "input_center=shift input_factor=factor output_center=offset output_scale=scale")
 declare("KrigingObservations", data.Extras, "gradients noise")
 declare("Kriging", Kriging)
 declare("PCKriging", pc_kriging.PCKriging, "loo_correction=_correction")
-declare("KrigingPredictor", predictor.Predictor, "kernel trend scaling=frame processes shape")
+declare("KrigingPredictor", predictor.Predictor, "kernel trend scaling=scales processes shape")
+declare("ConditionedKriging", ConditionedKriging,
+    "trend_coefficients process_variance kernel=_kernel center=_center process=_process "
+    "constant_trend=_constant_trend")
+# The factors are stored and not derived: those of an ill-conditioned or updated fit cannot be
+# computed again to the same digits.
 declare("ConditionedProcess", process.Process,
     "x length_scales=lengths variance trend_coefficients=coefficients weights "
-    "inverse_cholesky=inverse trend_projection=back inverse_trend_factor=trend_inverse")
+    "inverse_cholesky=inverse trend_projection inverse_trend_factor=trend_inverse")
 declare("KrigingDiagnostics", process.Diagnostics,
-    "noise_ratio=ratio jitter log_likelihood loo_residuals loo_variance interpolation_error=misfit")
+    "noise_ratio=ratio jitter log_likelihood loo_residuals loo_variance interpolation_error")
 declare("KnownMeanTrend", trends.KnownMean, "mean")
 declare("MonomialTrend", trends.Monomials, "degree")
 declare("BasisTrend", trends.BasisTrend, "basis")
@@ -56,9 +62,9 @@ declare("MLSModel", mls._Fits, "fits output_order=order shape")
 declare("MovingLeastSquares", mls.MovingLeastSquares,
     "degree n_neighbors model=_fits loo_residuals=_loo_residuals")
 
-declare("LowFidelityTrend", CheapTrend, "model shift scale")
+declare("LowFidelityTrend", LowFidelityTrend, "model shift scale")
 declare("ConstantVarianceModel", ConstantVariance, "model variance")
-declare("CoKrigingPredictor", Corrected, "process")
+declare("CoKrigingPredictor", CoKrigingPredictor, "process")
 declare("MultiFidelityKriging", MultiFidelityKriging, "low high=_high")
 
 declare("Perceptron", network.Perceptron, "layers direct")

@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
+from jaxuq._surrogates.kriging.conditioning import kriging_condition, kriging_predict
 from jaxuq.functional import loo_objective, profile_log_likelihood, restricted_log_likelihood
 from tests.helpers import check_export, check_transforms, close
 
@@ -56,6 +57,7 @@ def test_simple_kriging_against_scikit_learn(nu, noise):
     close(np.r_[gp.length_scales, gp.process_variance, gp.jitter], [*LENGTHS, VARIANCE, 0])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", TRENDS)
 def test_universal_kriging_and_its_loo(name):
     trend = (lambda x: [jnp.cos(x[0]), x[1]]) if name == "own" else name
@@ -83,8 +85,8 @@ def test_objectives_against_their_definitions():
     close(profile_log_likelihood(LENGTHS, X, Y, **options), expected)
 
     contrasts = np.linalg.svd(f)[0][:, 3:]
-    law = stats.multivariate_normal(cov=squares / 17 * contrasts.T @ r @ contrasts)
-    expected = law.logpdf(Y @ contrasts) - np.linalg.slogdet(f.T @ f)[1] / 2
+    distribution = stats.multivariate_normal(cov=squares / 17 * contrasts.T @ r @ contrasts)
+    expected = distribution.logpdf(Y @ contrasts) - np.linalg.slogdet(f.T @ f)[1] / 2
     close(restricted_log_likelihood(LENGTHS, X, Y, **options), expected)
 
     rests = [(np.delete(X, i, 0), np.delete(Y, i), X[[i]]) for i in range(20)]
@@ -153,7 +155,7 @@ def test_an_update_survives_repeats_and_refuses_conflicts():
         gp.update(NEW[0], 0.0, gradients=[0, 0])
 
 
-def test_sample_paths_have_the_predicted_law():
+def test_sample_paths_have_the_predicted_distribution():
     gp = uq.Kriging.fit(X, Y, **FIXED)
     x = np.r_[NEW, X[:2]]
     paths = np.asarray(gp.sample(x, 20_000, key=0))
@@ -163,6 +165,7 @@ def test_sample_paths_have_the_predicted_law():
     close(paths[:, -2:] - Y[:2], 0, atol=1e-6)
 
 
+@pytest.mark.optimised
 def test_prediction_under_every_transform():
     gp = uq.Kriging.fit(X, Y, trend="linear", **FIXED)
     check_transforms(lambda x: jnp.stack([gp(x), gp.predict(x).std]), NEW[0])
@@ -176,3 +179,77 @@ def test_a_fit_with_fixed_length_scales_and_its_update_are_pure():
         return gp.update(X[-1], theta[1] * Y[-1]).predict(NEW[0]).interval
 
     check_transforms(predict, [1.1, 0.9, *LENGTHS])
+
+
+@pytest.mark.parametrize("name", TRENDS)
+def test_the_pure_functions_against_the_textbook_equations(name):
+    trend = TRENDS[name]
+    old, new = (None, None) if name == "constant" else (trend(X), trend(NEW))
+    conditioned = kriging_condition(
+        LENGTHS, X, Y, trend=old, nugget=1e-3, process_variance=VARIANCE
+    )
+    mean, covariance = bordered(X, Y, NEW, trend, 1e-3)
+    close(kriging_predict(conditioned, NEW, trend=new), [mean, np.diag(covariance)], 1e-8)
+    inverse, f = np.linalg.inv(correlation(X) + 1e-3 * np.eye(20)), trend(X)
+    beta = np.linalg.solve(f.T @ inverse @ f, f.T @ inverse @ Y)
+    estimated = kriging_condition(LENGTHS, X, Y, trend=old, nugget=1e-3)
+    close(estimated.trend_coefficients, beta, 1e-8)
+    squares = (Y - f @ beta) @ inverse @ (Y - f @ beta)
+    close(estimated.process_variance, squares / (20 - len(beta)), 1e-8)
+
+
+def test_the_pure_functions_against_scikit_learn_and_the_class(tmp_path):
+    nugget, kernel = np.linspace(0, 0.02, 20), uq.SquaredExponential()
+    options = {"kernel": kernel, "trend": X[:, :0], "nugget": nugget, "process_variance": VARIANCE}
+    peer = GaussianProcessRegressor(
+        VARIANCE * kernels.RBF(LENGTHS), alpha=VARIANCE * nugget, optimizer=None
+    )
+    mean, std = peer.fit(X, Y).predict(NEW, return_std=True)
+    close(kriging_predict(kriging_condition(LENGTHS, X, Y, **options), NEW), [mean, std**2], 1e-8)
+
+    expected = uq.Kriging.fit(X, Y, length_scales=LENGTHS).predict(NEW[0])
+    uq.save(tmp_path / "a.uq", kriging_condition(LENGTHS, X, Y))
+    found = kriging_predict(uq.load(tmp_path / "a.uq"), NEW[0])
+    close(found, [expected.mean, expected.variance], 1e-8)
+
+
+def test_the_pure_functions_under_every_transform():
+    def predict(theta):
+        options = {"nugget": theta[2], "process_variance": theta[3]}
+        conditioned = kriging_condition(theta[:2], X * theta[4], Y ** theta[5], **options)
+        return jnp.stack(kriging_predict(conditioned, NEW[:2] * theta[6]))
+
+    check_transforms(predict, [*LENGTHS, 0.01, 2.0, 1.1, 0.9, 1.05])
+    for i in (0, 2, 3):  # An invalid traced hyperparameter gives NaN.
+        assert np.isnan(jax.jit(predict)(np.where(np.arange(7) == i, -1e-6, 1.0))[1]).all()
+    outputs = jax.vmap(lambda y: kriging_condition(LENGTHS, X, y))(np.stack([Y, 2 * Y]))
+    close(jax.vmap(kriging_predict, (0, None))(outputs, X)[0], [Y, 2 * Y], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("conditioning", "prediction", "message"),
+    [
+        ({"y": Y[:, None]}, {}, r"`y` must have the shape \(20,\)"),
+        ({"nugget": -1.0}, {}, "cannot be negative"),
+        ({"process_variance": 0.0}, {}, "must be positive"),
+        ({"trend": np.eye(20)}, {}, "at least 21 points"),
+        ({"trend": X[:, :1]}, {}, "if and only if"),
+        ({}, {"trend": NEW[:, :1]}, "if and only if"),
+        ({"trend": X}, {"trend": NEW.T}, r"`trend` must have the shape \(7, 2\)"),
+        ({}, {"x": NEW.T}, "`x` must have the shape"),
+        ({}, {"conditioned": Y}, "from `kriging_condition`"),
+    ],
+)
+def test_the_pure_functions_name_mistakes(conditioning, prediction, message):
+    with pytest.raises(uq.JaxUQError, match=message):
+        conditioned = kriging_condition(LENGTHS, **{"x": X, "y": Y} | conditioning)
+        kriging_predict(**{"conditioned": conditioned, "x": NEW} | prediction)
+
+
+def test_an_ill_conditioned_updated_fit_loads_with_the_same_digits(tmp_path):
+    gp = uq.Kriging.fit(
+        X, Y, kernel=uq.SquaredExponential(), length_scales=30 * LENGTHS, noise=1e-5
+    )
+    uq.save(tmp_path / "a.uq", gp := gp.update(NEW[0], model(NEW[0])))
+    loaded = uq.load(tmp_path / "a.uq")
+    assert (loaded.predict(NEW).interval == gp.predict(NEW).interval).all()

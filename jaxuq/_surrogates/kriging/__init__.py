@@ -1,1 +1,1 @@
-"""Gaussian process regression."""
+"""Kriging, also known as Gaussian process regression."""

@@ -1,9 +1,8 @@
-"""Kriging averaged over the posterior of its hyperparameters."""
+"""Fully Bayesian Kriging, which averages over the posterior of the hyperparameters by MCMC."""
 
 import functools
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,20 +24,25 @@ from jaxuq._surrogates.kriging import base, fitting
 from jaxuq._surrogates.kriging.data import check_gradient_order, check_size, map_groups
 from jaxuq._surrogates.kriging.likelihood import Observations
 from jaxuq._surrogates.kriging.predictor import Predictor
-from jaxuq._surrogates.kriging.process import Process
-from jaxuq._surrogates.kriging.search import Space, loss
+from jaxuq._surrogates.kriging.search import SearchSpace, loss
 from jaxuq._surrogates.kriging.trends import read_trend
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 from jaxuq._surrogates.runs import read_runs
 from jaxuq._surrogates.surrogate import Surrogate
 
 _CHAINS, _WARMUP = 4, 200
+"""The number of chains, which R-hat compares, and the warm-up steps of each."""
+
 _JITTER_FACTOR = 1e3
-"""Hamiltonian dynamics needs a smoother likelihood than a search does, so more jitter."""
+"""Hamiltonian dynamics needs a smoother likelihood than an optimiser does, and so more jitter."""
+
+_MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT_SHARE = 1.05, 100, 0.01
+"""The customary limits within which MCMC chains count as mixed."""
 
 
-class Mixture(UncertainModel):
-    """A predictor whose processes have a further first axis, over equally likely draws."""
+class PredictorMixture(UncertainModel):
+    """An equal mixture of Kriging predictors. The first axis of the processes of `draws` runs over
+    the posterior draws."""
 
     draws: Predictor
 
@@ -47,10 +51,8 @@ class Mixture(UncertainModel):
         return self.draws.block_size
 
     def _over_draws(self, function: Any) -> Any:
-        def one(processes: Process) -> Any:
-            return function(replace(self.draws, processes=processes))
-
-        return jax.lax.map(one, self.draws.processes)
+        draws = self.draws
+        return jax.lax.map(lambda one: function(replace(draws, processes=one)), draws.processes)
 
     def rows(self, x: Array) -> Array:
         return self._over_draws(lambda draw: draw.rows(x)).mean(axis=0)
@@ -61,16 +63,17 @@ class Mixture(UncertainModel):
 
 
 class BayesianKriging(Surrogate, Checked):
-    """Kriging whose predictions include the doubt about its hyperparameters.
+    """Kriging whose predictions include the uncertainty of its hyperparameters.
 
     With few runs the length scales are poorly known, and plain Kriging is overconfident. Here they
-    are sampled by NumPyro's NUTS. Build it with `BayesianKriging.fit`, a driver; all else is pure.
+    are sampled by MCMC, with NumPyro's NUTS and its convergence diagnostics. Build it with
+    `BayesianKriging.fit`, a host-side driver; all other methods are pure.
 
     Attributes:
-        length_scales: The draws kept, in the inputs' units, `(n_draws, *out, d)`.
+        length_scales: The posterior draws, in the inputs' units, `(n_draws, *out, d)`.
         noise: The draws of an estimated noise's standard deviation, `(n_draws, *out)`, or None.
-        jitter: The largest that any draw needed, `(*out,)`. See `Kriging.jitter`.
-        r_hat: The worst split R-hat among the hyperparameters.
+        jitter: The largest jitter that any draw needed, `(*out,)`. See `Kriging.jitter`.
+        r_hat: The largest split R-hat among the hyperparameters.
         ess: Their smallest effective sample size.
         n_divergences: The number of divergent transitions.
     """
@@ -83,8 +86,7 @@ class BayesianKriging(Surrogate, Checked):
     n_divergences: AnyArray
     _new_run_noise: Array
     _loo_residuals: Array
-    _mixture: Mixture
-    _kernel_label: str = eqx.field(static=True)
+    _mixture: PredictorMixture
 
     @classmethod
     def fit(
@@ -110,47 +112,48 @@ class BayesianKriging(Surrogate, Checked):
         prior. Each sample costs tens of likelihoods, so this suits small designs.
 
         Args:
-            prior: The law of each length scale, in standard deviations of its input in the runs.
-                The default is lognormal, with median 2√d and a log standard deviation of 1.5.
-            n_samples: Samples over the four chains, after warm-up.
-            n_draws: How many of them predictions average over.
+            prior: The prior distribution of each length scale, in standard deviations of its input
+                in the design. The default is lognormal, with median 2√d and a log standard
+                deviation of 1.5.
+            n_samples: The number of samples after warm-up, summed over the four chains.
+            n_draws: How many of the samples the predictions average over.
 
         The other arguments are those of `Kriging.fit`.
         """
         runs = read_runs(x, y, inputs, on_invalid)
         checks.require_concrete("`BayesianKriging.fit`", runs, noise, gradients, key)
         options = fitting.read_options(kernel, n_starts=1, key=key)
-        n_samples, n_draws = (
-            checks.count(n_samples, "n_samples", 40),
-            checks.count(n_draws, "n_draws"),
-        )
+        n_samples = checks.count(n_samples, "n_samples", 40)
+        n_draws = checks.count(n_draws, "n_draws")
         check_gradient_order(x, runs, gradients)
         trend = read_trend(trend, runs.names)
         training = fitting.prepare(runs, options.kernel, trend, noise, gradients, False)
         check_size(len(runs.x), training.extras.per_point, n_draws * len(training.terms))
-        data, layout = training.observe(), fitting.plan(training, options)
+        data, plan = training.observe(), fitting.plan_search(training, options)
         fitting.check_trend(training, data, 3)
-        spaces = layout.spaces._replace(jitter=_JITTER_FACTOR * layout.spaces.jitter)
+        spaces = plan.spaces._replace(jitter=_JITTER_FACTOR * plan.spaces.jitter)
 
-        laws = _priors(prior, len(runs.names), layout, training.extras.noise is not None)
+        priors = _priors(prior, len(runs.names), plan, training.extras.noise is not None)
         keys = np.asarray(subkey(options.key, np.arange(len(training.terms)))).T
         length = -(-n_samples // _CHAINS)
-        z, diverged = map(np.asarray, _sample(options.kernel, data, spaces, laws, keys, length))
-        r_hat, ess = _mixing(z)
+        z, diverged = map(np.asarray, _sample(options.kernel, data, spaces, priors, keys, length))
+        r_hat, ess = _chain_diagnostics(z)
         kept = np.linspace(0, _CHAINS * length - 1, n_draws).round().astype(int)
-        state = _condition_draws(
-            options.kernel, data, spaces, z.reshape(len(z), -1, len(laws))[:, kept]
-        )
+        z = z.reshape(len(z), -1, len(priors))[:, kept]
+        state = _condition_draws(options.kernel, data, spaces, z)
 
         shape = runs.y.shape[1:]
-        draws = jax.vmap(lambda state: base.physical(training.frame, state, 0))(state)
+        draws = jax.vmap(lambda state: base.physical(training.scales, state, 0))(state)
         known = training.extras.noise
         noises = draws["noise"] * training.estimates_noise if known is None else known
+        residuals = draws["loo_residuals"].mean(axis=0)[training.first]
+        mixed = r_hat < _MAX_R_HAT and ess > _MIN_ESS and diverged.mean() < _MAX_DIVERGENT_SHARE
         code = first_status(
             (~np.isfinite(state[0].weights), Status.NOT_FINITE),
-            (not (r_hat < 1.05 and ess > 100 and diverged.mean() < 0.01), Status.NOT_MIXED),
-            (base.misses_runs(training, state[1]), Status.NOT_INTERPOLATING),
+            (not mixed, Status.NOT_MIXED),
+            (base.fails_to_interpolate(training, state[1]), Status.NOT_INTERPOLATING),
         )
+        predictor = Predictor(options.kernel, trend, training.scales, state[0], shape)
         return cls(
             _code=code,
             _runs=runs,
@@ -161,15 +164,12 @@ class BayesianKriging(Surrogate, Checked):
             ess=ess,
             n_divergences=diverged.sum(),
             _new_run_noise=base.rms(noises).reshape(shape),
-            _loo_residuals=draws["loo_residuals"]
-            .mean(axis=0)[training.first]
-            .reshape(runs.y.shape),
-            _mixture=Mixture(Predictor(options.kernel, trend, training.frame, state[0], shape)),
-            _kernel_label=base.describe_kernel(options.kernel),
+            _loo_residuals=residuals.reshape(runs.y.shape),
+            _mixture=PredictorMixture(predictor),
         )._warned()
 
     def predict(self, x: ArrayLike, *, include_noise: bool = False) -> Prediction:
-        """The mean and standard deviation over all the draws. See `Kriging.predict`."""
+        """The mean and standard deviation of the mixture over all draws. See `Kriging.predict`."""
         return predict(self._mixture, self.names, x, self._new_run_noise if include_noise else 0.0)
 
     @property
@@ -177,12 +177,12 @@ class BayesianKriging(Surrogate, Checked):
         """The leave-one-out residuals, averaged over the draws, `(n, *out)`."""
         return self._loo_residuals
 
-    def _lean(self) -> Mixture:
+    def _lean(self) -> PredictorMixture:
         return self._mixture
 
     def _summary(self) -> Summary:
         facts = self._run_facts() | {
-            "kernel": self._kernel_label,
+            "kernel": base.describe_kernel(self._mixture.draws.kernel),
             "draws": len(self.length_scales),
             "R-hat": self.r_hat,
             "effective samples": round(float(self.ess)),
@@ -195,30 +195,37 @@ class BayesianKriging(Surrogate, Checked):
         return Summary("Bayesian Kriging", facts, ("length scale", "2.5%", "median", "97.5%"), rows)
 
 
-def _priors(prior: Marginal | None, d: int, layout: fitting.Plan, known_noise: bool) -> Inputs:
-    """The law of each length scale, and of the ratio of noise to process variance if it is free."""
+def _priors(prior: Marginal | None, d: int, plan: fitting.SearchPlan, known_noise: bool) -> Inputs:
+    """The priors of the length scales, and of the ratio of noise to process variance if it is free.
+    The default ones are wide, and centred within the starting grid of `Kriging.fit`."""
     if prior is None:
         prior = LogNormal.from_parameters(log_mean=np.log(2 * d**0.5), log_std=1.5)
     prior = as_marginal(prior, "`prior`")
     if not 0 <= prior.support[0] < prior.support[1]:
-        raise InvalidValueError(
-            "`prior` must be a law of positive numbers, such as `uq.LogNormal`."
-        )
+        raise InvalidValueError("`prior` must be a distribution of positive numbers.")
     ratio = LogNormal.from_parameters(log_mean=np.log(0.1 if known_noise else 1e-3), log_std=4.0)
-    return Inputs([prior] * layout.n_lengths + [ratio] * (len(layout.bounds) - layout.n_lengths))
+    return Inputs([prior] * plan.n_lengths + [ratio] * (len(plan.bounds) - plan.n_lengths))
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _sample(
-    kernel: Kernel, data: Observations, spaces: Space, laws: Inputs, keys: Array, length: int
+    kernel: Kernel,
+    data: Observations,
+    spaces: SearchSpace,
+    priors: Inputs,
+    keys: Array,
+    length: int,
 ) -> tuple[Array, Array]:
-    """Samples of z, `(G, chains, length, free)`, and whether each diverged."""
+    """Sample the free variables z, `(G, chains, length, n_free)`, and flag divergent transitions.
+
+    NUTS runs in the standard normal space u of the `priors`.
+    """
     from numpyro.infer.hmc import hmc
 
-    def group(data: Observations, space: Space, key: Array) -> tuple[Array, Array]:
+    def group(data: Observations, space: SearchSpace, key: Array) -> tuple[Array, Array]:
         def potential(u: Array) -> Array:
-            misfit = loss(jnp.log(laws.from_normal(u)), kernel, data, space, "restricted")
-            return data.used.sum() * misfit + u @ u / 2
+            mean_loss = loss(jnp.log(priors.from_normal(u)), kernel, data, space, "restricted")
+            return data.used.sum() * mean_loss + u @ u / 2
 
         start, advance = hmc(potential_fn=potential, algo="NUTS")
 
@@ -228,19 +235,20 @@ def _sample(
 
         def chain(key: Array) -> tuple[Array, Array]:
             first, rest = jax.random.split(key)
-            u = jax.random.normal(first, (len(laws),)) / 2
+            u = jax.random.normal(first, (len(priors),)) / 2
             state = start(
                 u, _WARMUP, dense_mass=True, target_accept_prob=0.9, max_tree_depth=7, rng_key=rest
             )
             u, diverged = jax.lax.scan(step, state, length=_WARMUP + length)[1]
-            return jnp.log(laws.from_normal(u[_WARMUP:])), diverged[_WARMUP:]
+            return jnp.log(priors.from_normal(u[_WARMUP:])), diverged[_WARMUP:]
 
         return jax.lax.map(chain, jax.random.split(jax.random.wrap_key_data(key), _CHAINS))
 
     return map_groups(group, data, spaces, keys)
 
 
-def _mixing(z: np.ndarray) -> tuple[np.float64, np.float64]:
+def _chain_diagnostics(z: np.ndarray) -> tuple[np.float64, np.float64]:
+    """The largest split R-hat and the smallest effective sample size, both by NumPyro."""
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
     by_chain = np.moveaxis(z, 0, 2)
@@ -249,8 +257,8 @@ def _mixing(z: np.ndarray) -> tuple[np.float64, np.float64]:
 
 
 @jax.jit
-def _condition_draws(kernel: Kernel, data: Observations, spaces: Space, z: Array) -> Any:
-    """The processes for each of the draws `(G, n_draws, free)`, with the draws first."""
+def _condition_draws(kernel: Kernel, data: Observations, spaces: SearchSpace, z: Array) -> Any:
+    """The processes for the draws z, `(G, n_draws, n_free)`, with the draws on the first axis."""
     return jax.lax.map(
         lambda z: fitting.condition(kernel, data, spaces, z, "posterior"), z.swapaxes(0, 1)
     )

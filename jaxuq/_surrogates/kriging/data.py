@@ -1,4 +1,4 @@
-"""From runs in physical units to padded, standardised observations."""
+"""Turning training data in physical units into padded, standardised observations."""
 
 from typing import Any, NamedTuple
 
@@ -25,15 +25,21 @@ from jaxuq._surrogates.kriging.trends import KnownMean, Trend, centre
 from jaxuq._surrogates.runs import Runs, check_finite
 
 MAX_OBSERVATIONS = 10_000
+"""The most observations of one process. Its correlation matrix then takes 0.8 GB."""
 MAX_ENTRIES = 400_000_000
-"""Of all the stored factors together: 3.2 GB."""
+"""The most entries in the Cholesky factors of all outputs together, which then take 3.2 GB."""
 
 _SAME_POINT, _SAME_OUTPUT = 1e-10, 1e-6
-"""In standard deviations of the runs."""
+"""The distances below which two points, or two outputs, count as equal, in standard deviations of
+the training data. Outputs get more slack, since solvers and files round them."""
 
 
 def capacity(n: int, per_point: int = 1) -> int:
-    """`n` points rounded up to one of a few sizes, so that a growing design rarely compiles."""
+    """Round `n` points up to one of a few sizes, so that a growing design rarely compiles.
+
+    The sizes start at 64 observations and grow by half. Above 400 they grow by 64, since the cubic
+    cost of the padding then matters.
+    """
     size = 64
     while size < n * per_point:
         size = 8 * -(-size * 3 // 16) if size < 400 else size // 64 * 64 + 64
@@ -56,14 +62,24 @@ def check_size(n: int, per_point: int, n_processes: int) -> None:
         )
 
 
-class Frame(Module):
-    """The units in which the processes work. The outputs are split into G groups of k.
+def read_shaped(value: ArrayLike, name: str, *shapes: tuple[int, ...]) -> AnyArray:
+    """Read an array that must have one of these `shapes`."""
+    if (value := as_floats(value, name)).shape not in shapes:
+        allowed = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise InvalidValueError(f"`{name}` must have the shape {allowed}; got {value.shape}.")
+    return value
+
+
+class Scales(Module):
+    """The standardisation of the inputs and outputs. The outputs are split into G groups of k, and
+    each group has one Gaussian process.
 
     Attributes:
-        shift: The centre of each input, `(d,)`.
-        factor: The reciprocal of its standard deviation; 0 for a constant, which is so ignored.
-        offset: `(G, k)`.
-        scale: `(G, k)`.
+        shift: The mean of each input, `(d,)`.
+        factor: The reciprocal of its standard deviation. It is 0 for a constant input, which is
+            thereby ignored.
+        offset: What is subtracted from each output, `(G, k)`.
+        scale: What each output is then divided by, `(G, k)`.
     """
 
     shift: AnyArray
@@ -72,18 +88,18 @@ class Frame(Module):
     scale: AnyArray
 
     def standardise(self, x: AnyArray) -> AnyArray:
-        """Points in these units."""
+        """Map points from physical to standardised units."""
         return (x - self.shift) * self.factor
 
     @property
     def spread(self) -> AnyArray:
-        """The standard deviation of each input, or 0."""
+        """The standard deviation of each input, `(d,)`, which is 0 for a constant one."""
         xp = namespace(self.factor)
         return (self.factor > 0) / xp.where(self.factor > 0, self.factor, 1.0)
 
 
-def make_frame(runs: Runs, trend: Trend, shared: bool) -> Frame:
-    """The units that suit these runs."""
+def make_scales(runs: Runs, trend: Trend, shared: bool) -> Scales:
+    """The standardisation of these runs, with one group of outputs if they are `shared`."""
     xp = namespace(runs, trend)
     x, y = runs.x, runs.y.reshape(len(runs.x), -1)
     shift = centre(x)
@@ -95,15 +111,15 @@ def make_frame(runs: Runs, trend: Trend, shared: bool) -> Frame:
     groups = (1, -1) if shared else (-1, 1)
     factor = varying / xp.where(varying, spread, 1.0)
     scale = xp.where(scale > 0, scale, xp.where(middle != 0, abs(middle), 1.0))
-    return Frame(shift, factor, offset.reshape(groups), scale.reshape(groups))
+    return Scales(shift, factor, offset.reshape(groups), scale.reshape(groups))
 
 
 class Extras(Module):
-    """What a run may have beside its point and output.
+    """The gradients and the known noise of the runs, where the user gave them.
 
     Attributes:
-        gradients: `(n, m, d)` for m flattened outputs, or None.
-        noise: Known standard deviations `(n, m)`, or None.
+        gradients: The gradients `(n, m, d)` of the m flattened outputs, or None.
+        noise: The standard deviations of the noise, `(n, m)`, or None.
     """
 
     gradients: AnyArray
@@ -120,7 +136,7 @@ def _kept_rows(values: AnyArray, runs: Runs) -> AnyArray:
 
 
 def check_gradient_order(x: ArrayLike, runs: Runs, gradients: ArrayLike) -> None:
-    """Refuse unlabelled gradients beside a frame whose columns had to be reordered."""
+    """Refuse unlabelled gradients beside a data frame whose columns had to be reordered."""
     order = tuple(str(label) for label in column_labels(x) or () if str(label) in runs.names)
     if gradients is not None and not column_labels(gradients) and order not in ((), runs.names):
         raise InvalidValueError(
@@ -130,7 +146,7 @@ def check_gradient_order(x: ArrayLike, runs: Runs, gradients: ArrayLike) -> None
 
 
 def read_extras(runs: Runs, gradients: ArrayLike, noise: ArrayLike) -> Extras:
-    """Check the gradients and the known noise of these runs."""
+    """Check the gradients and the known noise, and drop the rows that `runs` dropped."""
     (n, d), out = runs.x.shape, runs.y.shape[1:]
     full = (runs.n_given, *out)
     if gradients is not None:
@@ -157,15 +173,19 @@ def read_extras(runs: Runs, gradients: ArrayLike, noise: ArrayLike) -> Extras:
     return Extras(gradients, noise)
 
 
-def find_duplicates(runs: Runs, frame: Frame, exact: AnyArray) -> np.ndarray:
-    """For each run, the first of the `exact` runs at the same point, or else itself."""
+def find_duplicates(runs: Runs, scales: Scales, exact: AnyArray) -> np.ndarray:
+    """For each run, the index of the first noise-free (`exact`) run at the same point, `(n,)`.
+
+    A run without such a duplicate gets its own index. Duplicates with different outputs are
+    refused.
+    """
     first = np.arange(len(runs.x))
-    if is_traced(runs, frame, exact) or not np.any(exact):
+    if is_traced(runs, scales, exact) or not np.any(exact):
         return first
     from scipy.spatial import KDTree
 
     candidates = first[np.broadcast_to(exact, first.shape)]
-    z = frame.standardise(np.asarray(runs.x))[candidates]
+    z = scales.standardise(np.asarray(runs.x))[candidates]
     unique, index, label = np.unique(z, axis=0, return_index=True, return_inverse=True)
     leader = index.copy()
     for i, j in KDTree(unique).query_pairs(_SAME_POINT):
@@ -186,65 +206,68 @@ def find_duplicates(runs: Runs, frame: Frame, exact: AnyArray) -> np.ndarray:
 
 
 class Training(NamedTuple):
-    """Everything that observations are made from. `terms` is `(G, p)`."""
+    """The checked training data of a fit, with all that is needed to form its observations.
+
+    Attributes:
+        runs: The points and outputs.
+        extras: Their gradients and known noise.
+        first: The result of `find_duplicates`.
+        scales: The standardisation.
+        trend: The trend's functions.
+        terms: 1 for each of these functions that a group of outputs uses, `(G, p)`.
+        estimates_noise: Whether the noise is a hyperparameter.
+    """
 
     runs: Runs
     extras: Extras
     first: AnyArray
-    frame: Frame
+    scales: Scales
     trend: Trend
     terms: AnyArray
     estimates_noise: bool
 
     def observe(self, rows: Any = None) -> Observations:
-        """The observations of these rows or of all, with a first axis over the groups."""
+        """The padded observations of these `rows`, or of all, with a first axis over the groups."""
         n = len(self.runs.x)
         y = self.runs.y.reshape(n, -1)
         noise = self.extras.noise
         if noise is None:
-            noise = self.estimates_noise * self.frame.scale.ravel() * np.ones(y.shape)
+            noise = self.estimates_noise * self.scales.scale.ravel() * np.ones(y.shape)
         arrays = self.runs.x, y, self.extras.gradients, noise, 1.0 * (self.first == np.arange(n))
         if rows is not None:
             arrays = jax.tree.map(lambda a: a[rows], arrays)
         n = len(arrays[0])
         size = capacity(n, self.extras.per_point)
         *padded, used = jax.tree.map(lambda a: pad_rows(a, size), arrays)
-        return _observe(self.frame, self.trend, self.terms, *padded, used * (np.arange(size) < n))
+        return _observe(self.scales, self.trend, self.terms, padded, used * (np.arange(size) < n))
 
 
 @jax.jit
 def _observe(
-    frame: Frame,
-    trend: Trend,
-    terms: Array,
-    x: Array,
-    y: Array,
-    gradients: Any,
-    noise: Array,
-    used: Array,
+    scales: Scales, trend: Trend, terms: Array, padded: list[Any], used: Array
 ) -> Observations:
-    n, d = x.shape
-    groups = frame.scale.shape
+    x, y, gradients, noise = padded
+    (n, d), groups = x.shape, scales.scale.shape
 
     def trend_at(move: Array) -> Array:
-        return trend.columns(x + move * frame.spread, frame.standardise(x) + move)
+        return trend.columns(x + move * scales.spread, scales.standardise(x) + move)
 
     # Each array gets an axis over a point's observations.
-    y = ((y.reshape(n, *groups) - frame.offset) / frame.scale)[:, None]
-    noise = (noise.reshape(n, *groups) / frame.scale)[:, None, :, 0] ** 2
-    columns, used = trend.columns(x, frame.standardise(x))[:, None], used[:, None]
+    y = ((y.reshape(n, *groups) - scales.offset) / scales.scale)[:, None]
+    noise = (noise.reshape(n, *groups) / scales.scale)[:, None, :, 0] ** 2
+    columns, used = trend.columns(x, scales.standardise(x))[:, None], used[:, None]
     if gradients is not None:
-        slopes = gradients.reshape(n, *groups, d) * frame.spread / frame.scale[..., None]
+        slopes = gradients.reshape(n, *groups, d) * scales.spread / scales.scale[..., None]
         y = jnp.concatenate([y, jnp.moveaxis(slopes, -1, 1)], axis=1)
         noise = jnp.pad(noise, ((0, 0), (0, d), (0, 0)))
         columns = jnp.concatenate([columns, jax.jacfwd(trend_at)(jnp.zeros(d)).mT], axis=1)
-        used = used * jnp.concatenate([jnp.ones(1), frame.factor > 0])
+        used = used * jnp.concatenate([jnp.ones(1), scales.factor > 0])
 
     def for_each_group(array: Array) -> Array:
         return jnp.broadcast_to(array, (groups[0], *array.shape))
 
     return Observations(
-        x=for_each_group(frame.standardise(x)),
+        x=for_each_group(scales.standardise(x)),
         y=jnp.moveaxis(y.reshape(-1, *groups), 1, 0),
         used=for_each_group(used.ravel()),
         noise=noise.reshape(-1, groups[0]).T,
@@ -254,7 +277,8 @@ def _observe(
 
 
 def map_groups(function: Any, *trees: Any) -> Any:
-    """`function` on each entry of the first axis in turn, which bounds the memory."""
+    """Apply `function` to each group of outputs in turn, which bounds the memory. The groups are on
+    the first axis of all `trees`."""
     if len(jax.tree.leaves(trees)[0]) > 1:
         return jax.lax.map(lambda entry: function(*entry), trees)
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], trees)))

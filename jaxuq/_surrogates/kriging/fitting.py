@@ -1,4 +1,4 @@
-"""From checked training data and options to conditioned processes."""
+"""Fitting Kriging: checking the options, searching for the hyperparameters, and conditioning."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,33 +9,53 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, is_traced, namespace
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, namespace
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._numerics.kernels import Kernel, read_kernel
 from jaxuq._surrogates.kriging import data as units
 from jaxuq._surrogates.kriging import likelihood, process
-from jaxuq._surrogates.kriging.data import Training, map_groups
+from jaxuq._surrogates.kriging.data import Training, map_groups, read_shaped
 from jaxuq._surrogates.kriging.likelihood import OBJECTIVES, Observations
-from jaxuq._surrogates.kriging.process import Conditioned
-from jaxuq._surrogates.kriging.search import HostSearch, Space, traced_search
+from jaxuq._surrogates.kriging.process import Conditioned, Hyperparameters
+from jaxuq._surrogates.kriging.search import HostSearch, SearchSpace, traced_search
 from jaxuq._surrogates.kriging.trends import Trend
 from jaxuq._surrogates.runs import Runs
 
 _LENGTH_BOUNDS, _RATIO_BOUNDS = (1e-3, 1e4), (1e-14, 1e6)
-"""Of length scales, in standard deviations of the runs, and of noise over process variance."""
+"""The bounds on the length scales, in standard deviations of the design, and on the ratio of noise
+to process variance. They range from uncorrelated runs to an input without effect, and from rounding
+error to pure noise."""
 
-_LENGTH_STARTS, _RATIO_STARTS = (0.1, 0.3, 1.0, 3.0, 10.0), (1e-6, 1e-3, 0.1)
-_SUBSET = 200
-"""Observations in the smallest subset of a large design."""
+_LENGTH_STARTS = 0.1, 0.3, 1.0, 3.0, 10.0
+"""The starting length scales. They are multiplied by √d, as distances between points grow so."""
+
+_ESTIMATED_RATIO_STARTS, _KNOWN_RATIO_STARTS = (1e-6, 1e-3, 0.1), (1e-3, 0.03, 1.0)
+"""The starting ratios of noise to process variance. Estimated noise may be nearly absent."""
+
+_SUBSET, _MAX_SUBSET_SHARE = 200, 0.6
+"""The observations in the smallest subset of a large design, and the share of the design above
+which a subset saves too little to be worth a search."""
 
 _NOISY_GAIN, _EXACT_GAIN = 2e-5, 0.05
-"""The gain per observation that ends the refinement on a large design. For exact runs it is 5% of
-the predictive sd: their likelihood goes on rising long after the predictions have settled."""
+"""The gain in log likelihood per observation that ends the refinement on a large design. For
+noise-free runs it equals 5% of the predictive standard deviation: their likelihood goes on rising
+long after the predictions have settled."""
+
+_RESTART_MARGIN = 1e-4
+"""A restart must lower the loss by this, so that rounding never chooses between equal optima."""
+
+_LOG_LENGTH_CAP = 2
+"""A length scale that seemed infinite has no gradient left, yet more runs may show its input's
+effect. So each refinement also tries log length scales at most this far above their median."""
+
+_MAX_JITTER = 1e-3
+"""The jitter stops growing here, since a matrix that needs more is not merely spoilt by
+rounding."""
 
 
 class Options(NamedTuple):
-    """How to find the hyperparameters. See `Kriging.fit`."""
+    """The options of `Kriging.fit` that say how the hyperparameters are found."""
 
     kernel: Kernel
     objective: str = "restricted"
@@ -52,9 +72,8 @@ def read_options(kernel: Kernel | None, **given: Any) -> Options:
     options = Options(read_kernel(kernel), **given)
     checks.choice(options.objective, "objective", OBJECTIVES)
     if options.optimizer is not None:
-        checks.instance(
-            options.optimizer, "optimizer", tuple, "an optax optimizer, `optax.adam(0.1)`"
-        )
+        example = "an optax optimizer, `optax.adam(0.1)`"
+        checks.instance(options.optimizer, "optimizer", tuple, example)
     counts = {name: checks.count(getattr(options, name), name) for name in ("n_steps", "n_starts")}
     return options._replace(**counts, key=as_key(options.key))  # type: ignore[arg-type]
 
@@ -62,7 +81,7 @@ def read_options(kernel: Kernel | None, **given: Any) -> Options:
 def prepare(
     runs: Runs, kernel: Kernel, trend: Trend, noise: ArrayLike, gradients: ArrayLike, shared: bool
 ) -> Training:
-    """Check the data, choose units and merge duplicates."""
+    """Check the gradients and the noise, standardise the data, and merge duplicate runs."""
     estimates = isinstance(noise, str) and bool(checks.choice(noise, "noise", ("estimate",)))
     n_outputs = int(np.prod(runs.y.shape[1:]))
     per_point = 1 if gradients is None else 1 + len(runs.names)
@@ -76,14 +95,14 @@ def prepare(
             raise InvalidValueError(
                 "`gradients` need a differentiable kernel, such as `uq.Matern(nu=2.5)`."
             )
-    frame = units.make_frame(runs, trend, shared)
-    first = units.find_duplicates(runs, frame, exact_runs(extras, estimates))
-    terms = trend.terms(frame.factor > 0) * np.ones((len(frame.scale), 1))
-    return Training(runs, extras, first, frame, trend, terms, estimates)
+    scales = units.make_scales(runs, trend, shared)
+    first = units.find_duplicates(runs, scales, exact_runs(extras, estimates))
+    terms = trend.terms(scales.factor > 0) * np.ones((len(scales.scale), 1))
+    return Training(runs, extras, first, scales, trend, terms, estimates)
 
 
 def exact_runs(extras: units.Extras, estimates_noise: bool) -> AnyArray:
-    """Which runs are to be interpolated."""
+    """Which runs are free of noise, and so are interpolated: one flag for all, or `(n,)`."""
     return not estimates_noise if extras.noise is None else (extras.noise == 0).all(axis=1)
 
 
@@ -108,36 +127,37 @@ def check_trend(training: Training, data: Observations, spare: int) -> None:
         )
 
 
-def least_jitter(n: AnyArray) -> AnyArray:
-    """Just above the rounding errors in a correlation matrix of order n."""
+def min_jitter(n: AnyArray) -> AnyArray:
+    """A jitter just above the rounding errors in a correlation matrix of order n."""
     return 2 * float(jnp.finfo(jnp.result_type(float)).eps) * (n + 16)
 
 
-def _given(value: ArrayLike, name: str, shapes: tuple[tuple[int, ...], ...]) -> AnyArray:
-    value = as_floats(value, name)
-    if value.shape not in shapes:
-        raise InvalidValueError(
-            f"`{name}` must have the shape {' or '.join(map(str, dict.fromkeys(shapes)))}; got "
-            f"{value.shape}."
-        )
-    value = namespace(value).asarray(value)
+def _positive(value: ArrayLike, name: str, *shapes: tuple[int, ...]) -> AnyArray:
+    value = namespace(value).asarray(read_shaped(value, name, *shapes))
     return checks.require(value, value > 0, f"`{name}` must be positive; got {{}}.")
 
 
-class Plan(NamedTuple):
-    """A `Space` for each group, on its first axis; the starts; and the bounds on z, `(free, 2)`."""
+class SearchPlan(NamedTuple):
+    """The optimisation problem for the hyperparameters.
 
-    spaces: Space
+    Attributes:
+        spaces: The `SearchSpace` of each group of outputs, stacked on the first axis.
+        starts: The grid of starting points, `(n_starts, n_free)`.
+        bounds: The bounds on the free variables z, `(n_free, 2)`.
+        n_lengths: How many of the free variables, counted from the first, are length scales.
+    """
+
+    spaces: SearchSpace
     starts: np.ndarray
     bounds: np.ndarray
     n_lengths: int
 
 
-def plan(training: Training, options: Options) -> Plan:
-    """What is fixed, what is free, and where to start."""
-    frame, out = training.frame, training.runs.y.shape[1:]
-    d, groups = len(frame.shift), frame.scale.shape
-    xp = namespace(frame, options.length_scales, options.variance)
+def plan_search(training: Training, options: Options) -> SearchPlan:
+    """Decide which hyperparameters are fixed and which are free, and where the search starts."""
+    scales, out = training.scales, training.runs.y.shape[1:]
+    d, groups = len(scales.shift), scales.scale.shape
+    xp = namespace(scales, options.length_scales, options.variance)
     tied = training.extras.noise is not None
     if tied and options.variance is None and options.objective == "loo":
         raise InvalidValueError(
@@ -150,46 +170,42 @@ def plan(training: Training, options: Options) -> Plan:
         if hasattr(given, "keys"):  # A dict, or a pandas series or frame.
             given = as_points(given, training.runs.names, "length_scales")
         shapes = ((), (d,), (*out, d))[: 2 if groups[1] > 1 else 3]  # Shared ones are one set.
-        given = _given(given, "length_scales", shapes) * xp.ones((*out, d))
-        given = xp.where(frame.factor > 0, given.reshape(-1, d)[: groups[0]], 1.0)
-        lengths = xp.minimum(given * xp.where(frame.factor > 0, frame.factor, 1.0), 1e30)
+        given = _positive(given, "length_scales", *shapes) * xp.ones((*out, d))
+        given = xp.where(scales.factor > 0, given.reshape(-1, d)[: groups[0]], 1.0)
+        lengths = xp.minimum(given * xp.where(scales.factor > 0, scales.factor, 1.0), 1e30)
     if options.variance is not None:
-        given = _given(options.variance, "process_variance", ((), out)) * xp.ones(out)
-        variance = given.reshape(groups) / frame.scale**2
-    ratio = (
-        1 / variance[:, :1] if tied and options.variance is not None else xp.ones((groups[0], 1))
-    )
+        given = _positive(options.variance, "process_variance", (), out) * xp.ones(out)
+        variance = given.reshape(groups) / scales.scale**2
+    known_ratio = tied and options.variance is not None
+    ratio = 1 / variance[:, :1] if known_ratio else xp.ones((groups[0], 1))
 
-    spread = np.eye(d + 1, d)
+    selection = np.eye(d + 1, d)
     if options.length_scales is not None or options.kernel.isotropic:
-        spread = spread.sum(axis=1, keepdims=True)[:, : int(options.length_scales is None)]
-    n_lengths = spread.shape[1]
-    ladder = np.log(np.sqrt(d) * np.array(_LENGTH_STARTS if n_lengths else [1.0]))
-    starts, bounds = ladder[:, None] * np.ones(n_lengths), [_LENGTH_BOUNDS] * n_lengths
+        selection = selection.sum(axis=1, keepdims=True)[:, : int(options.length_scales is None)]
+    n_lengths = selection.shape[1]
+    lengths_at_start = np.log(np.sqrt(d) * np.array(_LENGTH_STARTS if n_lengths else [1.0]))
+    starts, bounds = lengths_at_start[:, None] * np.ones(n_lengths), [_LENGTH_BOUNDS] * n_lengths
     if training.estimates_noise or (tied and options.variance is None):
-        spread, bounds = np.c_[spread, np.eye(d + 1)[-1]], [*bounds, _RATIO_BOUNDS]
-        ratios = np.log([1e-3, 0.03, 1.0] if tied else _RATIO_STARTS)
+        selection, bounds = np.c_[selection, np.eye(d + 1)[-1]], [*bounds, _RATIO_BOUNDS]
+        ratios = np.log(_KNOWN_RATIO_STARTS if tied else _ESTIMATED_RATIO_STARTS)
         starts = np.array([[*start, ratio] for start in starts for ratio in ratios])
 
     each = np.ones(groups[0])
-    jitter = least_jitter(len(training.runs.x) * training.extras.per_point)
-    spaces = Space(
-        fixed=xp.log(xp.concatenate([lengths, ratio], axis=1)),
-        spread=spread * each[:, None, None],
-        variance=variance,
-        tied=tied * each,
-        jitter=jitter * each,
+    jitter = min_jitter(len(training.runs.x) * training.extras.per_point)
+    fixed = xp.log(xp.concatenate([lengths, ratio], axis=1))
+    spaces = SearchSpace(
+        fixed, selection * each[:, None, None], variance, tied * each, jitter * each
     )
-    return Plan(spaces, starts, np.log(bounds).reshape(-1, 2), n_lengths)
+    return SearchPlan(spaces, starts, np.log(bounds).reshape(-1, 2), n_lengths)
 
 
-def group(tree: Any, g: int) -> Any:
-    """Entry g of each known array, on the host."""
+def take_group(tree: Any, g: int) -> Any:
+    """The entry of each known array for the group of outputs g, as NumPy arrays."""
     return jax.tree.map(lambda a: np.asarray(a)[g], tree)
 
 
 def host_search(
-    training: Training, data: Observations, layout: Plan, options: Options
+    training: Training, data: Observations, plan: SearchPlan, options: Options
 ) -> tuple[np.ndarray, bool]:
     """The best z of each group by L-BFGS-B, and whether every search finished.
 
@@ -199,36 +215,32 @@ def host_search(
     rng = host_generator(options.key)
     n, per_point = len(training.runs.x), training.extras.per_point
     p = int(training.terms.sum(axis=1).max())
-    size = units.capacity(max(_SUBSET // per_point, 3 * p, 4 * len(layout.bounds)), per_point)
+    size = units.capacity(max(_SUBSET // per_point, 3 * p, 4 * len(plan.bounds)), per_point)
     order, levels = rng.permutation(n), []
-    while size < 0.6 * n:
+    while size < _MAX_SUBSET_SHARE * n:
         levels.append(training.observe(order[:size]))
         size = units.capacity(2 * size, per_point)
-    shakes = rng.normal(size=(options.n_starts - 1, len(layout.bounds)))
-    gain = _NOISY_GAIN if len(layout.bounds) > layout.n_lengths else _EXACT_GAIN
+    offsets = rng.normal(size=(options.n_starts - 1, len(plan.bounds)))
+    gain = _NOISY_GAIN if len(plan.bounds) > plan.n_lengths else _EXACT_GAIN
 
     found = []
     for g in range(len(training.terms)):
-        space = group(layout.spaces, g)
+        space = take_group(plan.spaces, g)
         first, *later = (
-            HostSearch(options.kernel, group(level, g), space, options.objective, layout.bounds)
+            HostSearch(options.kernel, take_group(level, g), space, options.objective, plan.bounds)
             for level in (*levels, data)
         )
-        start = first.best(layout.starts)
-        best = first.descend(start, options.n_steps)
-        for shake in shakes if np.asarray(data.y)[g].any() else ():
-            other = first.descend(np.clip(start + shake, *layout.bounds.T), options.n_steps)
-            # The margin keeps rounding from choosing between two ends of one optimum.
-            best = other if other.loss < best.loss - 1e-4 else best
+        start = first.best(plan.starts)
+        best = first.optimise(start, options.n_steps)
+        for offset in offsets if np.asarray(data.y)[g].any() else ():
+            other = first.optimise(np.clip(start + offset, *plan.bounds.T), options.n_steps)
+            best = other if other.loss < best.loss - _RESTART_MARGIN else best
         for level in later:
-            # A length scale that seemed infinite has no gradient left, yet more runs may show its
-            # input's effect. So it is pulled back, unless that does harm.
-            lengths, rest = np.split(best.z, [layout.n_lengths])
-            pulled = np.r_[
-                np.minimum(lengths, np.median(lengths) + 2) if len(lengths) else [], rest
-            ]
-            if (pulled != best.z).any():
-                best = best._replace(z=level.best(np.array([best.z, pulled])))
+            capped, lengths = best.z.copy(), best.z[: plan.n_lengths]
+            if plan.n_lengths:
+                capped[: plan.n_lengths] = np.minimum(lengths, np.median(lengths) + _LOG_LENGTH_CAP)
+            if (capped != best.z).any():
+                best = best._replace(z=level.best(np.array([best.z, capped])))
             patience = 1 if level is later[-1] and gain == _EXACT_GAIN else 2
             best = level.refine(best, options.n_steps, gain, patience)
         found.append(best)
@@ -236,68 +248,61 @@ def host_search(
 
 
 def search(
-    training: Training, data: Observations, layout: Plan, options: Options
+    training: Training, data: Observations, plan: SearchPlan, options: Options
 ) -> tuple[AnyArray, Any]:
-    """The best z of each group, and whether they are optima."""
-    if not len(layout.bounds):
+    """The best free variables z of each group, `(G, n_free)`, and whether they are optima."""
+    if not len(plan.bounds):
         return np.zeros((len(training.terms), 0)), True
     if options.optimizer is None:
-        checks.require_concrete(
-            "The default search for hyperparameters",
-            data,
-            layout,
-            options,
-            cure="Pass an optax `optimizer`, such as `optax.lbfgs()`, or fix `length_scales`.",
-        )
-        return host_search(training, data, layout, options)
-    one = functools.partial(
-        traced_search,
-        objective=options.objective,
-        optimizer=options.optimizer,
-        steps=options.n_steps,
-    )
-    return map_groups(
-        lambda d, space: one(options.kernel, d, space, layout.starts, layout.bounds),
-        data,
-        layout.spaces,
-    )
+        cure = "Pass an optax `optimizer`, such as `optax.lbfgs()`, or fix `length_scales`."
+        what = "The default search for hyperparameters"
+        checks.require_concrete(what, data, plan, options, cure=cure)
+        return host_search(training, data, plan, options)
+
+    def one(data: Observations, space: SearchSpace) -> tuple[Array, Array]:
+        settings = options.objective, options.optimizer, options.n_steps
+        return traced_search(options.kernel, data, space, plan.starts, plan.bounds, *settings)
+
+    return map_groups(one, data, plan.spaces)
 
 
-def is_sound(inverse_diagonal: AnyArray, used: AnyArray) -> AnyArray:
-    """Whether no pivot of a factorisation is lost in rounding."""
-    return (inverse_diagonal**2 * least_jitter(used.sum()) < 4).all()
+def has_safe_pivots(inverse_diagonal: AnyArray, used: AnyArray) -> AnyArray:
+    """Whether every pivot of a Cholesky factorisation is above the level of rounding errors."""
+    return (inverse_diagonal**2 * min_jitter(used.sum()) < 4).all()
+
+
+def _sufficient_jitter(kernel: Kernel, data: Observations, given: Hyperparameters) -> Array:
+    def fails(jitter: Array) -> Array:
+        matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, jitter)
+        pivots = jnp.diag(likelihood.cholesky(matrix)) / jnp.sqrt(jnp.diag(matrix))
+        return ~has_safe_pivots(1 / pivots, data.used) & (jitter < _MAX_JITTER)
+
+    least = min_jitter(data.used.sum())
+    return jax.lax.while_loop(fails, lambda j: jnp.maximum(10 * j, least), given.jitter)
 
 
 @functools.partial(jax.jit, static_argnames="objective")
 def condition(
-    kernel: Kernel, data: Observations, spaces: Space, z: Array, objective: str
+    kernel: Kernel, data: Observations, spaces: SearchSpace, z: Array, objective: str
 ) -> Conditioned:
-    """The processes at the free variables `z`, with the least jitter from the given one upwards
-    that gives a sound factorisation."""
+    """Condition each group's process at the free variables `z`.
 
-    def one(data: Observations, space: Space, z: Array) -> Conditioned:
+    The jitter starts from that of `spaces`, and grows tenfold until the pivots are safe.
+    """
+
+    def one(data: Observations, space: SearchSpace, z: Array) -> Conditioned:
         given = space.at(z)
-        frozen_kernel, frozen_data, frozen = jax.lax.stop_gradient((kernel, data, given))
-
-        def fails(jitter: Array) -> Array:
-            matrix = likelihood.gram(
-                frozen_kernel, frozen.lengths, frozen_data, frozen.ratio, jitter
-            )
-            pivots = jnp.diag(likelihood.cholesky(matrix)) / jnp.sqrt(jnp.diag(matrix))
-            return ~is_sound(1 / pivots, frozen_data.used) & (jitter < 1e-3)
-
-        least = least_jitter(frozen_data.used.sum())
-        jitter = jax.lax.while_loop(fails, lambda j: jnp.maximum(10 * j, least), frozen.jitter)
+        jitter = _sufficient_jitter(*jax.lax.stop_gradient((kernel, data, given)))
         return process.condition(kernel, data, given._replace(jitter=jitter), objective)
 
     return map_groups(one, data, spaces, z)
 
 
 def fit(training: Training, options: Options) -> tuple[Conditioned, Any]:
-    """The conditioned processes, and whether their hyperparameters are optima."""
-    data, layout = training.observe(), plan(training, options)
-    check_trend(training, data, 1 if len(layout.bounds) or options.variance is None else 0)
-    z, finished = search(training, data, layout, options)
+    """Search and condition. Return the processes, and whether their hyperparameters are optima."""
+    data, plan = training.observe(), plan_search(training, options)
+    check_trend(training, data, 1 if len(plan.bounds) or options.variance is None else 0)
+    z, finished = search(training, data, plan, options)
     # A searched optimum belongs to the jitter that it was found with; given ones may need none.
-    spaces = layout.spaces._replace(jitter=layout.spaces.jitter * bool(len(layout.bounds)))
+    spaces = plan.spaces._replace(jitter=plan.spaces.jitter * bool(len(plan.bounds)))
     return condition(options.kernel, data, spaces, z, options.objective), finished

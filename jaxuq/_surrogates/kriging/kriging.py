@@ -15,8 +15,8 @@ from jaxuq._surrogates.runs import read_runs
 
 
 class Kriging(GaussianProcess):
-    """A Gaussian process through the runs, with a standard deviation for every prediction
-    (Sacks et al. 1989). Build it with `Kriging.fit`; everything else is pure.
+    """Gaussian process regression, which gives every prediction a standard deviation (Sacks et al.
+    1989). Build it with `Kriging.fit`; all other methods are pure.
 
     Examples:
         >>> x = np.linspace(0, 1, 12)
@@ -47,43 +47,39 @@ class Kriging(GaussianProcess):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """Fit a process to runs in physical units. Each output gets its own hyperparameters.
+        """Fit to training data in physical units. Each output gets its own hyperparameters.
 
-        A driver by default. With an optax `optimizer`, or with no hyperparameter left to search,
-        it is pure, and differentiable in `x`, `y` and whatever is fixed.
+        By default this is a host-side driver. With an optax `optimizer`, or with no hyperparameter
+        left to search, it is a pure function, differentiable in `x`, `y` and whatever is fixed.
 
         Args:
             x: The points, `(n, d)`.
             y: The outputs, `(n, *out)`.
-            inputs: Names the columns, and is checked against them. The fit does not depend on it.
-            kernel: The default is `Matern(nu=2.5)`: radial, with a length scale per input.
-            trend: "constant" (ordinary Kriging), "linear" or "quadratic"; a number, for a known
-                mean (simple Kriging); or a JAX function from one point to the trend's terms.
-            noise: None, to interpolate; "estimate"; or known standard deviations: one for all, one
-                per run `(n,)`, or with the shape of `y` or of `y[:1]`.
-            gradients: Exact gradients dy/dx at the runs, `(n, *out, d)`, to fit as well.
-            length_scales: Fixes them, in the inputs' units: one for all, `(d,)` or `(*out, d)`.
-            process_variance: Fixes it, in the output's units squared.
+            inputs: The inputs' distribution, which only names and checks the columns.
+            kernel: The correlation kernel. The default is the anisotropic `Matern(nu=2.5)`.
+            trend: "constant" (ordinary Kriging), "linear" or "quadratic" (universal Kriging); a
+                number, for a known mean (simple Kriging); or a JAX function from one point to the
+                trend's terms.
+            noise: None, to interpolate; "estimate", to fit a nugget; or known standard deviations:
+                one for all, one per run `(n,)`, or with the shape of `y` or of `y[:1]`.
+            gradients: Exact gradients dy/dx, `(n, *out, d)`, for gradient-enhanced Kriging.
+            length_scales: Fixed length scales, in the inputs' units: one for all, `(d,)` or
+                `(*out, d)`.
+            process_variance: A fixed process variance, in the output's units squared.
             shared: Whether all outputs share their length scales, and so one factorisation.
-            objective: "restricted" likelihood, which allows for the estimated trend; plain
-                "likelihood"; or "loo", the leave-one-out error.
+            objective: "restricted" maximum likelihood (REML), which allows for the estimated trend;
+                plain maximum "likelihood"; or "loo", the leave-one-out error.
             optimizer: An optax optimizer such as `optax.lbfgs()`, instead of SciPy's L-BFGS-B.
-            n_steps: The most iterations of a search; an optax optimizer takes them all.
-            n_starts: Searches by L-BFGS-B: from the best of a grid, and from random points near it.
+            n_steps: The most iterations of a search. An optax optimizer takes them all.
+            n_starts: The number of L-BFGS-B searches. The first starts from the best point of a
+                grid, and the others from random points near it.
             on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
-            key: For the random starts.
+            key: The random key for the starting points.
         """
         runs = read_runs(x, y, inputs, on_invalid)
-        options = fitting.read_options(
-            kernel,
-            objective=objective,
-            length_scales=length_scales,
-            variance=process_variance,
-            optimizer=optimizer,
-            n_steps=n_steps,
-            n_starts=n_starts,
-            key=key,
-        )
+        fixed = {"length_scales": length_scales, "variance": process_variance}
+        search = {"optimizer": optimizer, "n_steps": n_steps, "n_starts": n_starts, "key": key}
+        options = fitting.read_options(kernel, objective=objective, **fixed, **search)
         check_gradient_order(x, runs, gradients)
         trend = read_trend(trend, runs.names)
         training = fitting.prepare(runs, options.kernel, trend, noise, gradients, shared)

@@ -1,7 +1,11 @@
-"""The objectives of Kriging's hyperparameters, as pure functions of padded arrays."""
+"""The likelihood and leave-one-out objectives of Kriging, as pure functions of padded arrays.
+
+R is the correlation matrix of the observations y, with the Cholesky factor L. F is the matrix of
+the trend's functions, and β holds their coefficients.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +21,10 @@ OBJECTIVES = ("restricted", "likelihood", "loo")
 
 
 class Observations(NamedTuple):
-    """What one process is fitted to, for `k` outputs that share its length scales.
+    """The data of one Gaussian process, for k outputs that share its length scales.
 
-    Each of the N points has b consecutive observations: its value, and then its gradient if that
-    is given. So M = N × b.
+    Each of the N points has b consecutive observations: its value, and then its gradient if that is
+    given. So there are M = N × b observations.
 
     Attributes:
         x: The points, `(N, d)`.
@@ -40,14 +44,17 @@ class Observations(NamedTuple):
 
     @property
     def per_point(self) -> int:
-        """b."""
+        """The number b of observations at each point."""
         return self.y.shape[-2] // self.x.shape[-2]
 
 
 def cross_correlation(
     kernel: Kernel, lengths: Array, x1: Array, x2: Array, gradients: tuple[bool, bool]
 ) -> Array:
-    """The correlations between the observations at `x1` and at `x2`, with or without gradients."""
+    """The correlations between the observations at the points `x1` and those at `x2`.
+
+    `gradients` says for each side whether its observations include the gradient.
+    """
     a, b = x1.T, x2.T
 
     def shifted(shift: Array) -> Array:
@@ -66,36 +73,35 @@ def cross_correlation(
     return blocks.transpose(0, 2, 1, 3).reshape(len(x1) * blocks.shape[2], -1)
 
 
-def nuggets(
-    kernel: Kernel, lengths: Array, data: Observations, ratio: Array, jitter: Array
-) -> Array:
-    """What is added to the diagonal: noise over process variance, and a relative jitter."""
+def nuggets(kernel: Kernel, lengths: Array, data: Observations, ratio: Any, jitter: Any) -> Array:
+    """The nugget of each observation, `(M,)`, which is added to the diagonal of R. It is the ratio
+    of noise to process variance, plus a jitter that is relative to the diagonal."""
     own = jnp.ones(1)
     if data.per_point > 1:
         own = jnp.concatenate([own, -kernel._derivatives_at_zero()[1] / lengths**2])
     return ratio * data.noise + jitter * jnp.tile(own, len(data.x))
 
 
-def gram(kernel: Kernel, lengths: Array, data: Observations, ratio: Array, jitter: Array) -> Array:
-    """The correlation matrix R of the observations, which is the identity on the padding."""
+def gram(kernel: Kernel, lengths: Array, data: Observations, ratio: Any, jitter: Any) -> Array:
+    """The correlation matrix R of the observations, `(M, M)`. It is the identity on the padding."""
     matrix = cross_correlation(kernel, lengths, data.x, data.x, (data.per_point > 1,) * 2)
     diagonal = jnp.where(data.used > 0, nuggets(kernel, lengths, data, ratio, jitter), 1.0)
     return matrix * data.used[:, None] * data.used + jnp.eye(len(matrix)) * diagonal
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN if there is none."""
+    """The lower Cholesky factor, which is NaN if the matrix is not positive definite."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 class TrendFit(NamedTuple):
-    """Generalised least squares, with R = LLᵀ and L⁻¹F = QT.
+    """The generalised least-squares fit of the trend, with the QR factorisation L⁻¹F = QT.
 
     Attributes:
-        coefficients: β, `(p, k)`.
-        residuals: L⁻¹(y − Fβ), `(M, k)`.
-        q: Q, `(M, p)`.
-        t: T, `(p, p)`.
+        coefficients: The trend coefficients β, `(p, k)`.
+        residuals: The whitened residuals L⁻¹(y − Fβ), `(M, k)`.
+        q: The orthonormal factor Q, `(M, p)`.
+        t: The triangular factor T, `(p, p)`.
     """
 
     coefficients: Array
@@ -105,7 +111,7 @@ class TrendFit(NamedTuple):
 
 
 def fit_trend(whitened: Array, terms: Array) -> TrendFit:
-    """The trend, from L⁻¹[F, y]."""
+    """Fit the trend from the whitened columns L⁻¹[F, y], `(M, p + k)`."""
     p = len(terms)
     q, t = masked_qr(whitened[:, :p], terms)
     projection = q.T @ whitened[:, p:]
@@ -113,7 +119,7 @@ def fit_trend(whitened: Array, terms: Array) -> TrendFit:
 
 
 def columns(data: Observations) -> Array:
-    """[F, y], with zeros on the padding."""
+    """The matrix [F, y], `(M, p + k)`, with zeros on the padding."""
     return jnp.concatenate([data.trend, data.y], axis=1) * data.used[:, None]
 
 
@@ -121,9 +127,10 @@ def _log_det(triangle: Array) -> Array:
     return 2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
 
 
-def _factorise(matrix: Array, both: Array, terms: Array) -> tuple[Array, TrendFit]:
+def factorise(matrix: Array, stacked: Array, terms: Array) -> tuple[Array, TrendFit]:
+    """The Cholesky factor of R, and the trend's fit to the `stacked` columns [F, y]."""
     lower = cholesky(matrix)
-    return lower, fit_trend(solve_triangular(lower, both, lower=True), terms)
+    return lower, fit_trend(solve_triangular(lower, stacked, lower=True), terms)
 
 
 def _sufficient(lower: Array, fit: TrendFit) -> tuple[Array, Array, Array]:
@@ -131,27 +138,30 @@ def _sufficient(lower: Array, fit: TrendFit) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
-def _determinants_and_squares(matrix: Array, both: Array, terms: Array) -> tuple[Array, ...]:
-    """log|R|, log|FᵀR⁻¹F|, and (y − Fβ)ᵀR⁻¹(y − Fβ) for each output."""
-    return _sufficient(*_factorise(matrix, both, terms))
+def _determinants_and_squares(matrix: Array, stacked: Array, terms: Array) -> tuple[Array, ...]:
+    """The terms of the likelihood: log|R|, log|FᵀR⁻¹F|, and (y − Fβ)ᵀR⁻¹(y − Fβ) per output."""
+    return _sufficient(*factorise(matrix, stacked, terms))
 
 
 def _differentials(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
     # In closed form these cost one inverse, a third of what differentiating the factorisation does.
-    (matrix, both, terms), (d_matrix, d_both, _) = primals, tangents
-    lower, fit = _factorise(matrix, both, terms)
+    (matrix, stacked, terms), (d_matrix, d_stacked, _) = primals, tangents
+    lower, fit = factorise(matrix, stacked, terms)
     inverse, p = invert_lower(lower), len(terms)
-    back = inverse.T @ jnp.concatenate([fit.q, fit.residuals], axis=1)
-    changes = [jnp.zeros(()), jnp.zeros(back.shape[1])]
+    solved = inverse.T @ jnp.concatenate([fit.q, fit.residuals], axis=1)
+    changes = [jnp.zeros(()), jnp.zeros(solved.shape[1])]
     if not isinstance(d_matrix, SymbolicZero):
-        changes = [(lower_gram(inverse) * d_matrix).sum(), -(back * (d_matrix @ back)).sum(axis=0)]
-    if not isinstance(d_both, SymbolicZero):
-        d_trend = d_both[:, :p] * terms
+        changes = [
+            (lower_gram(inverse) * d_matrix).sum(),
+            -(solved * (d_matrix @ solved)).sum(axis=0),
+        ]
+    if not isinstance(d_stacked, SymbolicZero):
+        d_trend = d_stacked[:, :p] * terms
         moved = [
             d_trend @ solve_triangular(fit.t, jnp.eye(p)),
-            d_both[:, p:] - d_trend @ fit.coefficients,
+            d_stacked[:, p:] - d_trend @ fit.coefficients,
         ]
-        changes[1] += 2 * (back * jnp.concatenate(moved, axis=1)).sum(axis=0)
+        changes[1] += 2 * (solved * jnp.concatenate(moved, axis=1)).sum(axis=0)
     return _sufficient(lower, fit), (changes[0], changes[1][:p].sum(), changes[1][p:])
 
 
@@ -159,7 +169,7 @@ _determinants_and_squares.defjvp(_differentials, symbolic_zeros=True)
 
 
 def degrees_of_freedom(data: Observations, restricted: AnyArray) -> Array:
-    """The number of observations, less that of the trend's terms if `restricted`."""
+    """The number of observations, minus that of the trend's terms for REML (`restricted`)."""
     return data.used.sum() - restricted * data.terms.sum()
 
 
@@ -168,20 +178,23 @@ def log_likelihood(
 ) -> Array:
     """The log likelihood summed over the outputs, at the best trend coefficients.
 
-    Where `variance`, `(k,)`, is NaN it takes its best value too. The `restricted` form is the
-    likelihood with the coefficients integrated out (Patterson & Thompson 1971).
+    Where the process `variance`, `(k,)`, is NaN, it is profiled out too. The `restricted`
+    likelihood (REML) has the coefficients integrated out (Patterson & Thompson 1971).
     """
     log_det, trend_log_det, squares = _determinants_and_squares(matrix, columns(data), data.terms)
     n = degrees_of_freedom(data, restricted)
     tiny = jnp.finfo(squares.dtype).eps ** 4  # For outputs that the trend fits exactly.
     variance = jnp.where(jnp.isnan(variance), squares / n + tiny, variance)
-    spread = n * jnp.log(2 * math.pi * variance) + squares / variance
-    return -(spread + log_det + restricted * trend_log_det).sum() / 2
+    exponent = n * jnp.log(2 * math.pi * variance) + squares / variance
+    return -(exponent + log_det + restricted * trend_log_det).sum() / 2
 
 
 def leave_one_out(inverse: Array, fit: TrendFit, data: Observations) -> tuple[Array, Array]:
-    """Each point's residuals `(N, k)` and their variance over the process's, `(N,)`, when it is
-    left out with its gradient and the trend is fitted again (Dubrule 1983). `inverse` is L⁻¹."""
+    """The leave-one-out residuals `(N, k)`, and their variance over the process variance `(N,)`.
+
+    Each point is left out together with its gradient, and the trend is fitted again (Dubrule 1983).
+    `inverse` is L⁻¹.
+    """
     n, b = len(data.x), data.per_point
     projected = (inverse - fit.q @ (fit.q.T @ inverse)).reshape(-1, n, b)
     weights = (inverse.T @ fit.residuals).reshape(n, b, -1)
@@ -194,6 +207,6 @@ def leave_one_out(inverse: Array, fit: TrendFit, data: Observations) -> tuple[Ar
 
 def loo_mean_square(matrix: Array, data: Observations) -> Array:
     """The mean squared leave-one-out residual of each output, `(k,)`."""
-    lower, fit = _factorise(matrix, columns(data), data.terms)
+    lower, fit = factorise(matrix, columns(data), data.terms)
     residuals, _ = leave_one_out(invert_lower(lower), fit, data)
     return (residuals**2).sum(axis=0) / data.used[:: data.per_point].sum()

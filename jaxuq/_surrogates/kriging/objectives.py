@@ -1,4 +1,4 @@
-"""Kriging's objectives as public functions of the hyperparameters, on the data as given."""
+"""The public objectives of Kriging's hyperparameters, evaluated on the data without scaling."""
 
 import functools
 from typing import Any
@@ -13,7 +13,7 @@ from jaxuq._core.arrays import ArrayLike, as_floats
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._numerics.kernels import Kernel, read_kernel
 from jaxuq._surrogates.kriging import likelihood
-from jaxuq._surrogates.kriging.data import check_size
+from jaxuq._surrogates.kriging.data import check_size, read_shaped
 from jaxuq._surrogates.kriging.likelihood import Observations
 
 
@@ -26,10 +26,10 @@ def profile_log_likelihood(
     trend: ArrayLike = None,
     nugget: ArrayLike = 0.0,
 ) -> Array:
-    """Kriging's log likelihood at the best trend coefficients and process variance. Pure.
+    """Kriging's log likelihood at the best trend coefficients and process variance.
 
     It is −(n log(2πσ²) + n + log|R|)/2, with σ² = (y − Fβ)ᵀR⁻¹(y − Fβ)/n. It is NaN where R cannot
-    be factorised; no jitter is added.
+    be factorised; no jitter is added. It is a pure function.
 
     Args:
         length_scales: One for all inputs, or `(d,)`, in the units of `x`.
@@ -47,7 +47,7 @@ def profile_log_likelihood(
         >>> print(slope > 0)
         True
     """
-    return _evaluate("likelihood", *_read(length_scales, x, y, kernel, trend, nugget))
+    return _evaluate("likelihood", *read_arguments(length_scales, x, y, kernel, trend, nugget))
 
 
 def restricted_log_likelihood(
@@ -59,12 +59,13 @@ def restricted_log_likelihood(
     trend: ArrayLike = None,
     nugget: ArrayLike = 0.0,
 ) -> Array:
-    """The log likelihood with the trend's p coefficients integrated out. Pure.
+    """Kriging's restricted log likelihood (REML), with the p trend coefficients integrated out.
 
     It is −(m log(2πσ²) + m + log|R| + log|FᵀR⁻¹F|)/2, with m = n − p in place of n in σ² too
-    (Patterson & Thompson 1971). The arguments are those of `profile_log_likelihood`.
+    (Patterson & Thompson 1971). It is a pure function, with the arguments of
+    `profile_log_likelihood`.
     """
-    return _evaluate("restricted", *_read(length_scales, x, y, kernel, trend, nugget))
+    return _evaluate("restricted", *read_arguments(length_scales, x, y, kernel, trend, nugget))
 
 
 def loo_objective(
@@ -76,58 +77,45 @@ def loo_objective(
     trend: ArrayLike = None,
     nugget: ArrayLike = 0.0,
 ) -> Array:
-    """Kriging's mean squared leave-one-out residual, in closed form (Dubrule 1983). Pure.
+    """Kriging's mean squared leave-one-out residual, in closed form (Dubrule 1983).
 
-    Lower is better. The arguments are those of `profile_log_likelihood`.
+    Lower is better. It is a pure function, with the arguments of `profile_log_likelihood`.
     """
-    return _evaluate("loo", *_read(length_scales, x, y, kernel, trend, nugget))
+    return _evaluate("loo", *read_arguments(length_scales, x, y, kernel, trend, nugget))
 
 
-def _read(
+def read_arguments(
     length_scales: Any, x: Any, y: Any, kernel: Any, trend: Any, nugget: Any
 ) -> tuple[Any, ...]:
-    kernel = read_kernel(kernel)
-    x = as_floats(x, "x")
+    """Check the arguments that Kriging's public functions share, and return the kernel, the length
+    scales, and then the arguments of `observations`."""
+    kernel, x = read_kernel(kernel), as_floats(x, "x")
     if x.ndim != 2:
         raise InvalidValueError(f"`x` must have shape (n, d); got {x.shape}.")
     n, d = x.shape
     check_size(n, 1, 1)
+    lengths, y = read_shaped(length_scales, "length_scales", (), (d,)), read_shaped(y, "y", (n,))
     trend = as_floats(np.ones((n, 1)) if trend is None else trend, "trend")
-    arrays = []
-    for name, value, shapes in (
-        ("length_scales", length_scales, [(), (d,)]),
-        ("y", y, [(n,)]),
-        ("trend", trend, [(n, *trend.shape[-1:])]),
-        ("nugget", nugget, [(), (n,)]),
-    ):
-        arrays.append(as_floats(value, name))
-        if arrays[-1].shape not in shapes:
-            raise InvalidValueError(
-                f"`{name}` must have the shape {' or '.join(map(str, shapes))} for `x` of shape "
-                f"{x.shape}; got {arrays[-1].shape}."
-            )
-    arrays[0] = checks.require(arrays[0], arrays[0] > 0, "`length_scales` must be positive.")
-    return kernel, x, *arrays
+    trend = read_shaped(trend, "trend", (n, *trend.shape[-1:]))
+    lengths = checks.require(lengths, lengths > 0, "`length_scales` must be positive.")
+    return kernel, lengths, x, y, trend, read_shaped(nugget, "nugget", (), (n,))
+
+
+def observations(x: Array, y: Array, trend: Array, nugget: Array) -> Observations:
+    """The observations of one output. An empty trend becomes one unused term."""
+    n, p = trend.shape
+    trend, terms = (trend, jnp.ones(p)) if p else (jnp.zeros((n, 1)), jnp.zeros(1))
+    return Observations(x, y[:, None], jnp.ones(n), nugget * jnp.ones(n), trend, terms)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
-    objective: str, kernel: Kernel, x: Array, lengths: Array, y: Array, trend: Array, nugget: Array
+    objective: str, kernel: Kernel, lengths: Array, x: Array, y: Array, trend: Array, nugget: Array
 ) -> Array:
-    n, p = trend.shape
     size = jax.lax.stop_gradient(jnp.abs(y).max())
     size = jnp.where(size > 0, size, 1.0)
-    data = Observations(
-        x=x - jax.lax.stop_gradient(x.mean(axis=0)),
-        y=y[:, None] / size,
-        used=jnp.ones(n),
-        noise=nugget * jnp.ones(n),
-        trend=trend if p else jnp.zeros((n, 1)),
-        terms=jnp.ones(p) if p else jnp.zeros(1),
-    )
-    matrix = likelihood.gram(
-        kernel, lengths * jnp.ones(x.shape[1]), data, jnp.ones(()), jnp.zeros(())
-    )
+    data = observations(x - jax.lax.stop_gradient(x.mean(axis=0)), y / size, trend, nugget)
+    matrix = likelihood.gram(kernel, lengths * jnp.ones(x.shape[1]), data, 1.0, 0.0)
     if objective == "loo":
         return likelihood.loo_mean_square(matrix, data)[0] * size**2
     restricted = objective == "restricted"

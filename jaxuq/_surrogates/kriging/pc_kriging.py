@@ -1,4 +1,4 @@
-"""Kriging on a sparse polynomial trend."""
+"""PC-Kriging: universal Kriging whose trend is a sparse polynomial chaos expansion."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -28,15 +28,15 @@ from jaxuq._surrogates.pce.tables import sample_inputs
 from jaxuq._surrogates.runs import count_copies, read_runs
 from jaxuq._surrogates.surrogate import relative_error
 
-_MOST_SIZES = 40
-"""The most sizes of trend that the optimal form tries."""
+_MAX_SIZES = 40
+"""The most sizes of trend that optimal PC-Kriging tries, since each costs a search."""
 
 
 class PCKriging(GaussianProcess):
     """Kriging whose trend is a sparse polynomial chaos expansion (Schöbi, Sudret & Wiart 2015).
 
-    The polynomials take the global shape, and the process what they leave. Build it with
-    `PCKriging.fit`, a driver; everything else is pure.
+    The polynomials capture the global behaviour, and the Gaussian process the local variation.
+    Build it with `PCKriging.fit`, a host-side driver; all other methods are pure.
 
     Examples:
         >>> problem = uq.problems.ishigami()
@@ -66,12 +66,12 @@ class PCKriging(GaussianProcess):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """Choose polynomials as `PCE.fit` does, and fit a process on them as `Kriging.fit` does.
+        """Select polynomials as `PCE.fit` does, and fit Kriging with them as its trend.
 
-        The "sequential" `mode` takes the terms that LARS chose, up to half as many as there are
-        runs. The "optimal" one fits a process on the first term, the first two, and so on, and
-        keeps the lowest leave-one-out error; beyond 40 terms it tries 40 sizes.
-        The other arguments are those of the two fits.
+        The "sequential" `mode` takes the terms that LARS selected, up to half as many as there are
+        runs. The "optimal" mode fits Kriging with the first term, the first two, and so on, and
+        keeps the lowest leave-one-out error; beyond 40 terms it tries 40 sizes. The other arguments
+        are those of `PCE.fit` and `Kriging.fit`.
         """
         runs = read_runs(x, y, inputs, on_invalid)
         checks.choice(mode, "mode", ("sequential", "optimal"))
@@ -84,18 +84,19 @@ class PCKriging(GaussianProcess):
         inputs = sample_inputs(runs) if inputs is None else inputs
         copies = count_copies(runs.x, runs.y)
         prepared, expansion = expansions.best_expansion(runs, inputs, search, polynomials, copies)
+        # The trend is padded to a power of two, so that few sizes are ever compiled.
         size = max(1 << (expansion.basis.n_terms - 1).bit_length(), 16)
         trend = BasisTrend(expansion.basis._padded(size))
 
         training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
-        # The process needs runs of its own to tell how well the trend does, unless it is exact.
+        # Half the runs are left to estimate the process variance, unless the trend is exact.
         exact = np.abs(expansion.solution.loo_residuals).max(axis=0) <= 1e-10 * outputs.std(axis=0)
         most = np.where(exact, size, max((1 / copies).sum() // 2, 1)).astype(int)
         rankings = [ranking[:k] for ranking, k in zip(expansion.rankings, most, strict=True)]
-        training = _with_leading(training, rankings, [size] * len(rankings))
+        training = _with_leading_terms(training, rankings, [size] * len(rankings))
         if mode == "optimal":
             sizes = _best_sizes(training, rankings, options)
-            training = _with_leading(training, rankings, sizes)
+            training = _with_leading_terms(training, rankings, sizes)
         (process, diagnostics), finished = fitting.fit(training, options)
 
         psi = host_columns(prepared.table, expansion.basis._factors).T
@@ -107,8 +108,8 @@ class PCKriging(GaussianProcess):
 
     @property
     def loo_error(self) -> Array:
-        """The leave-one-out relative error. As the runs also chose the trend, it is multiplied by
-        the correction of `PCE.loo_error`; so is `process_variance`."""
+        """The relative leave-one-out error, `(*out,)`. As the same runs selected the trend, both
+        this and `process_variance` are multiplied by the correction factor of `PCE.loo_error`."""
         return relative_error(self.loo_residuals, self._runs.y, self._correction)
 
     @property
@@ -122,13 +123,16 @@ class PCKriging(GaussianProcess):
 
 @jax.jit
 def _inflated(process: Process, diagnostics: Diagnostics, factor: Array) -> Conditioned:
+    """Multiply the process variance and the leave-one-out variances by `factor`, `(G,)`."""
     variance = diagnostics.loo_variance * factor[:, None, None]
     process = replace(process, variance=process.variance * factor[:, None])
     return process, replace(diagnostics, loo_variance=variance)
 
 
-def _with_leading(training: Training, rankings: list[np.ndarray], sizes: Sequence[int]) -> Training:
-    """`training` with the first few ranked terms of each output in use."""
+def _with_leading_terms(
+    training: Training, rankings: list[np.ndarray], sizes: Sequence[int]
+) -> Training:
+    """A copy of `training` in which each output uses the first `sizes` of its ranked terms."""
     terms = np.zeros_like(training.terms)
     for row, ranking, size in zip(terms, rankings, sizes, strict=True):
         row[ranking[:size]] = 1
@@ -138,22 +142,19 @@ def _with_leading(training: Training, rankings: list[np.ndarray], sizes: Sequenc
 def _best_sizes(
     training: Training, rankings: list[np.ndarray], options: fitting.Options
 ) -> list[int]:
-    data, layout = training.observe(), fitting.plan(training, options)
+    """For each output, the number of ranked terms with the lowest leave-one-out error."""
+    data, plan = training.observe(), fitting.plan_search(training, options)
     sizes = []
     for g, ranking in enumerate(rankings):
-        one, space = fitting.group((data, layout.spaces), g)
-        errors, starts = {}, layout.starts
-        for size in np.unique(
-            np.linspace(1, len(ranking), _MOST_SIZES).round().astype(int)
-        ).tolist():
+        one, space = fitting.take_group((data, plan.spaces), g)
+        errors, starts = {}, plan.starts
+        for size in np.unique(np.linspace(1, len(ranking), _MAX_SIZES).round().astype(int)):
             one = one._replace(terms=np.isin(np.arange(len(one.terms)), ranking[:size]) * 1.0)
-            search = HostSearch(options.kernel, one, space, options.objective, layout.bounds)
-            z = search.descend(search.best(starts), options.n_steps).z
-            starts = np.vstack([z, layout.starts])  # The last optimum is usually the best start.
+            search = HostSearch(options.kernel, one, space, options.objective, plan.bounds)
+            z = search.optimise(search.best(starts), options.n_steps).z
+            starts = np.vstack([z, plan.starts])  # The last optimum is usually the best start.
             alone = jax.tree.map(lambda a: a[None], (one, space, z))
-            residuals = fitting.condition(options.kernel, *alone, options.objective)[
-                1
-            ].loo_residuals
-            errors[size] = np.nan_to_num(np.square(np.asarray(residuals)).sum(), nan=np.inf)
+            _, diagnostics = fitting.condition(options.kernel, *alone, options.objective)
+            errors[size] = np.nan_to_num(np.square(diagnostics.loo_residuals).sum(), nan=np.inf)
         sizes.append(min(errors, key=errors.__getitem__))
     return sizes

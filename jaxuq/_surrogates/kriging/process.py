@@ -1,4 +1,7 @@
-"""A Gaussian process conditioned on observations, in standardised units. All is pure."""
+"""Conditioning a Gaussian process on observations, and predicting with it, as pure functions.
+
+Both the Kriging classes and `jaxuq.functional` compute through this module.
+"""
 
 from typing import NamedTuple
 
@@ -16,8 +19,14 @@ from jaxuq._surrogates.kriging.likelihood import Observations, TrendFit
 
 
 class Hyperparameters(NamedTuple):
-    """Length scales `(d,)`, the factor on the noise variances, the process variance of each output
-    `(k,)` (NaN to estimate it), and the jitter."""
+    """The hyperparameters of one Gaussian process.
+
+    Attributes:
+        lengths: The length scales, `(d,)`.
+        ratio: The factor that turns the observations' noise variances into nuggets.
+        variance: The process variance of each output, `(k,)`, or NaN to estimate it.
+        jitter: The relative amount that is added to the diagonal of the correlation matrix.
+    """
 
     lengths: AnyArray
     ratio: AnyArray
@@ -26,17 +35,17 @@ class Hyperparameters(NamedTuple):
 
 
 class Process(Module):
-    """What prediction needs, in the notation of `likelihood`.
+    """A conditioned Gaussian process, in the notation of the module `likelihood`.
 
     Attributes:
-        x: The points, `(N, d)`.
+        x: The training points, `(N, d)`.
         lengths: The length scales, `(d,)`.
         variance: The process variance, `(k,)`.
-        coefficients: β, `(p, k)`.
-        weights: R⁻¹(y − Fβ), `(M, k)`.
-        inverse: L⁻¹, with zeros on the padding, `(M, M)`.
-        back: L⁻ᵀQ, `(M, p)`.
-        trend_inverse: T⁻¹, with zeros on the padding, `(p, p)`.
+        coefficients: The trend coefficients β, `(p, k)`.
+        weights: The weights R⁻¹(y − Fβ) of the correlations in the mean, `(M, k)`.
+        inverse: The inverse Cholesky factor L⁻¹, with zeros on the padding, `(M, M)`.
+        trend_projection: The matrix L⁻ᵀQ, `(M, p)`.
+        trend_inverse: The matrix T⁻¹, with zeros on the padding, `(p, p)`.
     """
 
     x: Array
@@ -45,7 +54,7 @@ class Process(Module):
     coefficients: Array
     weights: Array
     inverse: Array
-    back: Array
+    trend_projection: Array
     trend_inverse: Array
 
     def _correlations(self, kernel: Kernel, x: Array) -> Array:
@@ -55,18 +64,20 @@ class Process(Module):
     def _mean(self, correlations: Array, trend: Array) -> Array:
         return (self.weights.T @ correlations).T + trend @ self.coefficients
 
-    def _trend_doubt(self, correlations: Array, trend: Array) -> Array:
-        return (trend @ self.trend_inverse).T - self.back.T @ correlations
+    def _trend_error(self, correlations: Array, trend: Array) -> Array:
+        """The factor U, `(p, m)`, whose product UᵀU is the correlation due to estimating β."""
+        return (trend @ self.trend_inverse).T - self.trend_projection.T @ correlations
 
     def mean(self, kernel: Kernel, x: Array, trend: Array) -> Array:
         """The mean `(m, k)` at the points `(m, d)`, where the trend's functions are `(m, p)`."""
         return self._mean(self._correlations(kernel, x), trend)
 
     def moments(self, kernel: Kernel, x: Array, trend: Array) -> tuple[Array, Array]:
-        """The mean and the variance, which includes that of the trend's coefficients."""
+        """The mean and the variance, each `(m, k)`. The variance includes that of the estimated
+        trend, and may be slightly negative through rounding."""
         correlations = self._correlations(kernel, x)
-        share = 1 + (self._trend_doubt(correlations, trend) ** 2).sum(axis=0)
-        # By bands of rows, which skips most of the zeros above the diagonal.
+        share = 1 + (self._trend_error(correlations, trend) ** 2).sum(axis=0)
+        # Up to four bands of at least 64 rows skip most of the zeros above the diagonal.
         n = len(self.inverse)
         bands = min(max(n // 64, 1), 4)
         for start, stop in ((n * i // bands, n * (i + 1) // bands) for i in range(bands)):
@@ -75,23 +86,25 @@ class Process(Module):
         return self._mean(correlations, trend), share[:, None] * self.variance
 
     def covariance(self, kernel: Kernel, x: Array, trend: Array) -> Array:
-        """The covariance between the points, `(k, m, m)`."""
+        """The conditional covariance between the points `(m, d)`, of shape `(k, m, m)`."""
         correlations = self._correlations(kernel, x)
-        explained, doubt = self.inverse @ correlations, self._trend_doubt(correlations, trend)
+        explained, trend_error = self.inverse @ correlations, self._trend_error(correlations, trend)
         prior = likelihood.cross_correlation(kernel, self.lengths, x, x, (False, False))
-        return self.variance[:, None, None] * (prior - explained.T @ explained + doubt.T @ doubt)
+        return self.variance[:, None, None] * (
+            prior - explained.T @ explained + trend_error.T @ trend_error
+        )
 
 
 class Diagnostics(Module):
-    """What a conditioned process says of its own fit.
+    """The measures of a conditioned process's own fit.
 
     Attributes:
-        ratio: The factor on the noise variances.
-        jitter: What was added to the diagonal, relative to it.
-        log_likelihood: Of each output, `(k,)`.
-        loo_residuals: `(N, k)`.
+        ratio: The factor that turns the observations' noise variances into nuggets.
+        jitter: What was added to the diagonal of the correlation matrix, relative to it.
+        log_likelihood: The log likelihood of each output, `(k,)`.
+        loo_residuals: The leave-one-out residuals, `(N, k)`.
         loo_variance: Their predicted variance, `(N, k)`.
-        misfit: The furthest that the jitter moves the mean from a run, `(k,)`.
+        interpolation_error: The furthest that the jitter moves the mean from a run, `(k,)`.
     """
 
     ratio: Array
@@ -99,7 +112,7 @@ class Diagnostics(Module):
     log_likelihood: Array
     loo_residuals: Array
     loo_variance: Array
-    misfit: Array
+    interpolation_error: Array
 
 
 Conditioned = tuple[Process, Diagnostics]
@@ -113,18 +126,20 @@ def _finish(
     given: Hyperparameters,
     objective: str,
 ) -> Conditioned:
+    """Estimate the process variance unless it is given, and assemble the process and its
+    diagnostics from the inverse Cholesky factor and the trend's fit."""
     squares, n = (fit.residuals**2).sum(axis=0), data.used.sum()
     residuals, loo_share = likelihood.leave_one_out(inverse, fit, data)
     free = n - data.terms.sum()
     estimates = {
         "likelihood": squares / n,
         "restricted": squares / free,
-        "posterior": squares / (free - 2),  # The mean of its inverse gamma law.
+        "posterior": squares / (free - 2),  # The mean of its inverse gamma posterior.
         "loo": (residuals**2 / loo_share[:, None]).sum(axis=0) / data.used[:: data.per_point].sum(),
     }
     variance = jnp.where(jnp.isnan(given.variance), estimates[objective], given.variance)
     log_det = -2 * jnp.log(jnp.diag(inverse)).sum()
-    spread = n * jnp.log(2 * jnp.pi * variance) + jnp.where(variance > 0, squares / variance, 0.0)
+    exponent = n * jnp.log(2 * jnp.pi * variance) + jnp.where(variance > 0, squares / variance, 0.0)
     process = Process(
         x=data.x,
         lengths=given.lengths,
@@ -132,16 +147,16 @@ def _finish(
         coefficients=fit.coefficients,
         weights=weights,
         inverse=inverse * data.used,
-        back=inverse.T @ fit.q,
+        trend_projection=inverse.T @ fit.q,
         trend_inverse=solve_triangular(fit.t, jnp.diag(data.terms)),
     )
     return process, Diagnostics(
         ratio=given.ratio,
         jitter=given.jitter,
-        log_likelihood=-(spread + log_det) / 2,
+        log_likelihood=-(exponent + log_det) / 2,
         loo_residuals=residuals,
         loo_variance=loo_share[:, None] * variance,
-        misfit=given.jitter * jnp.abs(weights[:: data.per_point]).max(axis=0),
+        interpolation_error=given.jitter * jnp.abs(weights[:: data.per_point]).max(axis=0),
     )
 
 
@@ -150,17 +165,16 @@ def condition(
 ) -> Conditioned:
     """Condition on `data`. A variance that is not given is estimated as suits the `objective`."""
     matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, given.jitter)
-    lower = likelihood.cholesky(matrix)
-    fit = likelihood.fit_trend(
-        solve_triangular(lower, likelihood.columns(data), lower=True), data.terms
-    )
+    lower, fit = likelihood.factorise(matrix, likelihood.columns(data), data.terms)
     weights = solve_triangular(lower, fit.residuals, lower=True, trans="T")
     return _finish(invert_lower(lower), fit, weights, data, given, objective)
 
 
 def extend(kernel: Kernel, old: Conditioned, data: Observations, new: Array) -> Conditioned:
-    """`old`, conditioned also on the points `new` of `data`, which were padding. It costs O(M²)
-    for each, as the inverse factor only gains rows."""
+    """Condition `old` also on the rows `new` of `data`, which were padding before.
+
+    This block Cholesky update costs O(M²) for each point, as the inverse factor only gains rows.
+    """
     process, diagnostics = old
     given = Hyperparameters(
         process.lengths, diagnostics.ratio, process.variance, diagnostics.jitter
@@ -174,13 +188,12 @@ def extend(kernel: Kernel, old: Conditioned, data: Observations, new: Array) -> 
 
     explained = process.inverse @ (cross * used)
     added = jax.nn.one_hot(rows, len(cross)) - explained.T @ process.inverse
-    added = solve_triangular(
-        likelihood.cholesky(corner - explained.T @ explained), added, lower=True
-    )
+    schur_factor = likelihood.cholesky(corner - explained.T @ explained)
+    added = solve_triangular(schur_factor, added, lower=True)
     inverse = (process.inverse + jnp.diag(1 - data.used)).at[rows].set(added)
     fit = likelihood.fit_trend(inverse @ likelihood.columns(data), data.terms)
     weights = inverse.T @ fit.residuals
-    # A product with the inverse is less accurate than a solve; one refinement makes that up.
+    # A product with the inverse is less accurate than a solve; iterative refinement recovers that.
     matrix = likelihood.gram(kernel, given.lengths, data, given.ratio, given.jitter)
     defect = (data.y - data.trend @ fit.coefficients) * data.used[:, None] - matrix @ weights
     weights += inverse.T @ (inverse @ defect)

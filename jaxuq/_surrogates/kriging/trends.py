@@ -1,4 +1,4 @@
-"""The functions whose combination is the mean of the process."""
+"""The trends of Kriging: the functions whose linear combination is the prior mean."""
 
 import abc
 import numbers
@@ -22,33 +22,34 @@ _DEGREES = ("constant", "linear", "quadratic")
 
 
 class Trend(Module):
-    """p functions of a point."""
+    """A set of p functions of a point. Each subclass also has a `label` for printing."""
 
     @abc.abstractmethod
     def columns(self, x: Array, z: Array) -> Array:
-        """Their values `(n, p)` at the points `x`, which are `z` once standardised."""
+        """The functions' values `(n, p)` at the points `x`, which are `z` once standardised."""
 
     @abc.abstractmethod
     def terms(self, varying: AnyArray) -> AnyArray:
-        """1 for each function to use, given which inputs vary in the runs."""
+        """A mask `(p,)` of the functions to use, given which inputs are `varying` in the runs."""
 
-    @abc.abstractmethod
     def offset(self, y: AnyArray) -> AnyArray:
-        """What may be taken off the outputs `(n, m)` without changing the model."""
+        """What may be subtracted from the outputs `(n, m)` without changing the model. For a trend
+        that includes a constant, this is their mean."""
+        return centre(y)
 
     @property
     @abc.abstractmethod
     def label(self) -> str:
-        """What to call it."""
+        """The trend's name in summaries and messages."""
 
 
 def centre(y: AnyArray) -> AnyArray:
-    """The mean of each column, which is exact for a constant one."""
+    """The mean of each column, computed so that it is exact for a constant column."""
     return y[0] + (y - y[0]).mean(axis=0)
 
 
 class KnownMean(Trend):
-    """Simple Kriging."""
+    """The trend of simple Kriging: a given constant, with no coefficient to estimate."""
 
     mean: AnyArray
     label = "known mean"
@@ -64,7 +65,7 @@ class KnownMean(Trend):
 
 
 class Monomials(Trend):
-    """All monomials up to degree 0, 1 or 2."""
+    """All monomials up to degree 0 (ordinary Kriging), 1 or 2 (universal Kriging)."""
 
     degree: int = eqx.field(static=True)
 
@@ -83,12 +84,9 @@ class Monomials(Trend):
     def terms(self, varying: AnyArray) -> AnyArray:
         return self._of(1.0 * varying[None], jnp if isinstance(varying, jax.Array) else np)[0]
 
-    def offset(self, y: AnyArray) -> AnyArray:
-        return centre(y)
-
 
 class BasisTrend(Trend):
-    """Orthonormal polynomials, of which the first is constant."""
+    """The orthonormal polynomials of PC-Kriging, of which the first is constant."""
 
     basis: PolynomialBasis
     label = "polynomial chaos"
@@ -99,12 +97,9 @@ class BasisTrend(Trend):
     def terms(self, varying: AnyArray) -> AnyArray:
         return np.ones(self.basis.n_terms)
 
-    def offset(self, y: AnyArray) -> AnyArray:
-        return centre(y)
-
 
 class FunctionTrend(Trend):
-    """The user's function of one point in physical units."""
+    """The user's function from one point in physical units to its `size` terms."""
 
     function: Callable[..., Any] = eqx.field(static=True)
     size: int = eqx.field(static=True)
@@ -121,7 +116,7 @@ class FunctionTrend(Trend):
 
 
 def read_trend(trend: Any, names: tuple[str, ...]) -> Trend:
-    """See `Kriging.fit`."""
+    """Turn the `trend` argument of `Kriging.fit` into a `Trend`."""
     if isinstance(trend, str):
         return Monomials(_DEGREES.index(checks.choice(trend, "trend", _DEGREES)))
     if isinstance(trend, PolynomialBasis):

@@ -1,4 +1,4 @@
-"""Kriging from two levels of fidelity."""
+"""Co-kriging from two levels of fidelity."""
 
 from typing import Any, Self
 
@@ -17,7 +17,6 @@ from jaxuq._numerics.kernels import Kernel
 from jaxuq._surrogates.kriging import fitting
 from jaxuq._surrogates.kriging.base import fitted_fields
 from jaxuq._surrogates.kriging.kriging import Kriging
-from jaxuq._surrogates.kriging.predictor import Predictor
 from jaxuq._surrogates.kriging.trends import Trend, centre
 from jaxuq._surrogates.multi_fidelity.low import read_low
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
@@ -25,13 +24,13 @@ from jaxuq._surrogates.runs import read_runs
 from jaxuq._surrogates.surrogate import Surrogate
 
 
-class CheapTrend(Trend):
-    """A constant, and each output of the cheap model, standardised."""
+class LowFidelityTrend(Trend):
+    """A trend of a constant and each standardised output of the low-fidelity `model`."""
 
     model: UncertainModel
     shift: AnyArray
     scale: AnyArray
-    label = "cheap model"
+    label = "low-fidelity model"
 
     def columns(self, x: Array, z: Array) -> Array:
         values = (self.model.rows(x).reshape(len(x), -1) - self.shift) / self.scale
@@ -39,9 +38,6 @@ class CheapTrend(Trend):
 
     def terms(self, varying: AnyArray) -> AnyArray:
         return np.ones(1 + len(self.shift))
-
-    def offset(self, y: AnyArray) -> AnyArray:
-        return centre(y)
 
 
 class ConstantVariance(UncertainModel):
@@ -62,43 +58,40 @@ class ConstantVariance(UncertainModel):
         return mean, jnp.broadcast_to(self.variance, mean.shape)
 
 
-class Corrected(UncertainModel):
-    """A process on a `CheapTrend`, with that trend's own doubt added."""
+class CoKrigingPredictor(UncertainModel):
+    """Kriging on a `LowFidelityTrend`, with the variance of the low-fidelity model added."""
 
-    process: Predictor
+    process: Any  # A `Predictor` whose trend is a `LowFidelityTrend`.
 
     @property
     def factor(self) -> Array:
-        """On the cheap model, `(*out,)`."""
-        process: Any = self.process
+        """The factor ρ on the low-fidelity model, `(*out,)`."""
+        process = self.process
         own = jnp.diagonal(process.processes.coefficients[:, 1:, 0])
-        return (own * process.frame.scale[:, 0] / process.trend.scale).reshape(process.shape)
+        return (own * process.scales.scale[:, 0] / process.trend.scale).reshape(process.shape)
 
     @property
     def block_size(self) -> int:
-        return min(self.process.block_size, self._cheap.block_size)
-
-    @property
-    def _cheap(self) -> UncertainModel:
-        assert isinstance(self.process.trend, CheapTrend)
-        return self.process.trend.model
+        return min(self.process.block_size, self.process.trend.model.block_size)
 
     def rows(self, x: Array) -> Array:
         return self.process.rows(x)
 
     def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         mean, variance = self.process.mean_and_variance(x)
-        return mean, variance + self.factor**2 * self._cheap.mean_and_variance(x)[1]
+        return mean, variance + self.factor**2 * self.process.trend.model.mean_and_variance(x)[1]
 
 
 class MultiFidelityKriging(Surrogate, Checked):
-    """A factor times the Kriging of a cheap model, plus a process through a few costly runs
-    (Kennedy & O'Hagan 2000, in the recursive form of Le Gratiet & Garnier 2014).
+    """Co-kriging: a factor times a low-fidelity surrogate, plus a Gaussian process that is fitted
+    to a few high-fidelity runs (Kennedy & O'Hagan 2000, in the recursive form of Le Gratiet &
+    Garnier 2014).
 
-    Its `x`, `y` and `loo_error` are those of the costly runs. `fit` is a driver; all else is pure.
+    Its `x`, `y` and `loo_error` are those of the high-fidelity runs. `fit` is a host-side driver,
+    and all other methods are pure.
 
     Attributes:
-        low: The cheap model's surrogate.
+        low: The surrogate of the low-fidelity model.
 
     Examples:
         >>> x = np.linspace(0, 1, 31)
@@ -124,10 +117,12 @@ class MultiFidelityKriging(Surrogate, Checked):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """Fit to the costly runs `x` and `y`. They need not be among the cheap ones.
+        """Fit to the high-fidelity runs `x` and `y`, which need not be among the low-fidelity ones.
 
-        `low` holds the cheap runs as `(x, y)`, whose noise is then estimated; or a Kriging of them,
-        which may itself be of this kind. The other arguments are those of `Kriging.fit`.
+        `low` holds the low-fidelity runs as `(x, y)`, to which Kriging with estimated noise is then
+        fitted. It may also be any fitted surrogate, including one of this class. If that has no
+        predictive variance, the mean square of its `loo_residuals` is used instead. The other
+        arguments are those of `Kriging.fit`.
         """
         runs = read_runs(x, y, inputs, on_invalid)
         checks.require_concrete("`MultiFidelityKriging.fit`", runs, low)
@@ -137,10 +132,10 @@ class MultiFidelityKriging(Surrogate, Checked):
         )
         if not isinstance(model := low._lean(), UncertainModel):
             model = ConstantVariance(model, np.square(np.asarray(low.loo_residuals)).mean(axis=0))
-        cheap = np.asarray(low(runs.x)).reshape(len(runs.x), -1)
-        shift, spread = centre(cheap), cheap.std(axis=0)
+        low_values = np.asarray(low(runs.x)).reshape(len(runs.x), -1)
+        shift, spread = centre(low_values), low_values.std(axis=0)
         varying = spread > 1e-12 * np.abs(shift)
-        trend = CheapTrend(model, shift, np.where(varying, spread, 1.0))
+        trend = LowFidelityTrend(model, shift, np.where(varying, spread, 1.0))
         options = fitting.read_options(kernel, key=key)
         training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
         training = training._replace(terms=np.c_[np.ones(len(shift)), np.diag(varying)])
@@ -148,23 +143,24 @@ class MultiFidelityKriging(Surrogate, Checked):
         return cls(_runs=runs, _code=high._code, low=low, _high=high)._warned()
 
     def predict(self, x: ArrayLike, *, include_noise: bool = False) -> Prediction:
-        """As `Kriging.predict`. The std includes the doubt about the cheap model."""
+        """The predictive mean and standard deviation, as from `Kriging.predict`. The standard
+        deviation includes the uncertainty of the low-fidelity surrogate."""
         return predict(self._lean(), self.names, x, self._high.noise if include_noise else 0.0)
 
     @property
     def factor(self) -> Array:
-        """What the cheap model is multiplied by, `(*out,)`."""
+        """The factor ρ that multiplies the low-fidelity model, `(*out,)`."""
         return self._lean().factor
 
     @property
     def loo_residuals(self) -> Array:
-        """Each costly run's output minus its prediction from the others, `(n, *out)`."""
+        """Each high-fidelity output minus its prediction from the other runs, `(n, *out)`."""
         return self._high.loo_residuals
 
-    def _lean(self) -> Corrected:
-        return Corrected(self._high._predictor)
+    def _lean(self) -> CoKrigingPredictor:
+        return CoKrigingPredictor(self._high._predictor)
 
     def _summary(self) -> Summary:
         table = self._high._summary()
-        facts = {**table.facts, "cheap runs": self.low.n_evaluations, "factor": self.factor}
+        facts = {**table.facts, "low-fidelity runs": self.low.n_evaluations, "factor": self.factor}
         return Summary("Multi-fidelity Kriging", facts, table.header, table.rows, table.notes)

@@ -7,14 +7,14 @@ from jaxuq._dynamics.warping import model, surrogates
 
 # fmt: off
 declare("Fragility", fragility.Fragility,
-    "form limit intensities median dispersion probits=_scores probit_errors=_errors")
+    "form limit intensities median dispersion probits=_probits probit_errors=_errors")
 declare("GroundMotion", ground_motion.GroundMotion, "times inputs corner_frequency")
 
 declare("PCNARX", narx.PCNARX,
     "terms step inputs loo_curve_errors n_evaluations recursion=_recursion "
     "coefficient_scales=_scales at_rest=_at_rest")
 declare("NARXRecursion", recursion.Recursion,
-    "dictionary coefficients=theta signal_scales=units output_range=reach first_step_factor=first "
+    "dictionary coefficients=theta signal_scales=units output_range first_step_factor=first "
     "first_excitation_share=sudden n_inputs=d")
 declare("FreeRuns", results.FreeRuns, "times trajectories diverged extrapolated")
 declare("NARXDictionary", terms.Dictionary, "filters absolute products")

@@ -68,23 +68,24 @@ declare("CoKrigingPredictor", CoKrigingPredictor, "process")
 declare("MultiFidelityKriging", MultiFidelityKriging, "low high=_high")
 
 declare("Perceptron", network.Perceptron, "layers direct")
-declare("NetworkEnsemble", network.Committee, "input_scaling=of_x output_scaling=of_y members")
+declare("NetworkEnsemble", network.NetworkEnsemble,
+    "input_scaling=x_scaling output_scaling=y_scaling members")
 declare("NeuralNetwork", network.NeuralNetwork, "weight_decay")
 declare("Scaling", plain.Scaling, "center=centre std=spread")
 declare("PlainSurrogate", plain.PlainSurrogate, "model=_model validation_residuals=_residuals")
 declare("Prediction", prediction.Prediction, "mean std")
 
-declare("ReducedInputModel", drsm.Reduced, "scaling features inner")
+declare("ReducedInputModel", drsm.ReducedModel, "scaling features inner")
 declare("DRSM", drsm.DRSM, "reduction surrogate")
-declare("ReducedFeatures", features.Features, "weights points=sites gamma")
+declare("ReducedFeatures", features.Features, "weights points gamma")
 
 declare("QuadraticModel", response_surface.Quadratic, "center value gradient hessian")
 declare("ResponseSurface", response_surface.ResponseSurface)
 declare("TrainingData", runs.Runs, "x y rows n_given names output_names")
 declare("SobolIndices", sobol_indices.SobolIndices,
     "loo_error variance_shares=_shares group_counts=_counts")
-declare("SupportVectorModel", support_vectors.Machines,
-    "input_scaling=of_x output_scaling=of_y points=sites weights gamma bias")
+declare("SupportVectorModel", support_vectors.SupportVectorModel,
+    "input_scaling=x_scaling output_scaling=y_scaling points weights gamma bias")
 declare("SVR", support_vectors.SVR)
 declare("SVC", support_vectors.SVC)
 declare("CrossValidatedTrainingData", hooks.CrossValidatedRuns, "residuals")

@@ -1,1 +1,1 @@
-"""Time histories and frequency responses, and the excitations and fragility of structures."""
+"""Surrogates of time histories and frequency responses, ground motions, and fragility curves."""

@@ -1,8 +1,7 @@
-"""Ranking surrogates on the same runs."""
+"""Ranking families of surrogates by cross-validation on the same training data."""
 
-import functools
-import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,9 @@ import numpy as np
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.diagnostics import collecting
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, JaxUQError, JaxUQWarning, MissingExtraError
+from jaxuq._core.errors import InvalidValueError, JaxUQError, MissingExtraError
 from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._core.progress import progress_bar
@@ -21,26 +21,29 @@ from jaxuq._surrogates.embedding import EmbeddedPCE
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.low_rank.low_rank import LowRank
-from jaxuq._surrogates.network import NeuralNetwork
 from jaxuq._surrogates.pce.pce import PCE
-from jaxuq._surrogates.plain import Scaling, flat, held_out
-from jaxuq._surrogates.runs import folds, read_runs
+from jaxuq._surrogates.plain import Scaling, flat
+from jaxuq._surrogates.runs import folds, held_out, read_runs
 from jaxuq._surrogates.support_vectors import SVC
 from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate, check_family
 
-_MOST_FOR_KRIGING = 2000
+_MAX_RUNS_FOR_KRIGING = 2000
+"""Above this many runs, the default candidates leave out Kriging, whose cost is cubic in them."""
+
+_EXACT = 1e-20
+"""Errors below this are rounding errors. They count as equal, so the first listed family wins."""
 
 
 class Comparison(Result):
-    """The result of `compare`, best first.
+    """The result of `compare`, with the best surrogate first.
 
     Attributes:
-        names: The surrogates that could be fitted.
-        errors: Each one's relative error on held-out runs, averaged over the outputs.
-        margins: The standard error of each one's gap to the first. A gap under two of them is not
-            clear.
-        best: The first, fitted to all the runs.
-        failures: Each of the others' name, and why it could not be fitted.
+        names: The names of the surrogates that could be fitted.
+        errors: The relative cross-validation error of each, averaged over the outputs.
+        margins: The standard error of the difference between each error and the first. A difference
+            of less than two standard errors is not significant.
+        best: The first surrogate, fitted to all the runs.
+        failures: The name of each surrogate that could not be fitted, with the reason.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -52,23 +55,17 @@ class Comparison(Result):
     def _summary(self) -> Summary:
         clear = self.errors - self.errors[0] > 2 * self.margins
         remarks = ["best", *np.where(clear, "", "not clearly worse")[1:]]
-        rows = list(
-            zip(self.names, (f"{error:.2g}" for error in self.errors), remarks, strict=True)
-        )
+        rows = list(zip(self.names, map("{:.2g}".format, self.errors), remarks, strict=True))
         notes = [f"{name} was left out: {reason}" for name, reason in self.failures]
-        return Summary(
-            "Surrogates by cross-validation", self._evidence(), ("", "error", ""), rows, notes
-        )
+        header = "", "error", ""
+        return Summary("Surrogates by cross-validation", self._evidence(), header, rows, notes)
 
 
-def _usual(n: int) -> dict[str, Any]:
-    found: dict[str, Any] = {"PCE": PCE, "LowRank": LowRank, "EmbeddedPCE": EmbeddedPCE}
-    if n > _MOST_FOR_KRIGING:
-        return found | {"NeuralNetwork": NeuralNetwork}
-    return found | {
-        kind.__name__: functools.partial(kind.fit, noise="estimate")
-        for kind in (Kriging, PCKriging)
-    }
+def _default_families(n: int) -> dict[str, Any]:
+    families: dict[str, Any] = {"PCE": PCE, "LowRank": LowRank, "EmbeddedPCE": EmbeddedPCE}
+    if n > _MAX_RUNS_FOR_KRIGING:
+        return families | {"NeuralNetwork": NeuralNetwork}
+    return families | {k.__name__: partial(k.fit, noise="estimate") for k in (Kriging, PCKriging)}
 
 
 def compare(
@@ -82,21 +79,23 @@ def compare(
     progress: bool | None = None,
     key: Key = 0,
 ) -> Comparison:
-    """Rank surrogates by cross-validation on the same folds, with each one's whole fit repeated.
+    """Rank surrogates by k-fold cross-validation, repeating each whole fit on the same folds.
 
-    Their own `loo_error`s flatter them by different amounts, and so cannot be compared. A driver.
+    Their own `loo_error`s are optimistic by different amounts, and so cannot be compared. This is a
+    host-side driver.
 
     Args:
         x: The points, `(n, d)`.
         y: The outputs, `(n, *out)`.
-        inputs: Passed to each `fit`.
-        surrogates: Families, or a dict by name of families and of functions that take what `fit`
-            does. The default is `PCE`, `LowRank`, `EmbeddedPCE`, and `Kriging` and `PCKriging` with
-            their noise estimated; beyond 2,000 runs, `NeuralNetwork` replaces the last two.
-        n_folds: More cost more fits, and overstate the errors less.
-        on_invalid: As for `PCE.fit`.
-        progress: Whether to show a bar.
-        key: For the folds.
+        inputs: The inputs' distribution, which is passed to each `fit`.
+        surrogates: A list of families, or a dict by name of families and of functions with the
+            arguments of `fit`. The default is `PCE`, `LowRank`, `EmbeddedPCE`, and `Kriging` and
+            `PCKriging` with their noise estimated. Beyond 2,000 runs, `NeuralNetwork` replaces the
+            last two.
+        n_folds: The number of folds. More folds cost more fits, and overstate the errors less.
+        on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
+        progress: Whether to show a progress bar.
+        key: The random key for the folds.
 
     Examples:
         >>> x = np.linspace(0, 1, 60)
@@ -106,51 +105,44 @@ def compare(
     """
     runs = read_runs(x, y, inputs, on_invalid)
     checks.require_concrete("`compare`", runs, inputs)
-    given = _usual(len(runs.x)) if surrogates is None else surrogates
+    given = _default_families(len(runs.x)) if surrogates is None else surrogates
     checks.instance(given, "surrogates", (Mapping, list, tuple), "a list or a dict of families")
     if not isinstance(given, Mapping):
-        labels = [getattr(own, "__name__", "") for own in given]
-        unique = [
-            name if name and labels.count(name) == 1 else f"{name}#{i + 1}"
+        labels = [getattr(family, "__name__", "") for family in given]
+        given = {
+            name if name and labels.count(name) == 1 else f"{name}#{i + 1}": given[i]
             for i, name in enumerate(labels)
-        ]
-        given = dict(zip(unique, given, strict=True))
+        }
     if any(family is SVC for family in given.values()):
-        raise InvalidValueError(
-            "`SVC` predicts only a sign, so it cannot be ranked by squared error."
-        )
+        raise InvalidValueError("`SVC` predicts only a sign, so it has no squared error to rank.")
     fits = {name: check_family(family, "surrogates") for name, family in given.items()}
     held, scaling = folds(runs.x, n_folds, key), Scaling.of(runs.y)
-    squares, failures = {}, {}
+    squares, failures, n_varying = {}, {}, max(np.count_nonzero(scaling.spread), 1)
+
+    def fitted(name: str, rows: Any) -> Any:
+        return fits[name](dict(zip(runs.names, runs.x[rows].T, strict=True)), runs.y[rows], inputs)
+
+    def predict(name: str, rows: np.ndarray) -> Any:
+        bar.update()
+        with collecting():  # Only the warnings of the final fit concern the user.
+            return fitted(name, ~rows)(runs.x[rows])
+
     with progress_bar(progress, total=len(fits) * len(held), unit="fit", leave=False) as bar:
-        for name, fit in fits.items():
-
-            def predict(rows: np.ndarray, fit: Any = fit) -> Any:
-                bar.update()
-                return fit(
-                    dict(zip(runs.names, runs.x[~rows].T, strict=True)), runs.y[~rows], inputs
-                )(runs.x[rows])
-
+        for name in fits:
             try:
-                with warnings.catch_warnings(action="ignore", category=JaxUQWarning):
-                    residuals = held_out(predict, runs.y, held)
+                residuals = held_out(partial(predict, name), runs.y, held)
+            except MissingExtraError:
+                raise
             except (JaxUQError, np.linalg.LinAlgError) as error:
-                if isinstance(error, MissingExtraError):
-                    raise
                 failures[name] = str(error)
                 continue
             scaled = flat(residuals / np.where(scaling.spread > 0, scaling.spread, np.inf))
-            squares[name] = np.nan_to_num(scaled**2, nan=np.inf).sum(axis=1) / max(
-                np.count_nonzero(scaling.spread), 1
-            )
+            squares[name] = np.nan_to_num(scaled**2, nan=np.inf).sum(axis=1) / n_varying
     if not squares:
-        raise InvalidValueError(
-            f"No surrogate could be fitted. {next(iter(failures.values()), '')}"
-        )
-    # Among fits that are exact to rounding, the first listed wins.
-    names = sorted(squares, key=lambda name: max(squares[name].mean(), 1e-20))
-    table = np.array([squares[name] for name in names])
-    best = fits[names[0]](dict(zip(runs.names, runs.x.T, strict=True)), runs.y, inputs)
+        reason = next(iter(failures.values()), "")
+        raise InvalidValueError(f"No surrogate could be fitted. {reason}")
+    names = sorted(squares, key=lambda name: max(squares[name].mean(), _EXACT))
+    table, best = np.array([squares[name] for name in names]), fitted(names[0], slice(None))
     if isinstance(best, Surrogate):  # Restore the outputs' names and the count of dropped runs.
         best = replace(best, _runs=replace(best._runs, **vars(runs)))
     with np.errstate(all="ignore"):

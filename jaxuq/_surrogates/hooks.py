@@ -61,13 +61,14 @@ def _check_hook(surrogate: Any, hook: str) -> None:
         raise InvalidValueError(f"{name} must return floats of shape {shape}; got {result}.")
 
 
-def checked_fit(fit: Callable[..., Any], cross_validates: Callable[[type], bool]) -> Any:
-    """Wrap a user's `fit`, so that it receives checked arrays and its result is checked and knows
-    its training data. The fit is repeated on folds for a class that `cross_validates`."""
+def checked_fit(fit: Callable[..., Any], default_residuals: Any) -> Any:
+    """Wrap a user's `fit`, so that it receives checked arrays, and its result is checked and given
+    its training data. If the class keeps the `default_residuals`, the fit is also
+    cross-validated."""
 
     @functools.wraps(fit)
     def wrapper(
-        cls: type, x: ArrayLike, y: ArrayLike, inputs: Inputs | None = None, **options: Any
+        cls: Any, x: ArrayLike, y: ArrayLike, inputs: Inputs | None = None, **options: Any
     ) -> Any:
         def fit_to(data: Runs) -> Any:
             result = fit(cls, data.x.copy(), data.y.copy(), inputs, **options)
@@ -81,7 +82,7 @@ def checked_fit(fit: Callable[..., Any], cross_validates: Callable[[type], bool]
         surrogate = fit_to(runs := read_runs(x, y, inputs, options.pop("on_invalid", "raise")))
         for hook in ("predict_mean", "predict_variance")[: 1 + hasattr(cls, "predict")]:
             _check_hook(surrogate, hook)
-        if not cross_validates(cls):
+        if cls.loo_residuals is not default_residuals:
             if (shape := np.shape(surrogate.loo_residuals)) != runs.y.shape:
                 raise InvalidValueError(f"`loo_residuals` must be {runs.y.shape}; got {shape}.")
         elif not is_traced(surrogate, surrogate(runs.x[0])):

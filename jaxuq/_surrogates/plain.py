@@ -70,15 +70,18 @@ def known_runs(
     least: int = 2 * FOLDS,
 ) -> Runs:
     """Read the training data of a host-side `fit`, which needs `least` distinct points."""
-    runs = read_runs(x, y, inputs, on_invalid)
+    runs, name = read_runs(x, y, inputs, on_invalid), f"`{family.__name__}`"
     checks.require_concrete(f"`{family.__name__}.fit`", runs, inputs)
     if (distinct := equal_rows(runs.x).max() + 1) < least:
-        raise InvalidValueError(
-            f"`{family.__name__}` needs at least {least} distinct runs; got {distinct}."
-        )
+        raise InvalidValueError(f"{name} needs at least {least} distinct runs; got {distinct}.")
     return runs
 
 
 def flat(values: np.ndarray) -> np.ndarray:
     """Flatten outputs `(n, *out)` to `(n, m)`."""
     return values.reshape(len(values), -1)
+
+
+def squared_distances(a: AnyArray, b: AnyArray) -> AnyArray:
+    """The squared distances `(n, m)` between standardised points `(n, d)` and `(m, d)`."""
+    return (a * a).sum(axis=1)[:, None] - 2 * a @ b.T + (b**2).sum(axis=1)

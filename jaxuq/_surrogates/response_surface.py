@@ -1,4 +1,4 @@
-"""A quadratic response surface."""
+"""The quadratic response surface, fitted by least squares."""
 
 from typing import Self
 
@@ -18,9 +18,19 @@ from jaxuq._surrogates.pce.search import MAX_ENTRIES
 from jaxuq._surrogates.plain import PlainSurrogate, Scaling, flat, known_runs
 from jaxuq._surrogates.runs import count_copies
 
+_RUNS_PER_TERM = 1.5
+"""The oversampling that the default terms need, so that the fit is not a mere interpolation."""
+
 
 class Quadratic(PureModel):
-    """A Taylor polynomial about `center`, whose other fields end in `()`, `(d,)` and `(d, d)`."""
+    """A quadratic polynomial, stored as its Taylor expansion about a point.
+
+    Attributes:
+        center: The point, `(d,)`.
+        value: The value there, `(*out,)`.
+        gradient: The gradient there, `(*out, d)`.
+        hessian: The matrix of second derivatives, `(*out, d, d)`.
+    """
 
     center: AnyArray
     value: AnyArray
@@ -38,7 +48,9 @@ class Quadratic(PureModel):
 
 
 class ResponseSurface(PlainSurrogate):
-    """A quadratic in the inputs, by least squares (Box & Wilson 1951).
+    """A quadratic polynomial in the inputs, fitted by least squares (Box & Wilson 1951).
+
+    `fit` is a host-side driver, and all other methods are pure.
 
     Examples:
         >>> x = uq.Inputs([uq.Uniform(0, 1)] * 2).sample(12, method="lhs", key=0)
@@ -59,38 +71,39 @@ class ResponseSurface(PlainSurrogate):
         interactions: bool | None = None,
         on_invalid: str = "raise",
     ) -> Self:
-        """Fit to points `(n, d)` and outputs `(n, *out)`. `inputs` only names and checks them.
+        """Fit to points `(n, d)` and outputs `(n, *out)`. `inputs` only names and checks the
+        columns.
 
-        By default it has the `interactions` of pairs, and else the squares, only if there are one
-        and a half runs for each term. Its residuals leave out one run at a time.
+        `interactions` says whether to include the products of pairs of inputs. By default the
+        surface is the richest of three that has 1.5 runs for each term: the full quadratic, the
+        quadratic without interactions, or the linear function. Its `loo_residuals` leave out one
+        run at a time.
         """
         runs = known_runs(cls, x, y, inputs, on_invalid, 3)
         scaling, copies, shape = Scaling.of(runs.x), count_copies(runs.x, runs.y), runs.y.shape[1:]
         free, n = np.flatnonzero(scaling.spread), round((1 / copies).sum())
         k = len(free)
-        if interactions is None and 1.5 * (1 + 2 * k) > n:
+        if interactions is None and _RUNS_PER_TERM * (1 + 2 * k) > n:
             i = j = free[:0]
-        elif interactions or (interactions is None and 1.5 * (k + 1) * (k + 2) / 2 <= n):
+        elif interactions or (interactions is None and _RUNS_PER_TERM * (k + 1) * (k + 2) / 2 <= n):
             i, j = (free[side] for side in np.triu_indices(k))
         else:
             i = j = free
         if (size := 1 + k + len(i)) >= n:
-            raise InvalidValueError(
-                f"This surface has {size:,} terms, and needs more runs than that; got {n:,}."
-            )
+            raise InvalidValueError(f"A surface of {size:,} terms needs more runs; got {n:,}.")
         if size * len(copies) > MAX_ENTRIES:
             raise TooLargeError(f"{size:,} terms at {n:,} runs exceed {MAX_ENTRIES:,} entries.")
         z, d = scaling.forward(runs.x), len(runs.names)
         psi = np.column_stack([np.ones(len(z)), z[:, free], z[:, i] * z[:, j]])
-        own = least_squares.independent(psi.T)
-        if not own.all():
+        independent = least_squares.independent(psi.T)
+        if not independent.all():
             warn(
-                f"The runs cannot tell {(~own).sum()} of the {size} terms from the others, so "
-                "those are left out. Add levels."
+                f"The design cannot tell {(~independent).sum()} of the {size} terms from the "
+                "others, so those are left out. Add levels."
             )
-        fit = least_squares.solve(psi[:, own], flat(runs.y), copies)
+        fit = least_squares.solve(psi[:, independent], flat(runs.y), copies)
         coefficients = np.zeros((*shape, size))
-        coefficients[..., own] = fit.coefficients.T.reshape(*shape, -1)
+        coefficients[..., independent] = fit.coefficients.T.reshape(*shape, -1)
         gradient, half = np.zeros((*shape, d)), np.zeros((*shape, d, d))
         gradient[..., free] = coefficients[..., 1 : 1 + k] / scaling.spread[free]
         half[..., i, j] = coefficients[..., 1 + k :] / (scaling.spread[i] * scaling.spread[j])
@@ -99,20 +112,19 @@ class ResponseSurface(PlainSurrogate):
 
     @property
     def center(self) -> Array:
-        """The mean of the runs, `(d,)`."""
+        """The mean of the training points, `(d,)`."""
         return jnp.asarray(self._model.center)
 
     @property
     def gradient(self) -> Array:
-        """That at `center`, `(*out, d)`."""
+        """The gradient at `center`, `(*out, d)`."""
         return jnp.asarray(self._model.gradient)
 
     @property
     def hessian(self) -> Array:
-        """`(*out, d, d)`."""
+        """The matrix of second derivatives, which is the same everywhere, `(*out, d, d)`."""
         return jnp.asarray(self._model.hessian)
 
     def _summary(self) -> Summary:
-        return Summary(
-            "Quadratic response surface", self._run_facts() | {"LOO error": self.loo_error}
-        )
+        facts = self._run_facts() | {"LOO error": self.loo_error}
+        return Summary("Quadratic response surface", facts)

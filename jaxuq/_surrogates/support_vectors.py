@@ -1,5 +1,6 @@
 """Support vector machines, trained by scikit-learn and evaluated in JAX."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -17,19 +18,30 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError, TooLargeErro
 from jaxuq._core.keys import Key
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
-from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, held_out, known_runs
-from jaxuq._surrogates.runs import Runs, folds
+from jaxuq._surrogates.plain import PlainSurrogate, Scaling, flat, known_runs, squared_distances
+from jaxuq._surrogates.runs import FOLDS, Runs, folds, held_out
 
-MAX_RUNS = 20_000
-_MOST_ITERATIONS = 100_000
+MAX_RUNS, _MAX_ITERATIONS = 20_000, 100_000
+"""The limits on the runs and on libsvm's iterations. They bound the time of a fit, which is at
+least quadratic in the runs and is repeated for each fold and setting."""
+
+_REQUIRED_RATIO = 0.97
+"""A step must lower the loss to this share, so that the search does not follow the folds' noise."""
 
 
-class Machines(PureModel):
-    """Gaussian kernels at the scaled `sites`, with each output's `weights`, `gamma` and `bias`."""
+class SupportVectorModel(PureModel):
+    """A weighted sum of Gaussian kernels for each of m outputs, in standardised units.
 
-    of_x: Scaling
-    of_y: Scaling
-    sites: AnyArray
+    Attributes:
+        points: The s support vectors, `(s, d)`.
+        weights: Their dual coefficients, `(m, s)`.
+        gamma: The factor on the squared distance in each output's kernel, `(m,)`.
+        bias: The intercepts, `(m,)`.
+    """
+
+    x_scaling: Scaling
+    y_scaling: Scaling
+    points: AnyArray
     weights: AnyArray
     gamma: AnyArray
     bias: AnyArray
@@ -39,50 +51,45 @@ class Machines(PureModel):
         return block_size(self.weights.size, smallest=32)
 
     def rows(self, x: Array) -> Array:
-        z = self.of_x.forward(x)
-        squares = (z * z).sum(axis=1)[:, None] - 2 * z @ self.sites.T + (self.sites**2).sum(axis=1)
+        squares = squared_distances(self.x_scaling.forward(x), self.points)
         kernels = jnp.exp(-self.gamma[:, None] * squares[:, None])
-        return self.of_y.backward((kernels * self.weights).sum(axis=-1) + self.bias)
+        return self.y_scaling.backward((kernels * self.weights).sum(axis=-1) + self.bias)
 
 
-def _tuned(
-    loss: Callable[[dict[str, float]], float], start: dict[str, Any], given: dict[str, Any]
-) -> Any:
-    """The settings, each a (first, least, most), after steps by factors of 4 that lower the
-    loss."""
-    best = {
-        k: own[0] if given[k] is None else float(checks.positive(given[k], k))
-        for k, own in start.items()
-    }
+def _pattern_search(
+    loss: Callable[[dict[str, float]], float], ranges: dict[str, Any], given: dict[str, Any]
+) -> dict[str, float]:
+    """Minimise `loss` over the settings that are not `given`, in steps by factors of 4.
+
+    `ranges` holds each setting's starting value, lower bound and upper bound.
+    """
+    best = {k: float(checks.positive(v, k)) for k, v in given.items() if v is not None}
+    free = [name for name in ranges if name not in best]
+    best |= {name: ranges[name][0] for name in free}
     lowest, moved = loss(best), True
     while moved:
         moved = False
-        for name, factor in ((k, f) for k in start if given[k] is None for f in (0.25, 4.0)):
-            while start[name][1] <= best[name] * factor <= start[name][2]:
-                if (
-                    own := loss(trial := best | {name: best[name] * factor})
-                ) > 0.97 * lowest - 1e-12:
+        for name, factor in itertools.product(free, (0.25, 4.0)):
+            while ranges[name][1] <= best[name] * factor <= ranges[name][2]:
+                trial = best | {name: best[name] * factor}
+                if (value := loss(trial)) > _REQUIRED_RATIO * lowest - 1e-12:
                     break
-                best, lowest, moved = trial, own, True
+                best, lowest, moved = trial, value, True
     return best
 
 
-def _trained(
-    runs: Runs,
-    of_y: Scaling,
-    targets: np.ndarray,
-    classifies: bool,
-    given: dict[str, Any],
-    key: Key,
-) -> tuple[Machines, np.ndarray]:
-    """The machines, and their held-out predictions of `targets`, `(n, m)`."""
+def _train(
+    runs: Runs, y_scaling: Scaling, targets: np.ndarray, given: dict[str, Any], key: Key
+) -> tuple[SupportVectorModel, np.ndarray]:
+    """Train one machine for each column of `targets`, `(n, m)`, and return the model with its
+    cross-validation predictions. The machines classify unless `given` has an entry "epsilon"."""
+    classifies = "epsilon" not in given
     svm = import_extra("sklearn.svm", "svm")
     if len(targets) > MAX_RUNS:
-        raise TooLargeError(
-            f"Support vectors are limited to {MAX_RUNS:,} runs; got {len(targets):,}."
-        )
-    of_x, held = Scaling.of(runs.x), folds(runs.x, FOLDS, key)
-    z, d = of_x.forward(runs.x), max(int(np.count_nonzero(of_x.spread)), 1)
+        raise TooLargeError(f"An SVM is limited to {MAX_RUNS:,} runs; got {len(targets):,}.")
+    x_scaling, held = Scaling.of(runs.x), folds(runs.x, FOLDS, key)
+    z, d = x_scaling.forward(runs.x), max(int(np.count_nonzero(x_scaling.spread)), 1)
+    # The search starts from a smooth kernel and a close fit, as suits a deterministic model.
     start = {"penalty": (256.0, 0.2, 1e5), "gamma": (0.25 / d, 1e-3 / d, 300 / d)}
     start |= {} if classifies else {"epsilon": (0.004, 1e-4, 0.5)}
 
@@ -90,35 +97,36 @@ def _trained(
         if not np.ptp(y[rows]):
             return np.zeros(len(y)), y[rows][0], lambda points: np.full(len(points), y[rows][0])
         kind = svm.SVC if classifies else svm.SVR
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # An unfinished fit is judged like any other.
-            fit = kind(C=penalty, tol=1e-4, max_iter=_MOST_ITERATIONS, **settings).fit(
-                z[rows], y[rows]
-            )
+        machine = kind(C=penalty, tol=1e-4, max_iter=_MAX_ITERATIONS, **settings)
+        # A fit that reaches the limit on iterations is judged by cross-validation like any other.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solver terminated early")
+            fit = machine.fit(z[rows], y[rows])
         weights = np.zeros(len(y))
         weights[np.arange(len(y))[rows][fit.support_]] = fit.dual_coef_[0]
         return weights, fit.intercept_[0], fit.decision_function if classifies else fit.predict
 
-    def one(y: np.ndarray) -> tuple[Any, ...]:
+    def fit_output(y: np.ndarray) -> tuple[Any, ...]:
         def predictions(settings: dict[str, float]) -> np.ndarray:
             return y - held_out(lambda rows: train(y, ~rows, **settings)[2](z[rows]), y, held)
 
         def loss(settings: dict[str, float]) -> float:
-            own = predictions(settings)
-            return np.mean(1 - np.tanh(own * y)) if classifies else np.mean((own - y) ** 2)
+            fitted = predictions(settings)
+            return np.mean(1 - np.tanh(fitted * y) if classifies else (fitted - y) ** 2)
 
-        settings = _tuned(loss, start, given)
+        settings = _pattern_search(loss, start, given)
         return *train(y, slice(None), **settings)[:2], settings["gamma"], predictions(settings)
 
-    weights, bias, gamma, predicted = map(np.array, zip(*map(one, targets.T), strict=True))
+    weights, bias, gamma, predicted = map(np.array, zip(*map(fit_output, targets.T), strict=True))
     used = weights.any(axis=0) | (np.arange(len(z)) == 0)
-    return Machines(of_x, of_y, z[used], weights[:, used], gamma, bias), predicted.T
+    model = SupportVectorModel(x_scaling, y_scaling, z[used], weights[:, used], gamma, bias)
+    return model, predicted.T
 
 
 class SVR(PlainSurrogate):
-    """Support vector regression with a Gaussian kernel. It tolerates outliers, and needs the `svm`
-    extra. `fit` is a driver, and all else is pure.
+    """Support vector regression with a Gaussian kernel, which tolerates outliers.
+
+    It needs the `svm` extra. `fit` is a host-side driver, and all other methods are pure.
 
     Examples:
         >>> x = np.linspace(0, 1, 30)
@@ -126,7 +134,7 @@ class SVR(PlainSurrogate):
         1.0
     """
 
-    _model: Machines
+    _model: SupportVectorModel
 
     @classmethod
     def fit(
@@ -141,28 +149,31 @@ class SVR(PlainSurrogate):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """`penalty`, `gamma` and `epsilon` are scikit-learn's C, gamma and epsilon, for
-        standardised inputs and outputs. Those not given are chosen on five folds, which `key`
-        draws."""
+        """Fit to points `(n, d)` and outputs `(n, *out)`. `inputs` only names and checks the
+        columns.
+
+        `penalty`, `gamma` and `epsilon` are scikit-learn's C, gamma and epsilon, for standardised
+        inputs and outputs. Those that are not given are selected by five-fold cross-validation,
+        with folds drawn by `key`.
+        """
         runs = known_runs(cls, x, y, inputs, on_invalid)
-        of_y, given = Scaling.of(runs.y), {"penalty": penalty, "gamma": gamma, "epsilon": epsilon}
-        model, predicted = _trained(runs, of_y, flat(of_y.forward(runs.y)), False, given, key)
-        return cls(runs, model, runs.y - of_y.backward(predicted))
+        y_scaling = Scaling.of(runs.y)
+        given = {"penalty": penalty, "gamma": gamma, "epsilon": epsilon}
+        model, predicted = _train(runs, y_scaling, flat(y_scaling.forward(runs.y)), given, key)
+        return cls(runs, model, runs.y - y_scaling.backward(predicted))
 
     def _summary(self) -> Summary:
-        facts = {
-            "support vectors": len(self._model.sites),
-            "cross-validation error": self.loo_error,
-        }
-        return Summary("Support vector regression", self._run_facts() | facts)
+        facts = {"support vectors": len(self._model.points)}
+        return self._described("Support vector regression", facts)
 
 
 class SVC(PlainSurrogate):
-    """A support vector classifier of failure, for a limit state whose sign alone is known.
+    """A support vector classifier of failure, for a limit state of which only the sign is known.
 
-    As a model it is a smooth limit state, at most 0 where it expects failure, and so serves every
-    reliability method. Its size means nothing. `loo_error` and `validation_error` are the shares of
-    runs on the wrong side. It knows only the failures that its runs hold, so spread them widely.
+    As a model it is a smooth limit state, at most 0 where it predicts failure, and so serves every
+    reliability method. Its magnitude has no meaning. `loo_error` and `validation_error` are
+    misclassification rates. It knows only the failure regions that the training data reach, so use
+    a wide design. `fit` is a host-side driver, and all other methods are pure.
 
     Examples:
         >>> x = np.linspace(0, 1, 30)
@@ -170,7 +181,7 @@ class SVC(PlainSurrogate):
         [ True False]
     """
 
-    _model: Machines
+    _model: SupportVectorModel
 
     @classmethod
     def fit(
@@ -184,34 +195,29 @@ class SVC(PlainSurrogate):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """Fit to the signs of `y`, where at most 0 is failure. The options are those of
-        `SVR.fit`."""
+        """Fit to the signs of `y`, where at most 0 is failure. See `SVR.fit` for the options."""
         if np.asarray(y).dtype == bool:
-            raise InvalidTypeError(
-                "`y` must be at most 0 on failure, as `np.where(failed, -1, 1)` is."
-            )
+            raise InvalidTypeError("`y` must be at most 0 on failure: `np.where(failed, -1, 1)`.")
         runs = known_runs(cls, x, y, inputs, on_invalid)
         signs, shape = np.where(flat(runs.y) > 0, 1.0, -1.0), runs.y.shape[1:]
         if not np.ptp(signs, axis=0).all():
             raise InvalidValueError("Each output needs runs that fail and runs that do not.")
         given = {"penalty": penalty, "gamma": gamma}
-        model, predicted = _trained(
-            runs, Scaling(np.zeros(shape), np.ones(shape)), signs, True, given, key
-        )
+        unscaled = Scaling(np.zeros(shape), np.ones(shape))
+        model, predicted = _train(runs, unscaled, signs, given, key)
         return cls(runs, model, (signs - np.where(predicted > 0, 1, -1)).reshape(runs.y.shape))
 
     @property
     def loo_error(self) -> Array:
-        """The share of the runs that a fit without their fold puts on the wrong side."""
+        """The misclassification rate in five-fold cross-validation, `(*out,)`."""
         return jnp.mean(1.0 * (self._residuals != 0), axis=0)
 
     def validation_error(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """The share of these runs that it puts on the wrong side."""
+        """The misclassification rate on the points `x` with the outputs `y`, `(*out,)`."""
         predicted, y = self._compare(x, y)
-        return jax.device_put(
-            namespace(predicted, y).mean(1.0 * ((predicted > 0) != (y > 0)), axis=0)
-        )
+        wrong = (predicted > 0) != (y > 0)
+        return jax.device_put(namespace(wrong).mean(1.0 * wrong, axis=0))
 
     def _summary(self) -> Summary:
-        facts = {"support vectors": len(self._model.sites), "share misjudged": self.loo_error}
+        facts = {"support vectors": len(self._model.points), "misclassified": self.loo_error}
         return Summary("Support vector classifier", self._run_facts() | facts)

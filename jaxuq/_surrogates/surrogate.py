@@ -84,7 +84,7 @@ class Surrogate(Printable, Compilable):
             if "predict_variance" in vars(cls) and not hasattr(cls, "predict"):
                 cls.predict = lambda self, x: predict(self._lean(), self.names, x, 0.0)  # type: ignore[attr-defined]
             if isinstance(fit := vars(cls).get("fit"), classmethod):
-                cls.fit = checked_fit(fit.__func__, _cross_validates)  # type: ignore[attr-defined]
+                cls.fit = checked_fit(fit.__func__, Surrogate.loo_residuals)  # type: ignore[attr-defined]
         elif vars(cls).keys() & {"predict_mean", "predict_variance"}:
             raise InvalidTypeError(
                 f"`{cls.__name__}` cannot change the prediction of a built-in family. Derive it "
@@ -209,20 +209,14 @@ class Surrogate(Printable, Compilable):
 
     def _annotated(self) -> Summary:
         table, is_poor = self._summary(), (np.asarray(self._headline_error) > POOR_FIT).any()
-        return dataclasses.replace(
-            table, notes=[*[str(Status.POOR_FIT)] * int(is_poor), *table.notes]
-        )
+        notes = [str(Status.POOR_FIT), *table.notes] if is_poor else table.notes
+        return dataclasses.replace(table, notes=notes)
 
     def _run_facts(self) -> dict[str, Any]:
         """The printed facts about the training data."""
         dropped = f" ({self.n_dropped} dropped)" if self.n_dropped else ""
         facts = {"inputs": len(self.names), "runs": f"{np.shape(self._runs.rows)[0]}{dropped}"}
         return facts | ({"outputs": str(self._output_shape)} if self._output_shape else {})
-
-
-def _cross_validates(family: Any) -> bool:
-    """Whether a family relies on the default `loo_residuals`."""
-    return family.loo_residuals is Surrogate.loo_residuals
 
 
 def check_family(family: Any, name: str) -> Callable[..., Any]:

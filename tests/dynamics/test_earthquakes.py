@@ -23,6 +23,7 @@ def test_motions_have_their_energy_timing_and_frequency_and_come_to_rest():
     assert velocity[:, -1].std() < 0.05 * velocity[:, 700].std()
 
 
+@pytest.mark.optimised
 def test_motions_and_spectra_differentiate():
     quake, noise = uq.GroundMotion(T[:1500], **SETTINGS), np.random.default_rng(0).normal(size=1500)
 

@@ -27,6 +27,7 @@ def model():
     return uq.PCNARX.fit(X, linear(X, U), INPUTS, excitations=U, times=T)
 
 
+@pytest.mark.optimised
 def test_a_linear_oscillators_terms_and_coefficients_are_recovered(model):
     b, a = discrete(6.1, 0.05)
     exact = {"y[-1]": -a.sum(), "dy[-1]": a[2], "u[-1]": b[1], "u[-2]": b[2]}
@@ -35,6 +36,7 @@ def test_a_linear_oscillators_terms_and_coefficients_are_recovered(model):
     assert model.validation_error(X, linear(X, U[::-1]), excitations=U[::-1]) < 1e-6
 
 
+@pytest.mark.optimised
 def test_it_batches_differentiates_exports_and_saves(model, tmp_path):
     close(model(X[0], U)[3], model(X, U[3])[0])
     check_gradient(lambda x: model(x, U[0])[-3:], X[0])

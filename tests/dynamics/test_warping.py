@@ -47,6 +47,7 @@ def test_it_says_where_a_prediction_leaves_the_runs(model):
     assert "beyond the runs" in uq.plot.trajectories(model).get_legend_handles_labels()[1]
 
 
+@pytest.mark.optimised
 def test_it_differentiates_exports_and_saves(model, tmp_path):
     check_gradient(lambda x: model(x)[::100], [7.0, 0.03, 1.0], 1e-4, 1e-6)
     check_export(model, X)
@@ -111,13 +112,8 @@ def test_a_complex_resonance():
         uq.propagate(found, inputs)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        pytest.param("model", marks=pytest.mark.slow),
-        pytest.param("response", marks=pytest.mark.validation),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["model", "response"])
 @pytest.mark.filterwarnings("ignore:The expansion swings")
 def test_six_masses_against_a_pce_per_frequency(kind):
     problem = uq.problems.mass_chain()

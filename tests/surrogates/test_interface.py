@@ -19,7 +19,7 @@ def model(x):
     return 1e-9 * (x[..., 0] / 2e11 * x[..., 2] / 1e-3 + (x[..., 2] / 1e-3) ** 2)
 
 
-def on_runs(family, **options):
+def on_design(family, **options):
     def build(f):
         x = np.asarray(INPUTS.sample(60, method="lhs", key=0))
         given = options | ({"low": (x, 0.8 * f(x))} if "low" in options else {})
@@ -30,22 +30,23 @@ def on_runs(family, **options):
 
 
 FAMILIES = {
-    "PCE": on_runs(uq.PCE),
+    "PCE": on_design(uq.PCE),
     "projection": lambda f: uq.project(f, INPUTS, degree=2),
     "collocation": lambda f: uq.collocate(f, INPUTS, 30),
     **{
-        family.__name__: on_runs(family)
+        family.__name__: on_design(family)
         for family in (uq.Kriging, uq.PCKriging, uq.BootstrapPCE, uq.ReducedPCE, uq.LowRank)
     },
     **{
-        family.__name__: on_runs(family)
+        family.__name__: on_design(family)
         for family in (uq.MovingLeastSquares, uq.ResponseSurface, uq.EmbeddedPCE, uq.SVR, uq.DRSM)
     },
-    "NeuralNetwork": on_runs(uq.NeuralNetwork, n_steps=200),
-    "MultiFidelityPCE": on_runs(uq.MultiFidelityPCE, low=None, degree=1),
-    "MultiFidelityKriging": on_runs(uq.MultiFidelityKriging, low=None),
+    "NeuralNetwork": on_design(uq.NeuralNetwork, n_steps=200),
+    "MultiFidelityPCE": on_design(uq.MultiFidelityPCE, low=None, degree=1),
+    "MultiFidelityKriging": on_design(uq.MultiFidelityKriging, low=None),
 }
-NEW_KINDS = "LowRank", "ResponseSurface", "EmbeddedPCE", "SVR", "DRSM", "NeuralNetwork"
+OPTIMISED = "ResponseSurface", "MultiFidelityKriging"
+VECTOR_FAMILIES = "LowRank", "ResponseSurface", "EmbeddedPCE", "SVR", "DRSM", "NeuralNetwork"
 
 
 @functools.cache
@@ -53,7 +54,10 @@ def fitted(name):
     return FAMILIES[name](model)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.optimised] * (name in OPTIMISED)) for name in FAMILIES],
+)
 def test_predicts_saves_and_differentiates(name, tmp_path):
     surrogate, x = fitted(name), np.asarray(INPUTS.sample(100, key=1))
     assert surrogate.validation_error(x, model(x)) < 2e-3 and 0 <= surrogate.loo_error < 0.02
@@ -72,7 +76,7 @@ def test_predicts_saves_and_differentiates(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*NEW_KINDS, "projection"])
+@pytest.mark.parametrize("name", [*VECTOR_FAMILIES, "projection"])
 def test_several_outputs_of_which_one_is_constant(name):
     def three(x):
         return jnp.stack([model(x), 0.1 + 0 * x[..., 0], 1e12 - x[..., 0]], axis=-1)
@@ -101,12 +105,7 @@ def answers(function):
     ]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=pytest.mark.slow if n == "LowRank" else pytest.mark.validation)
-        for n in FAMILIES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
 def test_serves_every_analysis(name):
     close(answers(fitted(name)), answers(model), 0.03)

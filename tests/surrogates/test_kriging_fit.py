@@ -240,6 +240,25 @@ def test_an_optax_fit_is_differentiated_implicitly():
     assert np.isnan(jax.jit(jax.jacrev(lambda power: outcome(power, 1)))(1.5)).all()
 
 
+class Indefinite(uq.Kernel):
+    """Its correlation matrix has no Cholesky factor at long length scales."""
+
+    def correlation(self, distance):
+        return jnp.exp(-(distance**2.2))
+
+
+def test_the_search_backs_away_from_a_failed_factorisation():
+    gp = uq.Kriging.fit(X, rough(X), kernel=Indefinite())
+    assert np.isnan(profile_log_likelihood(10.0, X, rough(X), kernel=Indefinite()))
+    assert gp.converged and gp.loo_error < 0.5
+    close(gp(X), rough(X), atol=1e-8)
+
+
+def test_a_search_that_finds_no_plausible_model_is_flagged():
+    with pytest.warns(uq.ConvergenceWarning, match="stopped short"):
+        uq.Kriging.fit(X, rough(X), process_variance=1e-9)
+
+
 def test_an_unfinished_search_is_flagged():
     with pytest.warns(uq.ConvergenceWarning, match="stopped short"):
         assert not uq.Kriging.fit(X, rough(X), n_steps=1).converged

@@ -1,1 +1,1 @@
-"""Autoregressive models whose coefficients are expansions in the inputs."""
+"""PC-NARX: nonlinear autoregressive models with exogenous input, whose coefficients are PCEs."""

@@ -1,4 +1,4 @@
-"""The fitted model as a pure kernel, which tells divergence from resonance."""
+"""The fitted NARX model as a pure kernel, which distinguishes divergence from resonance."""
 
 import equinox as eqx
 import jax
@@ -11,43 +11,55 @@ from jaxuq._dynamics.narx.free_run import free_run
 from jaxuq._dynamics.narx.terms import Dictionary
 from jaxuq._surrogates.pce.polynomial import Polynomial
 
-BEYOND, _HUGE, _GROWTH = 1.5, 1e3, 2.5
+EXTRAPOLATION_LIMIT, _DIVERGENCE_LIMIT = 1.5, 1e3
+"""The amplitudes, relative to the training outputs, above which a run extrapolates, and above which
+it counts as diverged even if it seems stable."""
+
+_GROWTH = 2.5
+"""A run is unstable if a perturbation grows by more than this factor from its first half to its
+second. Linear growth, as of a neutrally stable system, gives a factor of 2."""
 
 
 class Recursion(Module):
-    """The model on signals in `units` of their largest in the runs.
+    """The NARX recursion, which works on scaled signals.
 
     Attributes:
-        reach: The middle and the half width of the runs' outputs.
-        first: The factor on the first excitation from rest; 0 if the runs did not start so.
-        sudden: The largest share of its peak that a run's first excitation had.
+        dictionary: The terms.
+        theta: The PCE of their coefficients.
+        units: The largest magnitudes of the training outputs and excitations, `(2,)`.
+        output_range: The midpoint and the half width of the training outputs.
+        first: The factor on the first excitation from rest; 0 if the runs did not start at rest.
+        sudden: The largest ratio of a training excitation's first value to its peak.
+        d: The number of inputs.
     """
 
     dictionary: Dictionary
     theta: Polynomial
     units: AnyArray
-    reach: AnyArray
+    output_range: AnyArray
     first: AnyArray
     sudden: AnyArray
     d: int = eqx.field(static=True)
 
-    def size(self, y: Array) -> Array:
-        """Each trajectory's, where the largest of the runs' was 1."""
-        return abs(y - self.reach[0]).max(axis=1) / self.reach[1]
+    def amplitude(self, y: Array) -> Array:
+        """The amplitude of each trajectory `(n, T)`, relative to the range of the training
+        outputs."""
+        return abs(y - self.output_range[0]).max(axis=1) / self.output_range[1]
 
     def __call__(self, rows: Array, n_initial: int) -> Array:
-        """From rows of the point, the initial outputs and the excitation; NaN where it diverges."""
+        """The free runs `(n, T)`, from rows that hold the point, the initial outputs and the
+        excitation. A run that diverges is NaN throughout."""
         x, initial, u = jnp.split(rows, [self.d, self.d + n_initial], axis=1)
         u = u if n_initial else u.at[:, 0].multiply(self.first)
         given = self.dictionary, self.theta.rows(x), u / self.units[1], initial / self.units[0]
-        y, moves = jax.jvp(lambda kick: self.units[0] * free_run(*given, kick), (0.0,), (1.0,))
-        # Resonance is large too; but only in an unstable run does a disturbance keep growing.
-        early, late = (
-            abs(half).max(axis=1) for half in jnp.split(moves, [y.shape[1] // 2], axis=1)
-        )
-        bounded = self.size(y) < jnp.where(late <= _GROWTH * early, _HUGE, BEYOND)
-        return y * jnp.where(bounded, 1.0, jnp.nan)[:, None]
+        y, growth = jax.jvp(lambda change: self.units[0] * free_run(*given, change), (0.0,), (1.0,))
+        # Resonance is large too, but only in an unstable run does a perturbation keep growing.
+        early, late = (abs(v).max(axis=1) for v in jnp.split(growth, [y.shape[1] // 2], axis=1))
+        limit = jnp.where(late <= _GROWTH * early, _DIVERGENCE_LIMIT, EXTRAPOLATION_LIMIT)
+        return y * jnp.where(self.amplitude(y) < limit, 1.0, jnp.nan)[:, None]
 
 
 def run_rows(given: tuple[Recursion, AnyArray], rows: Array) -> Array:
+    """The recursion as a kernel for `map_points`. The array's length is the number of initial
+    outputs."""
     return given[0](rows, len(given[1]))

@@ -1,4 +1,4 @@
-"""A batch of free runs, with those flagged that cannot be trusted."""
+"""The result of a batch of free-run simulations."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,15 @@ from jaxuq._numerics.statistics import safe_sqrt
 
 
 class FreeRuns(Result):
-    """The result of `PCNARX.simulate`. It has not converged if any run diverged, or if over 1% of
-    them went beyond the training runs.
+    """The result of `PCNARX.simulate`. It has not converged if any run diverged, or if more than 1%
+    of the runs extrapolate.
 
     Attributes:
-        times: From 0, `(T,)`.
-        trajectories: `(n, T)`; NaN throughout for a run that diverged.
-        extrapolated: Whether it spans over 1.5 times the range of the training runs, `(n,)`.
-        diverged: Whether it is that large and unstable too, or a thousand times as large, `(n,)`.
+        times: The times from 0, `(T,)`.
+        trajectories: The outputs, `(n, T)`. A run that diverged is NaN throughout.
+        extrapolated: Whether each run exceeds 1.5 times the range of the training outputs, `(n,)`.
+        diverged: Whether each run is that large and also unstable, or exceeds a thousand times that
+            range, `(n,)`.
     """
 
     times: AnyArray
@@ -30,29 +31,27 @@ class FreeRuns(Result):
 
     @property
     def peaks(self) -> Array:
-        """The largest absolute values, `(n,)`."""
+        """The largest absolute value of each trajectory, `(n,)`; NaN if it diverged."""
         return jnp.where(self.diverged, jnp.nan, jnp.abs(self.trajectories).max(axis=1))
 
     @property
     def mean(self) -> Array:
-        """Over the runs that did not diverge, `(T,)`."""
+        """The mean over the runs that did not diverge, `(T,)`."""
         return jnp.nanmean(self.trajectories, axis=0)
 
     @property
     def std(self) -> Array:
-        """Likewise."""
+        """The standard deviation over the runs that did not diverge, `(T,)`."""
         return safe_sqrt(jnp.nanvar(self.trajectories, axis=0))
 
     def quantile(self, p: ArrayLike) -> Array:
-        """Likewise, `(*p.shape, T)`."""
+        """The quantiles at the levels `p` over the runs that did not diverge, `(*p.shape, T)`."""
         return jnp.nanquantile(self.trajectories, checks.probabilities(p, "p"), axis=0)
 
     def _detail(self) -> str:
         rows = np.flatnonzero(self.diverged if np.any(self.diverged) else self.extrapolated)
-        return (
-            bool(len(rows))
-            * f"It concerns {len(rows)} of {len(self.diverged)} runs: {listing(rows)}."
-        )
+        detail = f"It concerns {len(rows)} of {len(self.diverged)} runs: {listing(rows)}."
+        return detail if len(rows) else ""
 
     def _summary(self) -> Summary:
         facts = {"free runs": len(self.diverged), "diverged": self.diverged.sum()}

@@ -1,1 +1,1 @@
-"""Curves that are aligned before they are expanded."""
+"""Surrogates of curves that are aligned, by warping time or frequency, before they are expanded."""

@@ -1,7 +1,7 @@
-"""Expanding aligned curves, each of which covers its own stretch of the aligned axis.
+"""Expanding aligned curves, each of which covers its own interval of the warped axis.
 
-A slow run never reaches the late stretch that a fast one needs. So the axis is cut where runs drop
-out, and each piece is reduced and expanded on the runs that span it.
+A slow run never reaches the late times that a fast one needs. So the axis is cut into pieces where
+runs end, and each piece gets principal components and PCEs from the runs that cover it.
 """
 
 import itertools
@@ -9,54 +9,64 @@ import itertools
 import numpy as np
 
 from jaxuq._dynamics.curves import Curve
-from jaxuq._dynamics.expander import FEWEST, Expander, Table, joined
+from jaxuq._dynamics.expander import MIN_RUNS, Expander, Expansion, joined
 from jaxuq._dynamics.warping.model import Channel, Warp, piecewise
 
-_MOST_COMPONENTS, _LEFT_OUT, _KEPT_RUNS, _FINEST = 30, 1e-6, 0.75, 8
+_MAX_COMPONENTS, _DISCARDED_VARIANCE = 30, 1e-6
+"""The most principal components of a piece, each of which costs a PCE, and the share of the curves'
+variance that is small enough to discard."""
+
+_KEPT_RUNS, _MAX_EXTENSION = 0.75, 8
+"""The share of the runs touching a piece that must cover it, which trades lost data against more
+pieces; and the most points added at an end of the grid, as a multiple of its own."""
 
 
 def _grid(axis: np.ndarray, low: float, high: float) -> np.ndarray:
-    """`axis`, continued by its end steps to these ends, or more coarsely if that is very long."""
-    most = _FINEST * len(axis)
-    before, after = (
-        np.linspace(0, gap, (gap > step / 2) * min(int(np.ceil(gap / step)), most) + 1)[1:]
-        for gap, step in (
-            (axis[0] - low, axis[1] - axis[0]),
-            (high - axis[-1], axis[-1] - axis[-2]),
-        )
-    )
-    return np.r_[axis[0] - np.flip(before), axis, axis[-1] + after]
+    """Extend `axis` to `low` and `high` with its end steps, or more coarsely if they are far
+    away."""
+
+    def offsets(gap: float, step: float) -> np.ndarray:
+        count = (gap > step / 2) * min(int(np.ceil(gap / step)), _MAX_EXTENSION * len(axis))
+        return np.linspace(0, gap, count + 1)[1:]
+
+    before = axis[0] - offsets(axis[0] - low, axis[1] - axis[0])
+    return np.r_[np.flip(before), axis, axis[-1] + offsets(high - axis[-1], axis[-1] - axis[-2])]
 
 
-def _pieces(reach: np.ndarray) -> list[slice]:
-    """Stretches in which most of the runs that reach any point, `(n, G)`, reach them all."""
-    changes = np.r_[0, 1 + np.flatnonzero((reach[:, 1:] != reach[:, :-1]).any(axis=0))]
-    starts, every, some = [0], reach[:, 0], reach[:, 0]
+def _pieces(covers: np.ndarray) -> list[slice]:
+    """Cut the grid into pieces that most of the runs touching them cover entirely. `covers`,
+    `(n, G)`, says which runs cover each grid point."""
+    changes = np.r_[0, 1 + np.flatnonzero((covers[:, 1:] != covers[:, :-1]).any(axis=0))]
+    starts, every, some = [0], covers[:, 0], covers[:, 0]
     for k in changes[1:]:
-        every, some = every & reach[:, k], some | reach[:, k]
-        least = len(reach) if some.all() else _KEPT_RUNS * some.sum()
+        every, some = every & covers[:, k], some | covers[:, k]
+        least = len(covers) if some.all() else _KEPT_RUNS * some.sum()
         if every.sum() < least:
             starts.append(k)
-            every = some = reach[:, k]
-    return [slice(*ends) for ends in itertools.pairwise([*starts, reach.shape[1]])]
+            every = some = covers[:, k]
+    return [slice(*ends) for ends in itertools.pairwise([*starts, covers.shape[1]])]
 
 
-def _reduced(expander: Expander, values: np.ndarray, rows: np.ndarray, floor: float) -> Table:
-    """Through principal components, down to a variance per point of `floor`."""
+def _expand_components(
+    expander: Expander, values: np.ndarray, rows: np.ndarray, floor: float
+) -> Expansion:
+    """Expand `values` through their principal components, discarding at most a variance of `floor`
+    per point."""
     centre = values.mean(axis=0)
-    vectors, sizes, components = np.linalg.svd(values - centre, full_matrices=False)
-    left = np.cumsum(sizes[::-1] ** 2)[::-1] / values.size
-    rank = int(np.clip((left > floor).sum(), 1, _MOST_COMPONENTS))
-    scores = expander.fit((vectors * sizes)[:, :rank], rows)
+    vectors, singular, components = np.linalg.svd(values - centre, full_matrices=False)
+    left = np.cumsum(singular[::-1] ** 2)[::-1] / values.size
+    rank = int(np.clip((left > floor).sum(), 1, _MAX_COMPONENTS))
+    scores = expander.fit((vectors * singular)[:, :rank], rows)
     coefficients = scores.coefficients @ components[:rank]
     coefficients[0] += centre
-    return Table(scores.indices, coefficients, np.zeros(len(centre)))
+    return Expansion(scores.indices, coefficients, np.zeros(len(centre)))
 
 
 class Aligned:
-    """One channel's curves on a common grid, from each run's numbers of the `warp`, `(n, K)`.
+    """One channel's curves on a common grid of the warped axis.
 
-    Those numbers that are not `measured` were filled in, and so are not fitted to.
+    `values`, `(n, K)`, holds each run's parameters of the `warp`. Those that are not `measured`
+    were imputed, and so are not fitted to. `coding` is as for `Channel`.
     """
 
     def __init__(
@@ -70,44 +80,42 @@ class Aligned:
     ) -> None:
         self.axis, self.warp, self.values = axis, warp, values
         self.measured, self.coding = measured, coding
-        knots = [warp.knots(own) for own in values]
-        ends = np.array(
-            [piecewise(c.axis[[0, -1]], *k) for c, k in zip(curves, knots, strict=True)]
-        )
-        self.grid = _grid(axis, ends.min(), ends.max())
-        self.slack = 1.5 * np.gradient(self.grid)
-        self.reach = (self.grid + self.slack >= ends[:, :1]) & (
-            self.grid - self.slack <= ends[:, 1:]
-        )
-        found = np.array(
-            [
-                own.at(piecewise(self.grid, images, places))
-                for own, (places, images) in zip(curves, knots, strict=True)
-            ]
-        )
+        warped = [(curve, *warp.knots(row)) for curve, row in zip(curves, values, strict=True)]
+        ends = np.array([piecewise(c.axis[[0, -1]], knots, images) for c, knots, images in warped])
+        self.grid = grid = _grid(axis, ends.min(), ends.max())
+        self.slack = 1.5 * np.gradient(grid)  # A run covers grid points just beyond its ends.
+        self.covers = (grid + self.slack >= ends[:, :1]) & (grid - self.slack <= ends[:, 1:])
+        found = np.array([c.at(piecewise(grid, images, knots)) for c, knots, images in warped])
         self.curves = np.stack([found.real, found.imag][: 1 + (coding == "complex")], axis=-1)
 
-    def parameters(self, expander: Expander, used: np.ndarray) -> tuple[Table, np.ndarray]:
-        """The expansion of each of the warp's numbers, or of its logarithm if that fits better."""
+    def parameters(self, expander: Expander, used: np.ndarray) -> tuple[Expansion, np.ndarray]:
+        """Expand each parameter of the warp, or its logarithm if that fits better. Return the
+        expansion, and which parameters are logarithms."""
         parts, logarithmic = [], []
-        for own, measured in zip(self.values.T, self.measured.T, strict=True):
+        for values, measured in zip(self.values.T, self.measured.T, strict=True):
             rows = np.flatnonzero(used & measured if (used & measured).any() else used)
-            forms = [own[rows], *([np.log(own[rows])] if own.min() > 0 else [])]
+            forms = [values[rows], *([np.log(values[rows])] if values.min() > 0 else [])]
             fit = expander.fit(np.column_stack(forms), rows)
             logarithmic.append(best := int(fit.errors.argmin()))
-            parts.append(Table(fit.indices, fit.coefficients[:, [best]], fit.errors[[best]]))
+            parts.append(Expansion(fit.indices, fit.coefficients[:, [best]], fit.errors[[best]]))
         return joined(parts), np.array(logarithmic, bool)
 
-    def _continue(self, coefficients: np.ndarray, members: list[tuple[slice, np.ndarray]]) -> None:
-        """Scale the mean of an end piece's few runs by how the expansion compares with that mean
-        just before the piece. It changes `coefficients`, `(P, G, parts)`."""
-        if not (core := [piece for piece, own in members if len(own) >= FEWEST]):
+    def _extrapolate_ends(
+        self, coefficients: np.ndarray, members: list[tuple[slice, np.ndarray]]
+    ) -> None:
+        """Extend the dependence on the inputs to the end pieces, which have too few runs for a PCE.
+
+        The mean of their runs is scaled by how the expansion compares with that mean over the
+        nearest tenth of the well-covered axis. This changes `coefficients`, `(P, G, parts)`, in
+        place.
+        """
+        if not (core := [piece for piece, runs in members if len(runs) >= MIN_RUNS]):
             return
         inner = np.arange(core[0].start, core[-1].stop)
         width, one = max(len(inner) // 10, 1), np.eye(len(coefficients))[0]
-        for piece, own in (pair for pair in members if len(pair[1]) < FEWEST):
+        for piece, runs in (pair for pair in members if len(pair[1]) < MIN_RUNS):
             near = inner[:width] if piece.start < inner[0] else inner[-width:]
-            mean, tail = self.curves[own][:, near].mean(axis=0), coefficients[0, piece].copy()
+            mean, tail = self.curves[runs][:, near].mean(axis=0), coefficients[0, piece].copy()
             if self.coding == "log":
                 gaps = coefficients[:, near].mean(axis=(1, 2)) - one * mean.mean()
                 coefficients[:, piece] += gaps[:, None, None]
@@ -117,31 +125,25 @@ class Aligned:
             coefficients[:, piece] = gains[:, None, None] / (np.mean(mean**2) + ridge) * tail
 
     def fit(self, expander: Expander, used: np.ndarray) -> tuple[Channel, np.ndarray]:
-        """From the `used` runs; and its curves at the others."""
-        rows, reach, parts = np.flatnonzero(used), self.reach[used], []
+        """Fit a channel to the `used` runs, and return it with its predictions of the other
+        runs."""
+        rows, covers, parts = np.flatnonzero(used), self.covers[used], []
         members = []
-        floor = _LEFT_OUT * self.curves[used].var(axis=0).mean()
-        for piece in _pieces(reach):
-            own = rows[reach[:, piece].all(axis=1)]
-            if not len(own):  # All are held at their ends here: take the one that comes nearest.
-                gaps = np.abs(np.arange(reach.shape[1]) - piece.start)
-                own = rows[[np.where(reach, gaps, np.inf).min(axis=1).argmin()]]
-            values = self.curves[own, piece].reshape(len(own), -1)
-            parts.append(_reduced(expander, values, own, floor))
-            members.append((piece, own))
+        floor = _DISCARDED_VARIANCE * self.curves[used].var(axis=0).mean()
+        for piece in _pieces(covers):
+            runs = rows[covers[:, piece].all(axis=1)]
+            if not len(runs):  # No run covers this piece, so take the one that comes nearest.
+                gaps = np.abs(np.arange(covers.shape[1]) - piece.start)
+                runs = rows[[np.where(covers, gaps, np.inf).min(axis=1).argmin()]]
+            values = self.curves[runs, piece].reshape(len(runs), -1)
+            parts.append(_expand_components(expander, values, runs, floor))
+            members.append((piece, runs))
         aligned, (parameters, logarithmic) = joined(parts), self.parameters(expander, used)
-        self._continue(aligned.coefficients.reshape(-1, *self.curves.shape[1:]), members)
-        inside = np.flatnonzero(reach.sum(axis=0) >= min(FEWEST, reach.sum(axis=0).max()))[[0, -1]]
-        channel = Channel(
-            self.warp,
-            expander.polynomial(parameters),
-            logarithmic,
-            expander.polynomial(aligned),
-            self.grid,
-            self.grid[inside] + self.slack[inside] * [-1, 1],
-            self.coding,
-        )
-        others = zip(
-            *(expander.values(table)[~used] for table in (parameters, aligned)), strict=True
-        )
-        return channel, np.array([channel.curve(self.axis, *both) for both in others])
+        self._extrapolate_ends(aligned.coefficients.reshape(-1, *self.curves.shape[1:]), members)
+        counts = covers.sum(axis=0)
+        inside = np.flatnonzero(counts >= min(MIN_RUNS, counts.max()))[[0, -1]]
+        covered = self.grid[inside] + self.slack[inside] * [-1, 1]
+        warp_pce, pce = expander.polynomial(parameters), expander.polynomial(aligned)
+        channel = Channel(self.warp, warp_pce, logarithmic, pce, self.grid, covered, self.coding)
+        others = (expander.values(expansion)[~used] for expansion in (parameters, aligned))
+        return channel, np.array([channel.curve(self.axis, *v) for v in zip(*others, strict=True)])

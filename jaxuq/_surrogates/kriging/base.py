@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, light, namespace
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, light, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import TooLargeError
 from jaxuq._core.keys import Key
@@ -151,7 +151,8 @@ class GaussianProcess(Surrogate, Checked):
             noise: Their standard deviations, if the fit had known ones that differ between runs.
         """
         training = updating.add_runs(self._training, x, y, gradients, noise)
-        state = updating.condition(self.kernel, training, self._state, len(self._runs.x))
+        old = self._predictor.processes, self._diagnostics
+        state = updating.condition(self.kernel, training, old, len(self._runs.x))
         finished = self._code != int(Status.SEARCH_UNFINISHED)
         return replace(self, **fitted_fields(training, self.kernel, state, finished))._warned()
 
@@ -207,10 +208,6 @@ class GaussianProcess(Surrogate, Checked):
         return self._by_run("loo_std")
 
     @property
-    def _state(self) -> Conditioned:
-        return self._predictor.processes, self._diagnostics
-
-    @property
     def _training(self) -> Training:
         parts = self._predictor.scales, self._predictor.trend, self._terms, self._estimates_noise
         return Training(self._runs, self._extras, self._first, *parts)
@@ -220,16 +217,15 @@ class GaussianProcess(Surrogate, Checked):
         return (self._first == np.arange(len(self._first))).sum()
 
     def _physical(self, name: str) -> Array:
-        scales = self._predictor.scales
+        scales, state = self._predictor.scales, (self._predictor.processes, self._diagnostics)
         per_point = 1 if self._extras.gradients is None else 1 + (scales.factor > 0).sum()
-        return physical(scales, self._state, self._n_distinct * per_point)[name]
+        return physical(scales, state, self._n_distinct * per_point)[name]
 
     def _by_run(self, name: str) -> Array:
         """A leave-one-out quantity for every run, including the merged duplicates."""
         values = self._physical(name)
-        if is_traced(values, self._first):
-            return values[self._first].reshape(self._runs.y.shape)
-        return jax.device_put(np.asarray(values)[self._first].reshape(self._runs.y.shape))
+        values = namespace(values, self._first).asarray(values)
+        return jax.device_put(values[self._first].reshape(self._runs.y.shape))
 
     def _lean(self) -> Predictor:
         return self._predictor

@@ -120,6 +120,8 @@ class BayesianKriging(Surrogate, Checked):
 
         The other arguments are those of `Kriging.fit`.
         """
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
         runs = read_runs(x, y, inputs, on_invalid)
         checks.require_concrete("`BayesianKriging.fit`", runs, noise, gradients, key)
         options = fitting.read_options(kernel, n_starts=1, key=key)
@@ -137,9 +139,11 @@ class BayesianKriging(Surrogate, Checked):
         keys = np.asarray(subkey(options.key, np.arange(len(training.terms)))).T
         length = -(-n_samples // _CHAINS)
         z, diverged = map(np.asarray, _sample(options.kernel, data, spaces, priors, keys, length))
-        r_hat, ess = _chain_diagnostics(z)
+        with np.errstate(all="ignore"):
+            by_chain = np.moveaxis(z, 0, 2)
+            r_hat, ess = split_gelman_rubin(by_chain).max(), effective_sample_size(by_chain).min()
         kept = np.linspace(0, _CHAINS * length - 1, n_draws).round().astype(int)
-        z = z.reshape(len(z), -1, len(priors))[:, kept]
+        z = z.reshape(len(z), -1, len(priors))[:, kept].swapaxes(0, 1)
         state = _condition_draws(options.kernel, data, spaces, z)
 
         shape = runs.y.shape[1:]
@@ -247,18 +251,7 @@ def _sample(
     return map_groups(group, data, spaces, keys)
 
 
-def _chain_diagnostics(z: np.ndarray) -> tuple[np.float64, np.float64]:
-    """The largest split R-hat and the smallest effective sample size, both by NumPyro."""
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-
-    by_chain = np.moveaxis(z, 0, 2)
-    with np.errstate(all="ignore"):
-        return np.max(split_gelman_rubin(by_chain)), np.min(effective_sample_size(by_chain))
-
-
 @jax.jit
 def _condition_draws(kernel: Kernel, data: Observations, spaces: SearchSpace, z: Array) -> Any:
-    """The processes for the draws z, `(G, n_draws, n_free)`, with the draws on the first axis."""
-    return jax.lax.map(
-        lambda z: fitting.condition(kernel, data, spaces, z, "posterior"), z.swapaxes(0, 1)
-    )
+    """The conditioned processes for each of the draws z, `(n_draws, G, n_free)`."""
+    return jax.lax.map(lambda draw: fitting.condition(kernel, data, spaces, draw, "posterior"), z)

@@ -83,12 +83,10 @@ def _condition(
 ) -> ConditionedKriging:
     center = jax.lax.stop_gradient(x.mean(axis=0))  # Distances lose digits far from the origin.
     given = process.Hyperparameters(lengths * jnp.ones(x.shape[1]), 1.0, jnp.full(1, jnp.nan), 0.0)
-    gp, _ = process.condition(
-        kernel, observations(x - center, y, trend, nugget), given, "restricted"
-    )
-    return ConditionedKriging(
-        gp.coefficients[: trend.shape[1], 0], gp.variance[0], kernel, center, gp
-    )
+    data = observations(x - center, y, trend, nugget)
+    gp, _ = process.condition(kernel, data, given, "restricted")
+    coefficients = gp.coefficients[: trend.shape[1], 0]
+    return ConditionedKriging(coefficients, gp.variance[0], kernel, center, gp)
 
 
 def kriging_predict(

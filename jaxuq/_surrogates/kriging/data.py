@@ -62,11 +62,11 @@ def check_size(n: int, per_point: int, n_processes: int) -> None:
         )
 
 
-def read_shaped(value: ArrayLike, name: str, *shapes: tuple[int, ...]) -> AnyArray:
-    """Read an array that must have one of these `shapes`."""
+def read_shaped(value: ArrayLike, name: str, *shapes: tuple[int, ...], hint: str = "") -> AnyArray:
+    """Read an array that must have one of these `shapes`. A `hint` explains them in the error."""
     if (value := as_floats(value, name)).shape not in shapes:
         allowed = " or ".join(map(str, dict.fromkeys(shapes)))
-        raise InvalidValueError(f"`{name}` must have the shape {allowed}; got {value.shape}.")
+        raise InvalidValueError(f"`{name}` must have the shape {allowed}{hint}; got {value.shape}.")
     return value
 
 
@@ -131,10 +131,6 @@ class Extras(Module):
         return 1 if self.gradients is None else 1 + self.gradients.shape[-1]
 
 
-def _kept_rows(values: AnyArray, runs: Runs) -> AnyArray:
-    return values[runs.rows] if len(runs.rows) < runs.n_given else values
-
-
 def check_gradient_order(x: ArrayLike, runs: Runs, gradients: ArrayLike) -> None:
     """Refuse unlabelled gradients beside a data frame whose columns had to be reordered."""
     order = tuple(str(label) for label in column_labels(x) or () if str(label) in runs.names)
@@ -148,26 +144,19 @@ def check_gradient_order(x: ArrayLike, runs: Runs, gradients: ArrayLike) -> None
 def read_extras(runs: Runs, gradients: ArrayLike, noise: ArrayLike) -> Extras:
     """Check the gradients and the known noise, and drop the rows that `runs` dropped."""
     (n, d), out = runs.x.shape, runs.y.shape[1:]
-    full = (runs.n_given, *out)
+    full, kept = (runs.n_given, *out), runs.rows if n < runs.n_given else slice(None)
     if gradients is not None:
         gradients = select_columns(gradients, runs.names, "gradients")
-        if gradients.shape != (*full, d):
-            raise InvalidValueError(
-                f"`gradients` must have shape {(*full, d)}, as from `jax.vmap(jax.jacobian(model))"
-                f"(x)`; got {gradients.shape}."
-            )
-        gradients = _kept_rows(namespace(gradients).array(gradients), runs).reshape(n, -1, d)
+        hint = ", as from `jax.vmap(jax.jacobian(model))(x)`"
+        gradients = read_shaped(gradients, "gradients", (*full, d), hint=hint)
+        gradients = namespace(gradients).array(gradients)[kept].reshape(n, -1, d)
         check_finite(gradients, "gradients")
     if noise is not None:
-        noise = as_floats(noise, "noise")
-        if noise.shape not in ((), full[:1], full, (1, *out)):
-            raise InvalidValueError(
-                f"`noise` must be one standard deviation, one per run {full[:1]}, or of shape "
-                f"{(1, *out)} or {full}; got {noise.shape}."
-            )
+        hint = ": one standard deviation for all, one per run, or one for each output too"
+        noise = read_shaped(noise, "noise", (), full[:1], (1, *out), full, hint=hint)
         xp = namespace(noise)
         noise = xp.reshape(noise, (len(noise) if noise.ndim else 1, -1))
-        noise = _kept_rows(noise + xp.zeros((runs.n_given, int(np.prod(out)))), runs)
+        noise = (noise + xp.zeros((runs.n_given, int(np.prod(out)))))[kept]
         if not is_traced(noise) and not np.all((noise >= 0) & (noise < np.inf)):
             raise InvalidValueError("`noise` must hold finite standard deviations of at least 0.")
     return Extras(gradients, noise)
@@ -263,17 +252,10 @@ def _observe(
         columns = jnp.concatenate([columns, jax.jacfwd(trend_at)(jnp.zeros(d)).mT], axis=1)
         used = used * jnp.concatenate([jnp.ones(1), scales.factor > 0])
 
-    def for_each_group(array: Array) -> Array:
-        return jnp.broadcast_to(array, (groups[0], *array.shape))
-
-    return Observations(
-        x=for_each_group(scales.standardise(x)),
-        y=jnp.moveaxis(y.reshape(-1, *groups), 1, 0),
-        used=for_each_group(used.ravel()),
-        noise=noise.reshape(-1, groups[0]).T,
-        trend=for_each_group(columns.reshape(used.size, -1)),
-        terms=terms,
-    )
+    shared = scales.standardise(x), used.ravel(), columns.reshape(used.size, -1)
+    z, used, columns = (jnp.broadcast_to(a, (groups[0], *a.shape)) for a in shared)
+    y, noise = jnp.moveaxis(y.reshape(-1, *groups), 1, 0), noise.reshape(-1, groups[0]).T
+    return Observations(x=z, y=y, used=used, noise=noise, trend=columns, terms=terms)
 
 
 def map_groups(function: Any, *trees: Any) -> Any:

@@ -92,9 +92,7 @@ def prepare(
     if gradients is not None:
         slope, curvature = kernel._derivatives_at_zero()
         if not is_traced(slope) and not (abs(slope) < 1e-8 and np.isfinite(curvature)):
-            raise InvalidValueError(
-                "`gradients` need a differentiable kernel, such as `uq.Matern(nu=2.5)`."
-            )
+            raise InvalidValueError("`gradients` need a differentiable kernel, like the default.")
     scales = units.make_scales(runs, trend, shared)
     first = units.find_duplicates(runs, scales, exact_runs(extras, estimates))
     terms = trend.terms(scales.factor > 0) * np.ones((len(scales.scale), 1))
@@ -193,9 +191,8 @@ def plan_search(training: Training, options: Options) -> SearchPlan:
     each = np.ones(groups[0])
     jitter = min_jitter(len(training.runs.x) * training.extras.per_point)
     fixed = xp.log(xp.concatenate([lengths, ratio], axis=1))
-    spaces = SearchSpace(
-        fixed, selection * each[:, None, None], variance, tied * each, jitter * each
-    )
+    selections = selection * each[:, None, None]
+    spaces = SearchSpace(fixed, selections, variance, tied * each, jitter * each)
     return SearchPlan(spaces, starts, np.log(bounds).reshape(-1, 2), n_lengths)
 
 
@@ -220,16 +217,14 @@ def host_search(
     while size < _MAX_SUBSET_SHARE * n:
         levels.append(training.observe(order[:size]))
         size = units.capacity(2 * size, per_point)
+    levels.append(data)
     offsets = rng.normal(size=(options.n_starts - 1, len(plan.bounds)))
     gain = _NOISY_GAIN if len(plan.bounds) > plan.n_lengths else _EXACT_GAIN
 
     found = []
     for g in range(len(training.terms)):
-        space = take_group(plan.spaces, g)
-        first, *later = (
-            HostSearch(options.kernel, take_group(level, g), space, options.objective, plan.bounds)
-            for level in (*levels, data)
-        )
+        problem = take_group(plan.spaces, g), options.objective, plan.bounds
+        first, *later = (HostSearch(options.kernel, take_group(v, g), *problem) for v in levels)
         start = first.best(plan.starts)
         best = first.optimise(start, options.n_steps)
         for offset in offsets if np.asarray(data.y)[g].any() else ():

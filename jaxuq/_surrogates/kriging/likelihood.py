@@ -123,10 +123,6 @@ def columns(data: Observations) -> Array:
     return jnp.concatenate([data.trend, data.y], axis=1) * data.used[:, None]
 
 
-def _log_det(triangle: Array) -> Array:
-    return 2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
-
-
 def factorise(matrix: Array, stacked: Array, terms: Array) -> tuple[Array, TrendFit]:
     """The Cholesky factor of R, and the trend's fit to the `stacked` columns [F, y]."""
     lower = cholesky(matrix)
@@ -134,7 +130,8 @@ def factorise(matrix: Array, stacked: Array, terms: Array) -> tuple[Array, Trend
 
 
 def _sufficient(lower: Array, fit: TrendFit) -> tuple[Array, Array, Array]:
-    return _log_det(lower), _log_det(fit.t), (fit.residuals**2).sum(axis=0)
+    log_det, trend_log_det = (2 * jnp.log(jnp.abs(jnp.diag(t))).sum() for t in (lower, fit.t))
+    return log_det, trend_log_det, (fit.residuals**2).sum(axis=0)
 
 
 @jax.custom_jvp
@@ -151,17 +148,13 @@ def _differentials(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     solved = inverse.T @ jnp.concatenate([fit.q, fit.residuals], axis=1)
     changes = [jnp.zeros(()), jnp.zeros(solved.shape[1])]
     if not isinstance(d_matrix, SymbolicZero):
-        changes = [
-            (lower_gram(inverse) * d_matrix).sum(),
-            -(solved * (d_matrix @ solved)).sum(axis=0),
-        ]
+        changes[0] = (lower_gram(inverse) * d_matrix).sum()
+        changes[1] = -(solved * (d_matrix @ solved)).sum(axis=0)
     if not isinstance(d_stacked, SymbolicZero):
         d_trend = d_stacked[:, :p] * terms
-        moved = [
-            d_trend @ solve_triangular(fit.t, jnp.eye(p)),
-            d_stacked[:, p:] - d_trend @ fit.coefficients,
-        ]
-        changes[1] += 2 * (solved * jnp.concatenate(moved, axis=1)).sum(axis=0)
+        d_residuals = d_stacked[:, p:] - d_trend @ fit.coefficients
+        moved = jnp.concatenate([d_trend @ solve_triangular(fit.t, jnp.eye(p)), d_residuals], 1)
+        changes[1] += 2 * (solved * moved).sum(axis=0)
     return _sufficient(lower, fit), (changes[0], changes[1][:p].sum(), changes[1][p:])
 
 

@@ -90,9 +90,8 @@ class Process(Module):
         correlations = self._correlations(kernel, x)
         explained, trend_error = self.inverse @ correlations, self._trend_error(correlations, trend)
         prior = likelihood.cross_correlation(kernel, self.lengths, x, x, (False, False))
-        return self.variance[:, None, None] * (
-            prior - explained.T @ explained + trend_error.T @ trend_error
-        )
+        share = prior - explained.T @ explained + trend_error.T @ trend_error
+        return self.variance[:, None, None] * share
 
 
 class Diagnostics(Module):
@@ -175,10 +174,8 @@ def extend(kernel: Kernel, old: Conditioned, data: Observations, new: Array) -> 
 
     This block Cholesky update costs O(M²) for each point, as the inverse factor only gains rows.
     """
-    process, diagnostics = old
-    given = Hyperparameters(
-        process.lengths, diagnostics.ratio, process.variance, diagnostics.jitter
-    )
+    process, fitted = old
+    given = Hyperparameters(process.lengths, fitted.ratio, process.variance, fitted.jitter)
     b = data.per_point
     rows = (new[:, None] * b + jnp.arange(b)).ravel()
     used = data.used[rows]

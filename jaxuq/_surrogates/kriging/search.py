@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray
 from jaxuq._numerics.kernels import Kernel
-from jaxuq._numerics.optimize import minimize
+from jaxuq._numerics.optimize import PENALTY, minimize
 from jaxuq._surrogates.kriging import likelihood
 from jaxuq._surrogates.kriging.likelihood import Observations
 from jaxuq._surrogates.kriging.process import Hyperparameters
@@ -82,7 +82,7 @@ def _minimise(
         history.extend([value] * (not history))
         return value, gradient
 
-    def stop_when_stalled(intermediate_result: Any) -> None:
+    def callback(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
         if len(history) > patience and history[-1 - patience] - history[-1] < gain:
             raise StopIteration
@@ -91,9 +91,9 @@ def _minimise(
     # as floats allow, so it is given few tries.
     options: Any = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
     result = minimize(
-        recorded, start, method="L-BFGS-B", bounds=bounds, callback=stop_when_stalled, **options
+        recorded, start, method="L-BFGS-B", bounds=bounds, callback=callback, **options
     )
-    finished = result.status != 1 and bool(np.isfinite(result.fun))
+    finished = result.status != 1 and min(history) < PENALTY
     return Optimum(min(history), result.x, finished, result.hess_inv.todense())
 
 
@@ -114,13 +114,17 @@ class HostSearch:
         self._known: dict[bytes, Any] = {}
 
     def value(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """The loss and its gradient. The loss is infinite where the Cholesky factorisation
-        fails."""
+        """The loss and its gradient. Where the Cholesky factorisation fails, the loss is `PENALTY`.
+
+        The loss is per standardised observation, so the penalty needs no scaling by the first
+        value. A search that ends with so high a loss has found no usable model, and counts as
+        unfinished.
+        """
         if z.tobytes() not in self._known:
             self._known[z.tobytes()] = tuple(map(np.asarray, self._evaluate(z)))
         value, gradient = self._known[z.tobytes()]
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return np.inf, np.zeros_like(z)
+            return PENALTY, np.zeros_like(z)
         return float(value), gradient.astype(float)
 
     def optimise(self, start: np.ndarray, steps: int) -> Optimum:

@@ -1,5 +1,6 @@
 """Co-kriging from two levels of fidelity."""
 
+import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -127,9 +128,8 @@ class MultiFidelityKriging(Surrogate, Checked):
         runs = read_runs(x, y, inputs, on_invalid)
         checks.require_concrete("`MultiFidelityKriging.fit`", runs, low)
         shared: dict[str, Any] = {"kernel": kernel, "on_invalid": on_invalid, "key": key}
-        low = read_low(
-            low, runs, Surrogate, lambda a, b: Kriging.fit(a, b, inputs, noise="estimate", **shared)
-        )
+        fit_low = functools.partial(Kriging.fit, inputs=inputs, noise="estimate", **shared)
+        low = read_low(low, runs, Surrogate, fit_low)
         if not isinstance(model := low._lean(), UncertainModel):
             model = ConstantVariance(model, np.square(np.asarray(low.loo_residuals)).mean(axis=0))
         low_values = np.asarray(low(runs.x)).reshape(len(runs.x), -1)

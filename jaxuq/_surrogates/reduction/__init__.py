@@ -1,1 +1,1 @@
-"""A surrogate on a few features of many inputs."""
+"""Dimensionality reduction for surrogate modelling (DRSM)."""

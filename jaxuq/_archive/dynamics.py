@@ -2,7 +2,7 @@
 
 from jaxuq._archive.schema import declare
 from jaxuq._dynamics import fragility, ground_motion
-from jaxuq._dynamics.narx import narx, recursion, results, terms
+from jaxuq._dynamics.narx import free_run, narx, results, terms
 from jaxuq._dynamics.warping import model, surrogates
 
 # fmt: off
@@ -13,7 +13,7 @@ declare("GroundMotion", ground_motion.GroundMotion, "times inputs corner_frequen
 declare("PCNARX", narx.PCNARX,
     "terms step inputs loo_curve_errors n_evaluations recursion=_recursion "
     "coefficient_scales=_scales at_rest=_at_rest")
-declare("NARXRecursion", recursion.Recursion,
+declare("NARXRecursion", free_run.Recursion,
     "dictionary coefficients=theta signal_scales=units output_range first_step_factor=first "
     "first_excitation_share=sudden n_inputs=d")
 declare("FreeRuns", results.FreeRuns, "times trajectories diverged extrapolated")

@@ -1,6 +1,6 @@
 """The stored state of Kriging and the other surrogates that are not polynomial expansions."""
 
-from jaxuq._archive.schema import declare, drop
+from jaxuq._archive.schema import add, declare, drop, rename
 from jaxuq._surrogates import (
     compare,
     hooks,
@@ -19,7 +19,6 @@ from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.mls import local_fit, mls
 from jaxuq._surrogates.multi_fidelity.kriging import (
     CoKrigingPredictor,
-    ConstantVariance,
     LowFidelityTrend,
     MultiFidelityKriging,
 )
@@ -33,8 +32,8 @@ declare("GaussianProcess", base.GaussianProcess,
     "predictor=_predictor diagnostics=_diagnostics")
 declare("KrigingMixture", bayesian.PredictorMixture, "draws")
 declare("BayesianKriging", bayesian.BayesianKriging,
-    "length_scales noise jitter r_hat ess n_divergences new_run_noise=_new_run_noise "
-    "loo_residuals=_loo_residuals mixture=_mixture", upgrades=[drop("kernel_label")])
+    "length_scales noise jitter r_hat ess n_divergences new_run_noise=_new_run_noise",
+    upgrades=[drop("kernel_label"), rename(mixture="model", loo_residuals="validation_residuals")])
 declare("KrigingScaling", data.Scales,
     "input_center=shift input_factor=factor output_center=offset output_scale=scale")
 declare("KrigingObservations", data.Extras, "gradients noise")
@@ -62,8 +61,8 @@ declare("MLSModel", mls._Fits, "fits output_order=order shape")
 declare("MovingLeastSquares", mls.MovingLeastSquares,
     "degree n_neighbors model=_fits loo_residuals=_loo_residuals")
 
-declare("LowFidelityTrend", LowFidelityTrend, "model shift scale")
-declare("ConstantVarianceModel", ConstantVariance, "model variance")
+declare("LowFidelityTrend", LowFidelityTrend, "model shift scale variance",
+    upgrades=[add(variance=None)])
 declare("CoKrigingPredictor", CoKrigingPredictor, "process")
 declare("MultiFidelityKriging", MultiFidelityKriging, "low high=_high")
 

@@ -21,6 +21,7 @@ from jaxuq._surrogates.embedding import EmbeddedPCE
 from jaxuq._surrogates.kriging.kriging import Kriging
 from jaxuq._surrogates.kriging.pc_kriging import PCKriging
 from jaxuq._surrogates.low_rank.low_rank import LowRank
+from jaxuq._surrogates.network import NeuralNetwork
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.plain import Scaling, flat
 from jaxuq._surrogates.runs import folds, held_out, read_runs

@@ -46,7 +46,7 @@ class Perceptron(Module):
     def initialised(cls, sizes: tuple[int, ...], key: Array) -> "Perceptron":
         """A network with layers of these `sizes`, and Equinox's random initial weights."""
         keys = jax.random.split(key, len(sizes) - 1)
-        linear = [eqx.nn.Linear(*sizes[i : i + 2], key=keys[i]) for i in range(len(keys))]
+        linear = [eqx.nn.Linear(sizes[i], sizes[i + 1], key=keys[i]) for i in range(len(keys))]
         layers = tuple((layer.weight.T, layer.bias) for layer in linear)
         return cls(layers, jnp.zeros((sizes[0], sizes[-1])))
 

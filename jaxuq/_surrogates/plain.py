@@ -54,7 +54,8 @@ class PlainSurrogate(Surrogate):
 
     @property
     def loo_residuals(self) -> Array:
-        """Each run's output minus its prediction by a fit without its fold, `(n, *out)`."""
+        """Each run's output minus its prediction without that run, or without its fold for a family
+        that uses k-fold cross-validation, `(n, *out)`."""
         return jax.device_put(self._residuals)
 
     def _lean(self) -> PureModel:

@@ -5,6 +5,7 @@ import pytest
 from sklearn import svm
 
 import jaxuq as uq
+from jaxuq._surrogates.compare import _default_families
 from tests.helpers import check_export, close
 
 
@@ -129,6 +130,11 @@ def test_compare_ranks_by_plain_cross_validation():
     found = uq.compare(x, y, surrogates=options, n_folds=16)
     assert found.names == ("surface", "line") and "too rich was left out" in str(found)
     close(found.errors[0], found.best.loo_error)
+
+
+@pytest.mark.parametrize(("n", "last"), [(30, {"Kriging", "PCKriging"}), (2001, {"NeuralNetwork"})])
+def test_the_default_candidates_of_compare_depend_on_the_number_of_runs(n, last):
+    assert set(_default_families(n)) == {"PCE", "LowRank", "EmbeddedPCE", *last}
 
 
 def test_refine_meets_its_target_or_says_so():

@@ -1,14 +1,24 @@
-"""Free-run simulation, in which a NARX model is fed its own predictions, and its error."""
+"""Free-run simulation, in which a NARX model is fed its own predictions."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxuq._core.arrays import AnyArray
+from jaxuq._core.module import Module
 from jaxuq._dynamics.narx.terms import Dictionary
+from jaxuq._surrogates.pce.polynomial import Polynomial
+
+EXTRAPOLATION_LIMIT, _DIVERGENCE_LIMIT = 1.5, 1e3
+"""The amplitudes, relative to the training outputs, above which a run extrapolates, and above which
+it counts as diverged even if it seems stable."""
+
+_GROWTH = 2.5
+"""A run is unstable if a perturbation grows by more than this factor from its first half to its
+second. Linear growth, as of a neutrally stable system, gives a factor of 2."""
 
 
 @jax.jit
@@ -34,63 +44,46 @@ def free_run(
     return jax.lax.scan(advance, jnp.zeros((2 * m + 1, n)), steps)[1].T
 
 
-class Records(NamedTuple):
-    """The training signals, scaled to a largest magnitude of 1.
+class Recursion(Module):
+    """The NARX recursion, which works on scaled signals.
 
     Attributes:
-        y: The outputs, `(n, T)`, padded with zeros.
-        u: The excitations, in the same shape.
-        lengths: The number of steps of each run, `(n,)`.
-        at_rest: Whether all the runs start from rest.
+        dictionary: The terms.
+        theta: The PCE of their coefficients.
+        units: The largest magnitudes of the training outputs and excitations, `(2,)`.
+        output_range: The midpoint and the half width of the training outputs.
+        first: The factor on the first excitation from rest; 0 if the runs did not start at rest.
+        sudden: The largest ratio of a training excitation's first value to its peak.
+        d: The number of inputs.
     """
 
-    y: np.ndarray
-    u: np.ndarray
-    lengths: np.ndarray
-    at_rest: bool
+    dictionary: Dictionary
+    theta: Polynomial
+    units: AnyArray
+    output_range: AnyArray
+    first: AnyArray
+    sudden: AnyArray
+    d: int = eqx.field(static=True)
 
-    def take(self, rows: AnyArray) -> "Records":
-        """The records of these `rows`."""
-        return Records(self.y[rows], self.u[rows], self.lengths[rows], self.at_rest)
+    def amplitude(self, y: Array) -> Array:
+        """The amplitude of each trajectory `(n, T)`, relative to the range of the training
+        outputs."""
+        return abs(y - self.output_range[0]).max(axis=1) / self.output_range[1]
 
-    def started(self, first: float | None) -> "Records":
-        """The records, simulated from rest with the first excitation multiplied by `first`. For
-        None, they are simulated from their own first outputs instead."""
-        u = np.c_[self.u[:, 0] * (first or 1.0), self.u[:, 1:]]
-        return self._replace(u=u, at_rest=bool(first))
-
-    def weights(self) -> np.ndarray:
-        """The weights `(n, T)` that make a run's sum of squared residuals its relative error."""
-        inside = np.arange(self.y.shape[1]) < self.lengths[:, None]
-        squares = self.y.var(axis=1, where=inside) * self.lengths
-        return inside / np.sqrt(squares + 1e-12 * squares.max())[:, None]
-
-    def initial(self, terms: Dictionary) -> np.ndarray:
-        """The outputs that a free run starts from, `(n, k)`, with k = 0 from rest."""
-        return self.y[:, : 0 if self.at_rest else terms.lags]
-
-    def errors(self, terms: Dictionary, theta: np.ndarray) -> np.ndarray:
-        """Each run's relative free-run error, `(n,)`. Above 1e6 it counts as diverged, and is
-        infinite."""
-        found = np.asarray(free_run(terms, theta, self.u, self.initial(terms)))
-        weights = self.weights()
-        with np.errstate(all="ignore"):
-            errors = (((found - self.y) * weights) ** 2).sum(axis=1, where=weights > 0)
-        return np.where(errors < 1e6, errors, np.inf)
-
-    def factors(self, terms: Dictionary) -> np.ndarray:
-        """Each run's one-step-ahead regression, compressed to the factor R of the QR factorisation
-        of its terms and target, `(n, p + 1, p + 1)`. The target is scaled to unit norm."""
-        size = len(terms.products) + 1
-        found = np.zeros((len(self.y), size, size))
-        for factor, y, u, n in zip(found, self.y, self.u, self.lengths, strict=True):
-            r = np.asarray(np.linalg.qr(terms.along(y[:n], u[:n]), mode="r"))
-            factor[: len(r)] = r / (np.linalg.norm(r[:, -1]) or 1.0)
-        return found
+    def __call__(self, rows: Array, n_initial: int) -> Array:
+        """The free runs `(n, T)`, from rows that hold the point, the initial outputs and the
+        excitation. A run that diverges is NaN throughout."""
+        x, initial, u = jnp.split(rows, [self.d, self.d + n_initial], axis=1)
+        u = u if n_initial else u.at[:, 0].multiply(self.first)
+        given = self.dictionary, self.theta.rows(x), u / self.units[1], initial / self.units[0]
+        y, growth = jax.jvp(lambda change: self.units[0] * free_run(*given, change), (0.0,), (1.0,))
+        # Resonance is large too, but only in an unstable run does a perturbation keep growing.
+        early, late = (abs(v).max(axis=1) for v in jnp.split(growth, [y.shape[1] // 2], axis=1))
+        limit = jnp.where(late <= _GROWTH * early, _DIVERGENCE_LIMIT, EXTRAPOLATION_LIMIT)
+        return y * jnp.where(self.amplitude(y) < limit, 1.0, jnp.nan)[:, None]
 
 
-def one_step_fits(factors: np.ndarray, columns: AnyArray) -> np.ndarray:
-    """Each run's least-squares coefficients of the terms `columns`, from `Records.factors`."""
-    selected = factors[..., columns]
-    norms = np.linalg.norm(selected, axis=1) + 1e-300
-    return (np.linalg.pinv(selected / norms[:, None], 1e-11) @ factors[..., -1:])[..., 0] / norms
+def run_rows(given: tuple[Recursion, AnyArray], rows: Array) -> Array:
+    """The recursion as a kernel for `map_points`. The array's length is the number of initial
+    outputs."""
+    return given[0](rows, len(given[1]))

@@ -19,8 +19,8 @@ from jaxuq._core.module import Printable
 from jaxuq._core.result import Status, first_status
 from jaxuq._dynamics.curves import curve_errors, even_step, read_curves
 from jaxuq._dynamics.expander import Expander
+from jaxuq._dynamics.narx.free_run import EXTRAPOLATION_LIMIT, Recursion, run_rows
 from jaxuq._dynamics.narx.records import read_records, resample_evenly
-from jaxuq._dynamics.narx.recursion import EXTRAPOLATION_LIMIT, Recursion, run_rows
 from jaxuq._dynamics.narx.results import FreeRuns
 from jaxuq._dynamics.narx.structure import initial_factor, select_structures
 from jaxuq._dynamics.narx.terms import Dictionary, candidates
@@ -34,6 +34,10 @@ from jaxuq._surrogates.surrogate import POOR_FIT
 _SUDDEN = 0.05
 """The share of its peak above which an excitation's first value counts as a jump. A new excitation
 is flagged only at twice this, so that those like the training ones never are."""
+
+_TOLERATED_SHARE, _FAR_OUTSIDE = 0.01, 10
+"""This share of free runs may extrapolate, as the tails of a large sample do; but none may reach
+this multiple of the training range."""
 
 _MAX_ORDER, _BLOCK = 10, 128
 """The limit on `max_lag`, which bounds the candidates, and the runs simulated at a time."""
@@ -253,15 +257,15 @@ class PCNARX(Printable):
         return (initial is None) & ~known & (u[..., 0] > 2 * _SUDDEN * u.max(axis=-1)).any()
 
     def _result(self, y: Array, sudden: Any) -> FreeRuns:
-        """The trajectories with their flags and status. It tolerates 1% of them extrapolating, as
-        the tails of a large sample do, but none at ten times the training range."""
+        """The trajectories with their flags and their status."""
         y = y.reshape(-1, y.shape[-1])
         size = self._recursion.amplitude(y)
         diverged, extrapolated = jnp.isnan(y[:, 0]), size > EXTRAPOLATION_LIMIT
+        too_strong = (extrapolated.mean() > _TOLERATED_SHARE) | (size > _FAR_OUTSIDE).any()
         code = first_status(
             (diverged, Status.UNSTABLE),
             (self.loo_error > POOR_FIT, Status.POOR_FIT),
-            ((extrapolated.mean() > 0.01) | (size > 10).any(), Status.STRONGER_THAN_RUNS),
+            (too_strong, Status.STRONGER_THAN_RUNS),
             (sudden, Status.SUDDEN_START),
         )
         times = self.step * np.arange(y.shape[1])

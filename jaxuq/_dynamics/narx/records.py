@@ -1,10 +1,76 @@
-"""Resampling the training signals to one time step, and scaling them."""
+"""The training signals of a NARX model: resampling and scaling them, and its errors on them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._dynamics.curves import STEP_TOLERANCE, Curve, is_even
-from jaxuq._dynamics.narx.free_run import Records
+from jaxuq._dynamics.narx.free_run import free_run
+from jaxuq._dynamics.narx.terms import Dictionary
+
+
+class Records(NamedTuple):
+    """The training signals, scaled to a largest magnitude of 1.
+
+    Attributes:
+        y: The outputs, `(n, T)`, padded with zeros.
+        u: The excitations, in the same shape.
+        lengths: The number of steps of each run, `(n,)`.
+        at_rest: Whether all the runs start from rest.
+    """
+
+    y: np.ndarray
+    u: np.ndarray
+    lengths: np.ndarray
+    at_rest: bool
+
+    def take(self, rows: AnyArray) -> "Records":
+        """The records of these `rows`."""
+        return Records(self.y[rows], self.u[rows], self.lengths[rows], self.at_rest)
+
+    def started(self, first: float | None) -> "Records":
+        """The records, simulated from rest with the first excitation multiplied by `first`. For
+        None, they are simulated from their own first outputs instead."""
+        u = np.c_[self.u[:, 0] * (first or 1.0), self.u[:, 1:]]
+        return self._replace(u=u, at_rest=bool(first))
+
+    def weights(self) -> np.ndarray:
+        """The weights `(n, T)` that make a run's sum of squared residuals its relative error."""
+        inside = np.arange(self.y.shape[1]) < self.lengths[:, None]
+        squares = self.y.var(axis=1, where=inside) * self.lengths
+        return inside / np.sqrt(squares + 1e-12 * squares.max())[:, None]
+
+    def initial(self, terms: Dictionary) -> np.ndarray:
+        """The outputs that a free run starts from, `(n, k)`, with k = 0 from rest."""
+        return self.y[:, : 0 if self.at_rest else terms.lags]
+
+    def errors(self, terms: Dictionary, theta: np.ndarray) -> np.ndarray:
+        """Each run's relative free-run error, `(n,)`. Above 1e6 it counts as diverged, and is
+        infinite."""
+        found = np.asarray(free_run(terms, theta, self.u, self.initial(terms)))
+        weights = self.weights()
+        with np.errstate(all="ignore"):
+            errors = (((found - self.y) * weights) ** 2).sum(axis=1, where=weights > 0)
+        return np.where(errors < 1e6, errors, np.inf)
+
+    def factors(self, terms: Dictionary) -> np.ndarray:
+        """Each run's one-step-ahead regression, compressed to the factor R of the QR factorisation
+        of its terms and target, `(n, p + 1, p + 1)`. The target is scaled to unit norm."""
+        size = len(terms.products) + 1
+        found = np.zeros((len(self.y), size, size))
+        for factor, y, u, n in zip(found, self.y, self.u, self.lengths, strict=True):
+            r = np.asarray(np.linalg.qr(terms.along(y[:n], u[:n]), mode="r"))
+            factor[: len(r)] = r / (np.linalg.norm(r[:, -1]) or 1.0)
+        return found
+
+
+def one_step_fits(factors: np.ndarray, columns: AnyArray) -> np.ndarray:
+    """Each run's least-squares coefficients of the terms `columns`, from `Records.factors`."""
+    selected = factors[..., columns]
+    norms = np.linalg.norm(selected, axis=1) + 1e-300
+    return (np.linalg.pinv(selected / norms[:, None], 1e-11) @ factors[..., -1:])[..., 0] / norms
 
 
 def resample_evenly(pairs: list[tuple[Curve, Curve]]) -> tuple[float, list[list[np.ndarray]]]:

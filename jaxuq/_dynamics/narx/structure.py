@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxuq._core.module import replace
-from jaxuq._dynamics.narx.free_run import Records, one_step_fits
+from jaxuq._dynamics.narx.records import Records, one_step_fits
 from jaxuq._dynamics.narx.terms import Dictionary
 
 _VALIDATION_RUNS, _MAX_TERMS, _MAX_STRUCTURES = 24, 24, 3

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxuq._dynamics.expander import Expander, Expansion
-from jaxuq._dynamics.narx.free_run import Records, free_run, one_step_fits
+from jaxuq._dynamics.narx.free_run import free_run
+from jaxuq._dynamics.narx.records import Records, one_step_fits
 from jaxuq._dynamics.narx.terms import Dictionary
 
 _STEPS, _MAX_UNKNOWNS, _BLOCK = 10, 1000, 32

@@ -22,8 +22,7 @@ pieces; and the most points added at an end of the grid, as a multiple of its ow
 
 
 def _grid(axis: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Extend `axis` to `low` and `high` with its end steps, or more coarsely if they are far
-    away."""
+    """Extend `axis` to `low` and `high` with its end steps, or coarser ones if they are far."""
 
     def offsets(gap: float, step: float) -> np.ndarray:
         count = (gap > step / 2) * min(int(np.ceil(gap / step)), _MAX_EXTENSION * len(axis))
@@ -120,15 +119,14 @@ class Aligned:
                 gaps = coefficients[:, near].mean(axis=(1, 2)) - one * mean.mean()
                 coefficients[:, piece] += gaps[:, None, None]
                 continue
+            # The ridge shrinks the gain towards 1 where the nearby mean is too small to measure it.
             ridge = 0.01 * np.mean(tail**2) + 1e-300
             gains = (coefficients[:, near] * mean).mean(axis=(1, 2)) + ridge * one
             coefficients[:, piece] = gains[:, None, None] / (np.mean(mean**2) + ridge) * tail
 
     def fit(self, expander: Expander, used: np.ndarray) -> tuple[Channel, np.ndarray]:
-        """Fit a channel to the `used` runs, and return it with its predictions of the other
-        runs."""
-        rows, covers, parts = np.flatnonzero(used), self.covers[used], []
-        members = []
+        """Fit a channel to the `used` runs. Return it, and its predictions of the others."""
+        rows, covers, parts, members = np.flatnonzero(used), self.covers[used], [], []
         floor = _DISCARDED_VARIANCE * self.curves[used].var(axis=0).mean()
         for piece in _pieces(covers):
             runs = rows[covers[:, piece].all(axis=1)]

@@ -26,9 +26,9 @@ from jaxuq._surrogates.kriging.likelihood import Observations
 from jaxuq._surrogates.kriging.predictor import Predictor
 from jaxuq._surrogates.kriging.search import SearchSpace, loss
 from jaxuq._surrogates.kriging.trends import read_trend
+from jaxuq._surrogates.plain import PlainSurrogate
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 from jaxuq._surrogates.runs import read_runs
-from jaxuq._surrogates.surrogate import Surrogate
 
 _CHAINS, _WARMUP = 4, 200
 """The number of chains, which R-hat compares, and the warm-up steps of each."""
@@ -62,12 +62,13 @@ class PredictorMixture(UncertainModel):
         return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 
-class BayesianKriging(Surrogate, Checked):
+class BayesianKriging(PlainSurrogate, Checked):
     """Kriging whose predictions include the uncertainty of its hyperparameters.
 
     With few runs the length scales are poorly known, and plain Kriging is overconfident. Here they
     are sampled by MCMC, with NumPyro's NUTS and its convergence diagnostics. Build it with
-    `BayesianKriging.fit`, a host-side driver; all other methods are pure.
+    `BayesianKriging.fit`, a host-side driver; all other methods are pure. Its `loo_residuals` are
+    averaged over the draws.
 
     Attributes:
         length_scales: The posterior draws, in the inputs' units, `(n_draws, *out, d)`.
@@ -85,8 +86,7 @@ class BayesianKriging(Surrogate, Checked):
     ess: AnyArray
     n_divergences: AnyArray
     _new_run_noise: Array
-    _loo_residuals: Array
-    _mixture: PredictorMixture
+    _model: PredictorMixture
 
     @classmethod
     def fit(
@@ -168,25 +168,17 @@ class BayesianKriging(Surrogate, Checked):
             ess=ess,
             n_divergences=diverged.sum(),
             _new_run_noise=base.rms(noises).reshape(shape),
-            _loo_residuals=residuals.reshape(runs.y.shape),
-            _mixture=PredictorMixture(predictor),
+            _residuals=residuals.reshape(runs.y.shape),
+            _model=PredictorMixture(predictor),
         )._warned()
 
     def predict(self, x: ArrayLike, *, include_noise: bool = False) -> Prediction:
         """The mean and standard deviation of the mixture over all draws. See `Kriging.predict`."""
-        return predict(self._mixture, self.names, x, self._new_run_noise if include_noise else 0.0)
-
-    @property
-    def loo_residuals(self) -> Array:
-        """The leave-one-out residuals, averaged over the draws, `(n, *out)`."""
-        return self._loo_residuals
-
-    def _lean(self) -> PredictorMixture:
-        return self._mixture
+        return predict(self._model, self.names, x, self._new_run_noise if include_noise else 0.0)
 
     def _summary(self) -> Summary:
         facts = self._run_facts() | {
-            "kernel": base.describe_kernel(self._mixture.draws.kernel),
+            "kernel": base.describe_kernel(self._model.draws.kernel),
             "draws": len(self.length_scales),
             "R-hat": self.r_hat,
             "effective samples": round(float(self.ess)),

@@ -76,10 +76,10 @@ def cross_correlation(
 def nuggets(kernel: Kernel, lengths: Array, data: Observations, ratio: Any, jitter: Any) -> Array:
     """The nugget of each observation, `(M,)`, which is added to the diagonal of R. It is the ratio
     of noise to process variance, plus a jitter that is relative to the diagonal."""
-    own = jnp.ones(1)
+    diagonal = jnp.ones(1)
     if data.per_point > 1:
-        own = jnp.concatenate([own, -kernel._derivatives_at_zero()[1] / lengths**2])
-    return ratio * data.noise + jitter * jnp.tile(own, len(data.x))
+        diagonal = jnp.concatenate([diagonal, -kernel._derivatives_at_zero()[1] / lengths**2])
+    return ratio * data.noise + jitter * jnp.tile(diagonal, len(data.x))
 
 
 def gram(kernel: Kernel, lengths: Array, data: Observations, ratio: Any, jitter: Any) -> Array:

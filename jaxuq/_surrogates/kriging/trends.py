@@ -73,16 +73,14 @@ class Monomials(Trend):
     def label(self) -> str:
         return _DEGREES[self.degree]
 
-    def _of(self, z: AnyArray, xp: Any) -> AnyArray:
+    def columns(self, x: Array, z: Array) -> Array:
+        xp = jnp if isinstance(z, jax.Array) else np
         i, j = np.triu_indices(z.shape[1] if self.degree == 2 else 0)
         parts = [xp.ones((len(z), 1)), z, z[:, i] * z[:, j]]
         return xp.concatenate(parts[: self.degree + 1], axis=1)
 
-    def columns(self, x: Array, z: Array) -> Array:
-        return self._of(z, jnp)
-
     def terms(self, varying: AnyArray) -> AnyArray:
-        return self._of(1.0 * varying[None], jnp if isinstance(varying, jax.Array) else np)[0]
+        return self.columns(varying[None], 1.0 * varying[None])[0]
 
 
 class BasisTrend(Trend):

@@ -13,7 +13,6 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key
 from jaxuq._core.result import Checked
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._models.pure import PureModel
 from jaxuq._numerics.kernels import Kernel
 from jaxuq._surrogates.kriging import fitting
 from jaxuq._surrogates.kriging.base import fitted_fields
@@ -26,11 +25,19 @@ from jaxuq._surrogates.surrogate import Surrogate
 
 
 class LowFidelityTrend(Trend):
-    """A trend of a constant and each standardised output of the low-fidelity `model`."""
+    """A trend of a constant and each standardised output of the low-fidelity model.
 
-    model: UncertainModel
+    Attributes:
+        model: The low-fidelity surrogate as a pure model.
+        shift: The mean of each of its flattened outputs at the high-fidelity points.
+        scale: Their standard deviations there.
+        variance: None if the model has a predictive variance, and otherwise a constant one.
+    """
+
+    model: Any
     shift: AnyArray
     scale: AnyArray
+    variance: AnyArray
     label = "low-fidelity model"
 
     def columns(self, x: Array, z: Array) -> Array:
@@ -39,24 +46,6 @@ class LowFidelityTrend(Trend):
 
     def terms(self, varying: AnyArray) -> AnyArray:
         return np.ones(1 + len(self.shift))
-
-
-class ConstantVariance(UncertainModel):
-    """A `model` that has no predictive variance, with a constant `variance`, `(*out,)`, instead."""
-
-    model: PureModel
-    variance: AnyArray
-
-    @property
-    def block_size(self) -> int:
-        return self.model.block_size
-
-    def rows(self, x: Array) -> Array:
-        return self.model.rows(x)
-
-    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
-        mean = self.rows(x)
-        return mean, jnp.broadcast_to(self.variance, mean.shape)
 
 
 class CoKrigingPredictor(UncertainModel):
@@ -68,8 +57,10 @@ class CoKrigingPredictor(UncertainModel):
     def factor(self) -> Array:
         """The factor ρ on the low-fidelity model, `(*out,)`."""
         process = self.process
-        own = jnp.diagonal(process.processes.coefficients[:, 1:, 0])
-        return (own * process.scales.scale[:, 0] / process.trend.scale).reshape(process.shape)
+        coefficients = jnp.diagonal(process.processes.coefficients[:, 1:, 0])
+        return (coefficients * process.scales.scale[:, 0] / process.trend.scale).reshape(
+            process.shape
+        )
 
     @property
     def block_size(self) -> int:
@@ -79,8 +70,9 @@ class CoKrigingPredictor(UncertainModel):
         return self.process.rows(x)
 
     def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
-        mean, variance = self.process.mean_and_variance(x)
-        return mean, variance + self.factor**2 * self.process.trend.model.mean_and_variance(x)[1]
+        (mean, variance), trend = self.process.mean_and_variance(x), self.process.trend
+        low = trend.model.mean_and_variance(x)[1] if trend.variance is None else trend.variance
+        return mean, variance + self.factor**2 * low
 
 
 class MultiFidelityKriging(Surrogate, Checked):
@@ -130,12 +122,12 @@ class MultiFidelityKriging(Surrogate, Checked):
         shared: dict[str, Any] = {"kernel": kernel, "on_invalid": on_invalid, "key": key}
         fit_low = functools.partial(Kriging.fit, inputs=inputs, noise="estimate", **shared)
         low = read_low(low, runs, Surrogate, fit_low)
-        if not isinstance(model := low._lean(), UncertainModel):
-            model = ConstantVariance(model, np.square(np.asarray(low.loo_residuals)).mean(axis=0))
+        has_variance = isinstance(model := low._lean(), UncertainModel)
+        variance = None if has_variance else np.square(low.loo_residuals).mean(axis=0)
         low_values = np.asarray(low(runs.x)).reshape(len(runs.x), -1)
         shift, spread = centre(low_values), low_values.std(axis=0)
         varying = spread > 1e-12 * np.abs(shift)
-        trend = LowFidelityTrend(model, shift, np.where(varying, spread, 1.0))
+        trend = LowFidelityTrend(model, shift, np.where(varying, spread, 1.0), variance)
         options = fitting.read_options(kernel, key=key)
         training = fitting.prepare(runs, options.kernel, trend, noise, None, False)
         training = training._replace(terms=np.c_[np.ones(len(shift)), np.diag(varying)])

@@ -38,4 +38,4 @@ declare("MonteCarloSampler", None, upgrades=[lambda state: state["sampling"]])
 declare("Sampler", sampler.Sampler, "n target_cv max_evaluations")
 declare("SubsetSimulation", subset.SubsetSimulation, "level_probability")
 
-transient(sampler.Source)
+transient(sampler.BlockSampler)

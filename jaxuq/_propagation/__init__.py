@@ -1,1 +1,1 @@
-"""How much does the output scatter?"""
+"""Uncertainty propagation: the moments and the distribution of a model's output."""

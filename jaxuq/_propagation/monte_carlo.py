@@ -31,6 +31,11 @@ error. Point i belongs to design i mod 16."""
 _KEPT_NUMBERS = 2**24
 """The most output values that are kept for quantiles and densities: 128 MiB."""
 
+_LARGE_KURTOSIS, _POINTS_PER_KURTOSIS = 10, 10
+"""The errors of n points are unreliable if their kurtosis exceeds 10 + n/10. The first term allows
+an ordinary heavy tail. A point with the share s of the variance adds n s² to the kurtosis, so one
+point with a third of the variance exceeds the second."""
+
 
 class SampleMoments(PropagationMethod):
     """The moments of a sample of `n` points: what `MonteCarlo` does in `propagate`.
@@ -48,10 +53,13 @@ class SampleMoments(PropagationMethod):
 
     @property
     def _replicates(self) -> int:
+        """The number of independent designs: 1 for random points, whose error needs no
+        replicates."""
         return 1 if self.method == "random" else REPLICATES
 
     def _plan(self, d: int) -> tuple[Stream, int, int]:
-        """The stream of each replicate, the number of blocks, and a replicate's points in each."""
+        """The point sequence of each replicate, the number of blocks, and the number of points that
+        one replicate has in a block."""
         each = -(-self.n // self._replicates)
         most = max(block_size(d, budget=2**18, smallest=1024) // self._replicates, 1)
         n_blocks = -(-each // most)
@@ -82,16 +90,19 @@ class SampleMoments(PropagationMethod):
 def _all_points(
     method: SampleMoments, source: Stream, inputs: Inputs, key: Array, n_blocks: int, size: int
 ) -> Array:
+    """The whole sample, `(n, d)`: the same points at which `_sample_model` runs a traceable
+    model."""
     x = jax.lax.map(lambda k: method._block(source, inputs, key, k, size), jnp.arange(n_blocks))
     return x.reshape(-1, len(inputs))[: method.n]
 
 
 @jax.jit
 def _from_outputs(method: SampleMoments, y: Array) -> OutputStatistics:
+    """The statistics of the outputs `(n, *out)` at `_all_points`."""
     padded = jnp.concatenate([y, y[: -method.n % method._replicates]])
-    frame = _frame(y)
-    sums = _power_sums(padded, np.arange(len(padded)) < method.n, frame, method._replicates)
-    return _statistics(method, sums, frame, y)
+    scaling = _centre_and_scale(y)
+    sums = _power_sums(padded, np.arange(len(padded)) < method.n, scaling, method._replicates)
+    return _statistics(method, sums, scaling, y)
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
@@ -104,6 +115,8 @@ def _sample_model(
     n_blocks: int,
     size: int,
 ) -> OutputStatistics:
+    """The statistics of a traceable model. The first blocks keep their outputs; the rest only add
+    to the sums, and are computed again for a gradient, so that memory stays bounded."""
     points = size * method._replicates
     shape = output_shape(model, len(inputs))
 
@@ -117,40 +130,42 @@ def _sample_model(
 
     n_kept = min(max(_KEPT_NUMBERS // (points * math.prod(shape)), 1), n_blocks)
     kept, valid = jax.lax.map(outputs, jnp.arange(n_kept))
-    frame = _frame(kept[0])
+    scaling = _centre_and_scale(kept[0])
 
     def add(sums: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-        return sums + _power_sums(*block, frame, method._replicates), None
+        return sums + _power_sums(*block, scaling, method._replicates), None
 
     sums, _ = jax.lax.scan(add, jnp.zeros((4, method._replicates, *shape)), (kept, valid))
     if n_kept < n_blocks:
         more = jax.checkpoint(lambda sums, k: add(sums, outputs(k)), prevent_cse=False)
         sums, _ = jax.lax.scan(more, sums, jnp.arange(n_kept, n_blocks))
-    return _statistics(method, sums, frame, kept.reshape(-1, *shape)[: method.n])
+    return _statistics(method, sums, scaling, kept.reshape(-1, *shape)[: method.n])
 
 
-def _frame(y: Array) -> tuple[Array, Array]:
-    """A rough centre and scale. Sums of powers about them neither cancel nor overflow."""
+def _centre_and_scale(y: Array) -> tuple[Array, Array]:
+    """A rough centre and scale of the outputs. Sums of powers of the standardised outputs neither
+    cancel nor overflow."""
     y = jax.lax.stop_gradient(y)
     centre = y[0] + (y - y[0]).mean(axis=0)
     scale = jnp.abs(y - centre).max(axis=0)
     return centre, jnp.where(scale > 0, scale, 1.0)
 
 
-def _power_sums(y: Array, valid: AnyArray, frame: tuple[Array, Array], replicates: int) -> Array:
+def _power_sums(y: Array, valid: AnyArray, scaling: tuple[Array, Array], replicates: int) -> Array:
     """The sums of the first four powers for each replicate, `(4, replicates, *out)`."""
-    z = jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), (y - frame[0]) / frame[1], 0.0)
+    z = jnp.where(valid.reshape(-1, *[1] * (y.ndim - 1)), (y - scaling[0]) / scaling[1], 0.0)
     z = z.reshape(-1, replicates, *y.shape[1:])
     return jnp.stack([(z**k).sum(axis=0) for k in range(1, 5)])
 
 
 def _statistics(
-    method: SampleMoments, sums: Array, frame: tuple[Array, Array], samples: Array
+    method: SampleMoments, sums: Array, scaling: tuple[Array, Array], samples: Array
 ) -> OutputStatistics:
+    """The moments, their standard errors and the status, from the sums of `_power_sums`."""
     from scipy.special import stdtrit
 
     n, r = float(method.n), method._replicates
-    centre, scale = frame
+    centre, scale = scaling
     a1, a2, a3, a4 = sums.sum(axis=1) / n
     m2 = a2 - a1**2
     m3 = a3 - 3 * a1 * a2 + 2 * a1**3
@@ -169,13 +184,12 @@ def _statistics(
     m2 = jnp.where(defined, m2, 1.0)
     mean_error = scale * safe_sqrt(mean_variance)
     half_width = float(stdtrit((n if r == 1 else r) - 1, 0.975)) * mean_error
+    dominated = defined & (m4 / m2**2 > _LARGE_KURTOSIS + n / _POINTS_PER_KURTOSIS)
     return OutputStatistics(
         n_evaluations=method.n,
         n_gradients=0,
         _code=first_status(
-            (~jnp.isfinite(a2), Status.NOT_FINITE),
-            # A point with the share s of the variance adds n s² to the kurtosis.
-            (~defined.any() | (defined & (m4 / m2**2 > 10 + n / 10)), Status.RARE_EVENTS),
+            (~jnp.isfinite(a2), Status.NOT_FINITE), (~defined.any() | dominated, Status.RARE_EVENTS)
         ),
         method="Monte Carlo" if r == 1 else f"Monte Carlo ({method.method})",
         mean=mean,

@@ -32,16 +32,20 @@ _TOLERANCE = 0.25
 """The largest root-mean-square remainder that counts as converged, as a share of the std."""
 
 _COPULA_POINTS = 2**14
+"""The Sobol' points that give the second-order variance of dependent inputs. They evaluate only the
+polynomial, and cost no model runs."""
 
 
 class Taylor(PropagationMethod):
     """The mean and standard deviation of the model's Taylor polynomial at the inputs' mean.
 
-    Derivatives come from autodiff; for a `BlackBox`, from its `gradient` or central differences.
-    The second order uses the inputs' skewness and kurtosis, so it is exact for a quadratic model.
+    This is the perturbation method. Derivatives come from automatic differentiation; for a
+    `BlackBox`, from its `gradient` or central differences. The second order uses the inputs'
+    skewness and kurtosis, so it is exact for a quadratic model. For a JAX model the method is a
+    pure function.
 
     Args:
-        order: 1 or 2.
+        order: The order of the expansion, 1 or 2.
         n_checks: Further runs, on a Latin hypercube, that measure the remainder. Its root mean
             square bounds the errors of the mean and the std. If it exceeds a quarter of the std,
             the result has not converged.
@@ -75,7 +79,7 @@ class Taylor(PropagationMethod):
 
 
 def check_variances(inputs: Inputs, method: str) -> None:
-    """Refuse an input without one."""
+    """Refuse inputs without a finite variance, naming the `method` that needs one."""
     std = inputs.std
     for i in [] if is_traced(std) else np.flatnonzero(~np.isfinite(std)):
         raise InvalidValueError(
@@ -90,6 +94,7 @@ def derivatives_at_mean(model: Model, inputs: Inputs, order: int) -> Derivatives
 
 @functools.partial(jax.jit, static_argnums=2)
 def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
+    """`derivatives_at_mean` for a traceable model, by automatic differentiation."""
     random = np.array(inputs.random_indices, int)
     mean, std = inputs.mean, inputs.std[random]
 
@@ -105,6 +110,7 @@ def _by_autodiff(model: PureModel, inputs: Inputs, order: int) -> Derivatives:
 
 
 def _by_differences(model: Model, inputs: Inputs, order: int) -> Derivatives:
+    """`derivatives_at_mean` for a black box, from its gradient or by central differences."""
     random = inputs.random_indices
     mean, std = np.asarray(inputs.mean), np.asarray(inputs.std)
     axes = np.diag(std)[random]
@@ -118,15 +124,15 @@ def _by_differences(model: Model, inputs: Inputs, order: int) -> Derivatives:
     return differentiate(lambda z: model.values(mean + z @ axes), given, k, order, resolution)
 
 
-def _shape_moments(law: Marginal) -> tuple[Array, Array]:
-    """Skewness and excess kurtosis."""
-    _, x, weights = law._rule()
-    z = (x - law.mean) / law.std
+def _shape_moments(marginal: Marginal) -> tuple[Array, Array]:
+    """The marginal's skewness and excess kurtosis, by quadrature."""
+    _, x, weights = marginal._rule()
+    z = (x - marginal.mean) / marginal.std
     return expectation(z**3, weights), expectation(z**4, weights) - 3
 
 
 def _quadratic(z: Array, matrix: Array) -> Array:
-    """zᵀ M z/2 for points `(n, k)` and matrices `(*out, k, k)`, of shape `(n, *out)`."""
+    """The quadratic form zᵀ M z/2, `(n, *out)`, for points `(n, k)` and matrices `(*out, k, k)`."""
     return jax.lax.map(lambda row: matrix @ row @ row / 2, z, batch_size=min(len(z), 256))
 
 
@@ -140,6 +146,8 @@ def _statistics(
     design: Any,
     key: Array,
 ) -> OutputStatistics:
+    """The moments of the Taylor polynomial, with its remainder at the runs `x`, `y` as their
+    error."""
     mean, g, h = derivatives[:3]
     random = np.array(inputs.random_indices, int)
     centre, std = inputs.mean[random], inputs.std[random]
@@ -171,10 +179,10 @@ def _statistics(
             normal = (jnp.linalg.cholesky(correlation) @ u[random]).T
             variance += polynomial(true).var(axis=0) - polynomial(normal).var(axis=0)
 
-    spread, error = safe_sqrt(variance), safe_sqrt(jnp.mean(remainder**2, axis=0))
+    output_std, error = safe_sqrt(variance), safe_sqrt(jnp.mean(remainder**2, axis=0))
     code = first_status(
-        (~jnp.isfinite(spread + error), Status.NOT_FINITE),
-        ((error > _TOLERANCE * spread) & varies(error, mean), Status.TOO_NONLINEAR),
+        (~jnp.isfinite(output_std + error), Status.NOT_FINITE),
+        ((error > _TOLERANCE * output_std) & varies(error, mean), Status.TOO_NONLINEAR),
     )
     return OutputStatistics(
         n_evaluations=derivatives.n_evaluations + method.n_checks,
@@ -182,7 +190,7 @@ def _statistics(
         _code=code,
         method=f"Taylor expansion of order {method.order}",
         mean=mean,
-        std=spread,
+        std=output_std,
         skewness=None,
         kurtosis=None,
         mean_error=error,

@@ -1,1 +1,1 @@
-"""How likely is failure?"""
+"""Reliability analysis: the probability that a limit state is at most 0."""

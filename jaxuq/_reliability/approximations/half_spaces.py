@@ -1,7 +1,7 @@
-"""The probability of a union or an intersection of half-spaces α·u ≥ β.
+"""The probability of a union or an intersection of half-spaces α·u ≥ β, for system reliability.
 
 Both are integrals over fixed quasi-random points. They keep their relative accuracy in the tails,
-allow more planes than dimensions, and have a right first derivative.
+allow more planes than dimensions, and have a correct first derivative.
 """
 
 import functools
@@ -18,35 +18,54 @@ from jaxuq._core.keys import as_key
 from jaxuq._inputs.sequences import stream
 from jaxuq._numerics.special import LOG_HALF, log1mexp, log_ndtr, normal_score
 
+LARGEST_INDEX = 37.0
+"""The largest β whose Φ(−β) is safely above underflow. It stands for a plane that is out of
+reach."""
+
 _SMALLEST_PIVOT = 0.01
-"""Planes that depend on the others are blurred by this much, to keep the integrand smooth."""
+"""Planes that are linearly dependent on the others get this conditional standard deviation, which
+keeps the integrand smooth."""
+
+_LINES_FOR_POINTS, _LINES_FOR_SYSTEMS, _GENZ_POINTS = 64, 4096, 2**14
+"""The sizes of the quasi-random integrals. The design points of one limit state lie apart, so their
+planes overlap little and need few lines; the components of a system may overlap much."""
+
+_TIE_BREAK = 1e-7
+"""Of two identical planes, the first leads by this distance, so that their region counts once."""
+
+_NEGLIGIBLE_OVERLAP = 1e-4
+"""Planes that share less than this part of their probability count as disjoint. Their union is then
+a plain sum, which has derivatives of every order."""
 
 
 @functools.lru_cache(maxsize=8)
 def _unit_points(d: int, n: int) -> np.ndarray:
+    """The first `n` points of a fixed Halton sequence in the unit cube, as columns `(d, n)`."""
     return stream("halton", d, n).points(as_key(0), np.arange(n))
 
 
 def index_of(log_pf: Array) -> Array:
-    """−Φ⁻¹(Pf)."""
+    """The generalised reliability index −Φ⁻¹(Pf), from log Pf."""
     return -normal_score(log_pf, log1mexp(log_pf))
 
 
 def lower_ends(alpha: Array, beta: Array, valid: Array, own: Array, v: Array) -> Array:
-    """Where the lines v + tα enter the region in which plane `own` is exceeded by the most.
+    """The positions t, `(n,)`, at which the lines v + tα enter the region of their plane `own`.
 
-    These regions split space among the planes. `v` is `(k, n)`, normal to its plane's α, and `own`
-    is `(n,)` or one index.
+    The region of a plane is where α·u − β is larger for it than for any other `valid` plane, so the
+    regions partition the space. The points `v`, `(k, n)`, are orthogonal to the α of their plane,
+    and `own` is `(n,)` or one index.
     """
     own = jnp.atleast_1d(own)
     others = np.arange(len(beta))[:, None]
-    lead = alpha @ v + beta[own] - beta[:, None] + 1e-7 * jnp.sign(own - others)
+    lead = alpha @ v + beta[own] - beta[:, None] + _TIE_BREAK * jnp.sign(own - others)
     ends = lead / jnp.maximum(1 - alpha @ alpha[own].T, 1e-12)
     return jnp.where(valid[:, None] & (others != own), ends, -jnp.inf).max(axis=0)
 
 
-def log_union(alpha: Array, beta: Array, valid: AnyArray, n: int) -> Array:
-    """The log probability beyond any `valid` plane, from `n` lines normal to each."""
+def _log_union(alpha: Array, beta: Array, valid: AnyArray, n: int) -> Array:
+    """The log probability of the union of the `valid` half-spaces, by line sampling with `n` lines
+    normal to each plane. `alpha` is `(P, k)`, and `beta` and `valid` are `(P,)`."""
     from scipy.special import ndtri
 
     alone = log_ndtr(-beta)
@@ -66,29 +85,51 @@ def log_union(alpha: Array, beta: Array, valid: AnyArray, n: int) -> Array:
     shares = jax.lax.map(log_share, np.arange(len(beta)), batch_size=min(len(beta), 8))
     total = jax.nn.logsumexp(jnp.where(valid, alone + shares, -jnp.inf))
     overlap = jax.nn.logsumexp(jnp.where(valid, alone, -jnp.inf)) - total
-    # The sum over lines may pass the probability that the likeliest plane leaves.
+    # The union is at least as probable as any one plane, and at most certain.
     total = jnp.clip(total, jnp.where(valid, alone, -jnp.inf).max() - 1e-9, -1e-300)
-    return first_order_only(total, overlap > 1e-4)
+    return first_order_only(total, overlap > _NEGLIGIBLE_OVERLAP)
 
 
-def log_series(alpha: Array, beta: Array, valid: AnyArray) -> Array:
-    """`log_union` for the planes `(G, P)` of G components. If one fails at the origin, it is the
-    probability of safety that must be accurate, and that is an intersection."""
-    first = jnp.where(valid[:, 0], beta[:, 0], 37.0)
+def log_system(alpha: Array, beta: Array, valid: AnyArray, origin_fails: Array) -> Array:
+    """The log failure probability of a linearised system.
+
+    The system is a series of G groups, each with P design points, at each of which c components
+    fail together. Either G or c is 1.
+
+    Args:
+        alpha: The unit normals of the tangent planes, `(G, P, c, k)`.
+        beta: Their signed distances from the origin, `(G, P, c)` or, if c is 1, `(G, P)`.
+        valid: Which of the design points count, `(G, P)`.
+        origin_fails: For a single limit state, whether the origin lies in the failure domain.
+    """
+    n_groups, _, c, k = alpha.shape
+    if c > 1:
+        each = jax.lax.map(lambda planes: _log_intersection(*planes), (alpha[0], beta[0]))
+        return jnp.minimum(jax.nn.logsumexp(jnp.where(valid[0], each, -jnp.inf)), -1e-300)
+    alpha, beta = alpha[:, :, 0], beta.reshape(valid.shape)
+    if n_groups == 1:
+        # If the origin fails, it is the safe regions that lie beyond the planes.
+        side = jnp.where(origin_fails, -1.0, 1.0)
+        beyond = _log_union(alpha[0], side * beta[0], valid[0], _LINES_FOR_POINTS)
+        return jnp.where(origin_fails, log1mexp(beyond), beyond)
+    # If a component fails at the origin, it is the probability of survival that must be accurate,
+    # and that is an intersection.
+    first = jnp.where(valid[:, 0], beta[:, 0], LARGEST_INDEX)
     return jax.lax.cond(
         first.min() < 0,
-        lambda: log1mexp(log_intersection(alpha[:, 0], -first)),
-        lambda: log_union(alpha.reshape(beta.size, -1), beta.ravel(), valid.ravel(), 4096),
+        lambda: log1mexp(_log_intersection(alpha[:, 0], -first)),
+        lambda: _log_union(alpha.reshape(-1, k), beta.ravel(), valid.ravel(), _LINES_FOR_SYSTEMS),
     )
 
 
-def log_intersection(alpha: Array, beta: Array, n: int = 2**14) -> Array:
-    """The log probability beyond every plane, by Genz's (1992) separation of variables."""
-    m = len(beta)
+def _log_intersection(alpha: Array, beta: Array) -> Array:
+    """The log probability of the intersection of the half-spaces, by Genz's (1992) separation of
+    variables. `alpha` is `(c, k)`, and `beta` is `(c,)`."""
+    m, n = len(beta), _GENZ_POINTS
     order = jnp.argsort(-beta)
     alpha, beta = alpha[order], beta[order]
     is_implied = jnp.tril(alpha @ alpha.T > 1 - _SMALLEST_PIVOT**2, -1).any(axis=1)
-    beta = jnp.where(is_implied, -37.0, beta)
+    beta = jnp.where(is_implied, -LARGEST_INDEX, beta)
     log_points = np.log(_unit_points(m, n))
 
     def condition(carry: Any, i: Array) -> tuple[Any, None]:

@@ -11,29 +11,40 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks, flow
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, namespace
+from jaxuq._core.arrays import ArrayLike, as_floats, namespace
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.result import Result, Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._reliability.approximations import design_points
-from jaxuq._reliability.approximations.estimate import importance_factors
+from jaxuq._reliability.approximations.estimate import importance_factors, nan_unless_converged
 from jaxuq._reliability.approximations.form import FORM
-from jaxuq._reliability.approximations.search import Goal, Lanes, Limits, search
+from jaxuq._reliability.approximations.half_spaces import LARGEST_INDEX
+from jaxuq._reliability.approximations.options import START_RADIUS
+from jaxuq._reliability.approximations.search import Goal, Searches, search
 from jaxuq._reliability.limit_state import LimitState, as_limit_state, compiled_if_possible
+
+_LOWER = 0.01
+"""A point inside the sphere refutes the solution if its value is lower by this many gradient
+lengths. Less may be the error of the search."""
+
+_ON_SPHERE = 1.001
+"""A NaN within this multiple of the radius spoils the result, since a search ends just off the
+sphere."""
 
 
 class PerformanceMeasure(Result):
     """The result of `inverse_form`. If a search fails, every number is NaN.
 
     Attributes:
-        names: The inputs.
-        beta: The index that was asked for, `(*out,)`.
+        names: The names of the inputs.
+        beta: The target reliability index, `(*out,)`.
         margin: The value for which `g - margin` has that index, `(*out,)`: the first-order
             Φ(−β) quantile of g. It is positive where g is more reliable than asked.
-        design_point: Where g takes that value, `(*out, d)`.
-        importance_factors: As in `DesignPointEstimate`, `(*out, d)`.
-        residual: How far the searches ended from optimality, in normal space.
+        design_point: The point at which g takes that value, `(*out, d)`.
+        importance_factors: Each input's share in the variance of the linearised limit state there,
+            `(*out, d)`, as in `DesignPointEstimate`.
+        residual: How far the searches ended from optimality, in standard normal space.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -58,17 +69,17 @@ class PerformanceMeasure(Result):
 def inverse_form(
     g: Callable[..., Any], inputs: Inputs, method: FORM | None = None, *, beta: ArrayLike
 ) -> PerformanceMeasure:
-    """The lowest value of each component of `g` on the sphere of radius `beta` in normal space
-    (Tu, Choi & Park 1999); or the highest, for a negative `beta`.
+    """Inverse FORM, or the performance measure approach (Tu, Choi & Park 1999).
 
-    For a JAX model it is pure, and differentiable to any order in `beta`, the laws and whatever
-    `g` closes over.
+    It finds the lowest value of each component of `g` on the sphere of radius `beta` in standard
+    normal space, or the highest for a negative `beta`. For a JAX model it is a pure function, and
+    differentiable to any order in `beta`, the inputs' parameters and whatever `g` closes over.
 
     Args:
-        g: A function of one point, a surrogate or a `BlackBox`.
-        inputs: The law of the point.
+        g: The limit state: a function of one point, a surrogate or a `BlackBox`.
+        inputs: The joint distribution of the inputs.
         method: A `FORM`, for the options of the search.
-        beta: One index, or one for each component. It must not be 0.
+        beta: One reliability index, or one for each component. It must not be 0.
 
     Examples:
         >>> inputs = uq.Inputs({"R": uq.Normal(30, 3), "S": uq.Normal(10, 4)})
@@ -80,41 +91,34 @@ def inverse_form(
     state, beta = as_limit_state(g, inputs, "series"), as_floats(beta, "beta")
     size = namespace(beta).abs(beta)
     message = "`beta` must lie between -37 and 37, and not be 0; got {}."
-    beta = checks.require(beta, (size > 0) & (size <= 37), message)
+    beta = checks.require(beta, (size > 0) & (size <= LARGEST_INDEX), message)
     state._require_known("Inverse FORM on", beta, cure="Use a surrogate.")
     return _inverse(method, state, beta)._warned()
 
 
-def lowest(
-    state: LimitState, beta: AnyArray, starts: AnyArray, limits: Limits
-) -> tuple[tuple[Array, ...], Array, Array]:
-    """For the indices `(m,)` and starts `(m, S, k)`: each component's point, normal, margin,
-    gradient length and residual; the evaluations and gradients spent; and a status code."""
-    goal = Goal(np.arange(len(beta))[:, None], jnp.sign(beta), jnp.abs(beta))
-    lanes, spent = search(state, goal, starts, limits)
-    *best, code = _judge(lanes, goal, limits.tolerance)
-    return tuple(best), spent, code
-
-
 @jax.jit
-def _judge(lanes: Lanes, goal: Goal, tolerance: Array) -> tuple[Array, ...]:
-    size, radius = jnp.linalg.norm(lanes.u, axis=-1), goal.radius[:, None]
+def _select_points(searches: Searches, goal: Goal, tolerance: Array) -> tuple[Any, ...]:
+    """For each component, the best point with its unit normal and margin; then the residuals, and a
+    status code. A search has failed if it ended inside the sphere at a clearly lower value."""
+    size, radius = jnp.linalg.norm(searches.u, axis=-1), goal.radius[:, None]
     # The search ends just off the sphere, which a linear term makes up for.
-    values = lanes.values[..., 0] - lanes.lengths[..., 0] * (radius - size)
-    ended = lanes.residual <= tolerance
-    found = design_points.best_lanes(lanes, goal, ended, values, 1)
+    values = searches.values[..., 0] - searches.lengths[..., 0] * (radius - size)
+    ended = searches.residual <= tolerance
+    found = design_points.best_searches(searches, goal, ended, values, 1)
     best, length = jnp.where(ended, values, jnp.inf).min(axis=1), found.lengths[:, 0, 0]
-    lower = (size <= radius) & (lanes.values[..., 0] < (best - 0.01 * length)[:, None])
+    lower = (size <= radius) & (searches.values[..., 0] < (best - _LOWER * length)[:, None])
     code = first_status(
-        (lanes.nearest_nan <= 1.001 * radius, Status.NOT_FINITE),
+        (searches.nearest_nan <= _ON_SPHERE * radius, Status.NOT_FINITE),
         (~found.valid | lower, Status.NO_DESIGN_POINT),
     )
-    return found.u[:, 0], found.alpha[:, 0, 0], goal.signs * best, length, found.residual, code
+    return (found.u[:, 0], found.alpha[:, 0, 0], goal.signs * best), found.residual, code
 
 
 @jax.custom_jvp
-def _solution(state: LimitState, beta: Array, component: Array, known: Any) -> tuple[Array, ...]:
-    return known
+def _solution(state: LimitState, beta: Array, component: Array, solution: Any) -> tuple[Array, ...]:
+    """One component's point, unit normal and margin. Its derivative rule makes them follow `state`
+    and `beta`, by the implicit function theorem on u = β α(u)."""
+    return solution
 
 
 @_solution.defjvp
@@ -139,6 +143,7 @@ def _(primals: Any, tangents: Any) -> Any:
 
 @compiled_if_possible
 def _inverse(method: FORM, state: LimitState, beta: Array) -> PerformanceMeasure:
+    """Run inverse FORM, as one compiled program if the model is traceable."""
     fixed, method = flow.frozen((state, method))
     shape = design_points.at_origin(fixed).shape
     if beta.shape not in ((), shape):
@@ -147,32 +152,35 @@ def _inverse(method: FORM, state: LimitState, beta: Array) -> PerformanceMeasure
         )
     beta, m = jnp.broadcast_to(beta, shape).ravel(), math.prod(shape)
     target, starts = flow.frozen(beta), method._starts(fixed)
-    scale = jnp.ones(m) if method.starts is not None else jnp.abs(target) / 3
-    best, spent, code = lowest(fixed, target, scale[:, None, None] * starts, method._limits(fixed))
-    known = best[:3]
+    scale = jnp.ones(m) if method.starts is not None else jnp.abs(target) / START_RADIUS
+    goal = Goal(np.arange(m)[:, None], jnp.sign(target), jnp.abs(target))
+    limits = method._limits(fixed)
+    searches, spent = search(fixed, goal, scale[:, None, None] * starts, limits)
+    solution, residual, code = _select_points(searches, goal, limits.tolerance)
     if state.traceable:
-        known = jax.vmap(_solution, (None, 0, 0, 0))(state, beta, jnp.arange(m), known)
-    spent = spent + np.array([not state.traceable, 0])
-    return _report(state._without_model(), beta.reshape(shape), known, best[4], spent, code)
+        solution = jax.vmap(_solution, (None, 0, 0, 0))(state, beta, jnp.arange(m), solution)
+    else:  # The run at the origin gave only the output's shape, for which JAX needs no run.
+        spent = spent + np.array([1, 0])
+    return _report(state._without_model(), beta.reshape(shape), solution, residual, spent, code)
 
 
 @jax.jit
 def _report(
-    state: LimitState, beta: Array, known: Any, residual: Array, spent: Array, code: Array
+    state: LimitState, beta: Array, solution: Any, residual: Array, spent: Array, code: Array
 ) -> PerformanceMeasure:
-    u, alpha, margin = known
-    spoilt = jnp.where(code == int(Status.CONVERGED), 1.0, jnp.nan)
-    factors = jax.vmap(importance_factors, (None, 0, 0))(
-        state.inputs, *map(state._insert_constants, (u, alpha))
-    )
+    """The result for these solutions, which is NaN unless `code` says that they converged."""
+    u, alpha, margin = solution
+    nan_if_failed = nan_unless_converged(code)
+    at_point = map(state._insert_constants, (u, alpha))
+    factors = jax.vmap(importance_factors, (None, 0, 0))(state.inputs, *at_point)
     return PerformanceMeasure(
         _code=code,
         n_evaluations=spent[0],
         n_gradients=spent[1],
         names=state.inputs.names,
         beta=beta,
-        margin=margin.reshape(beta.shape) * spoilt,
-        design_point=state._physical(u.T).reshape(*beta.shape, -1) * spoilt,
-        importance_factors=factors.reshape(*beta.shape, -1) * spoilt,
+        margin=margin.reshape(beta.shape) * nan_if_failed,
+        design_point=state._physical(u.T).reshape(*beta.shape, -1) * nan_if_failed,
+        importance_factors=factors.reshape(*beta.shape, -1) * nan_if_failed,
         residual=residual.max(),
     )

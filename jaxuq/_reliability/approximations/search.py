@@ -1,12 +1,12 @@
 """Searches for design points, many at a time.
 
-Each lane is a sequential quadratic programme (Nocedal & Wright 2006, chapter 18) with a damped
-BFGS matrix. Its first step is that of Hasofer, Lind, Rackwitz and Fiessler; later ones learn the
-curvature, and backtrack on an augmented Lagrangian. The limit state enters only through unit
-normals and distances, so its scale is immaterial.
+Each search is sequential quadratic programming (Nocedal & Wright 2006, chapter 18) with a damped
+BFGS matrix. Its first step is the HL-RF step of Hasofer, Lind, Rackwitz and Fiessler. Later steps
+use the estimated curvature, and backtrack on an augmented Lagrangian. The limit state enters only
+through unit normals and distances, so its scale does not matter.
 
-A lane follows c components: one, or all those of a parallel system. G groups of S lanes each
-follow the same components from different starts.
+A search follows c components: one, or all those of a parallel system. There are G groups of S
+searches, and those of a group follow the same components from different starts.
 """
 
 from typing import Any, NamedTuple
@@ -21,23 +21,46 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._reliability.limit_state import LimitState
 
 FARTHEST = 40.0
-"""Φ(−β) underflows before this."""
+"""A search stops at this distance from the origin, since Φ(−β) underflows before it."""
 
-_LONGEST_STEP, _SHORTEST_SHARE = 4.0, 1e-4
+_LONGEST_STEP = 4.0
+"""The longest step in standard normal space. Where the limit state is nearly flat, a full HL-RF
+step would leap far into the tails."""
+
+_BACKTRACKING, _SHORTEST_STEP = 0.4, 1e-4
+"""A rejected step is shortened by the first factor. A search gives up when the step falls to the
+second share of its first length, as it does at a kink or in noise."""
+
 _SAME_POINT = 0.3
+"""Searches that come this close are heading for one design point, so only the better one goes
+on."""
+
 _PENALTY = 3.0
+"""The penalty of the augmented Lagrangian. The constraints are distances in standard normal space,
+so one value suits limit states of any scale."""
+
+_DAMPING = 0.2
+"""Powell's (1978) bound on the curvature of a step, as a share of the predicted one. It keeps the
+BFGS matrix positive definite."""
+
+_SWEEPS = 200
+"""The Gauss-Seidel sweeps for the multipliers of a parallel system, which converge slowly if its
+components are nearly parallel."""
+
 _MOST_MATRIX_ENTRIES = 3e7
-"""Beyond this the curvature is not learnt, as its matrices would fill the memory."""
+"""Beyond this many entries the BFGS matrices would fill the memory, so every step is an HL-RF
+step."""
 
 
 class Goal(NamedTuple):
-    """What to search for.
+    """The optimisation problem that each group of searches solves.
 
     Attributes:
-        components: Those of each group, `(G, c)`.
-        signs: The factor on them, `(G,)`.
-        radius: None, for the nearest point where they are all at most 0. Otherwise the search is
-            for their lowest value on the sphere of this radius, `(G,)`.
+        components: The indices of the components that each group follows, `(G, c)`.
+        signs: The factor, 1 or −1, on each group's components, `(G,)`.
+        radius: None for FORM, which seeks the nearest point where the signed components are all at
+            most 0. For inverse FORM, the radii `(G,)` of the spheres on which their lowest value is
+            sought.
     """
 
     components: AnyArray
@@ -46,7 +69,14 @@ class Goal(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When to stop, and the step of a black box's differences."""
+    """The settings of a search.
+
+    Attributes:
+        tolerance: The residual at which a search has converged.
+        max_iterations: The most trial points of one search.
+        step: The step of finite differences, for a model without a gradient.
+        max_evaluations: The most model evaluations of all searches together.
+    """
 
     tolerance: Any
     max_iterations: Any
@@ -54,21 +84,22 @@ class Limits(NamedTuple):
     max_evaluations: Any
 
 
-class Lanes(NamedTuple):
-    """The searches, on the leading axes `(G, S)`.
+class Searches(NamedTuple):
+    """The state of the searches. Every field has the leading axes `(G, S)`.
 
     Attributes:
-        u: The point, `(k,)`.
+        u: The current point, `(k,)`.
         values: The signed components there, `(c,)`.
         normals: Their unit gradients, `(c, k)`.
         lengths: The lengths of their gradients, `(c,)`.
-        multipliers: Of the constraints, `(c,)`.
-        move: The next step in full, `(k,)`.
-        share: How much of it to try.
-        inverse: The inverse BFGS matrix, `(k, k)`.
-        residual: The distance from optimality, in normal space.
-        running: Whether it goes on.
-        merged: Whether it met a search that was further ahead.
+        multipliers: The Lagrange multipliers of the constraints, `(c,)`.
+        direction: The next step at its full length, `(k,)`.
+        step_size: The share of that step to try.
+        inverse_hessian: The BFGS approximation for the Lagrangian, `(k, k)`; None without BFGS.
+        residual: The violation of the optimality conditions, as a distance in standard normal
+            space.
+        running: Whether the search goes on.
+        merged: Whether it stopped because it met a search with a smaller residual.
         nearest: The least radius at which it saw all its components at most 0.
         nearest_nan: The least radius at which it saw a NaN.
     """
@@ -78,9 +109,9 @@ class Lanes(NamedTuple):
     normals: Array
     lengths: Array
     multipliers: Array
-    move: Array
-    share: Array
-    inverse: Any
+    direction: Array
+    step_size: Array
+    inverse_hessian: Any
     residual: Array
     running: Array
     merged: Array
@@ -89,7 +120,8 @@ class Lanes(NamedTuple):
 
 
 def unit(vectors: Array) -> tuple[Array, Array]:
-    """The directions and the lengths of vectors on the last axis, whose squares may underflow."""
+    """The directions and the lengths of the vectors on the last axis. They are scaled first, since
+    their squares may underflow."""
     size = jax.lax.stop_gradient(jnp.abs(vectors).max(axis=-1, keepdims=True))
     scaled = vectors / size
     length = jnp.sqrt(_dot(scaled, scaled))[..., None]
@@ -100,25 +132,30 @@ def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1)
 
 
-def _programme(u: Array, values: Array, lengths: Array, radius: Any) -> tuple[Array, Array]:
-    """The objective and the constraints of a lane."""
+def _objective_and_constraints(
+    u: Array, values: Array, lengths: Array, radius: Any
+) -> tuple[Array, Array]:
+    """The objective and the constraints (at most 0) of one search: |u|²/2 and the components for
+    FORM, or the component and the sphere for inverse FORM."""
     if radius is None:
         return _dot(u, u) / 2, values / lengths
     return radius * values[0] / lengths[0], ((_dot(u, u) - radius**2) / (2 * radius))[None]
 
 
-def _gradients(u: Array, normals: Array, radius: Any) -> tuple[Array, Array]:
-    """The gradients of `_programme`."""
+def _problem_gradients(u: Array, normals: Array, radius: Any) -> tuple[Array, Array]:
+    """The gradients of the objective, `(k,)`, and of the constraints, `(c, k)`."""
     return (u, normals) if radius is None else (radius * normals[0], u[None] / radius)
 
 
 def _lagrangian_slope(u: Array, normals: Array, multipliers: Array, radius: Any) -> Array:
-    objective, constraints = _gradients(u, normals, radius)
+    """The gradient of the Lagrangian, `(k,)`."""
+    objective, constraints = _problem_gradients(u, normals, radius)
     return objective + (multipliers[:, None] * constraints).sum(axis=0)
 
 
 def _multipliers(matrix: Array, target: Array, guess: Array) -> Array:
-    """The λ ≥ 0 that minimises λᵀMλ/2 − λᵀtarget."""
+    """The λ ≥ 0 that minimises λᵀMλ/2 − λᵀtarget, by projected Gauss-Seidel iteration. This is the
+    dual of the quadratic subproblem."""
     if len(target) == 1:
         return jnp.maximum(target / matrix[0], 0.0)
 
@@ -127,125 +164,145 @@ def _multipliers(matrix: Array, target: Array, guess: Array) -> Array:
         moved = weights[j] + (target[j] - matrix[j] @ weights) / matrix[j, j]
         return weights.at[j].set(jnp.maximum(moved, 0.0))
 
-    return jax.lax.fori_loop(0, 200 * len(target), relax, guess)
+    return jax.lax.fori_loop(0, _SWEEPS * len(target), relax, guess)
 
 
-def _improves(lane: Lanes, u: Array, values: Array, radius: Any, tolerance: Array) -> Array:
+def _improves(current: Searches, u: Array, values: Array, radius: Any, tolerance: Array) -> Array:
     """Whether the trial point `u` lowers the merit function, up to what the tolerance resolves."""
 
     def merit(u: Array, values: Array) -> Array:
-        objective, constraints = _programme(u, values, lane.lengths, radius)
-        pressure = jnp.maximum(lane.multipliers + _PENALTY * constraints, 0.0)
-        return objective + _dot(pressure, pressure) / (2 * _PENALTY)
+        objective, constraints = _objective_and_constraints(u, values, current.lengths, radius)
+        shifted = jnp.maximum(current.multipliers + _PENALTY * constraints, 0.0)
+        return objective + _dot(shifted, shifted) / (2 * _PENALTY)
 
     slack = jnp.maximum(4 * tolerance**2, 1e-10)
-    better = merit(u, values) <= merit(lane.u, lane.values) + slack
-    return jnp.isfinite(values).all() & (better | jnp.isinf(lane.residual))
+    better = merit(u, values) <= merit(current.u, current.values) + slack
+    return jnp.isfinite(values).all() & (better | jnp.isinf(current.residual))
 
 
-def _learn(lane: Lanes, u: Array, normals: Array, radius: Any) -> Array:
-    """The inverse matrix after the step to `u`, with Powell's damping."""
-    before = _lagrangian_slope(lane.u, lane.normals, lane.multipliers, radius)
-    s, expected = u - lane.u, -lane.share * before
-    y = _lagrangian_slope(u, normals, lane.multipliers, radius) - before
+def _bfgs_update(current: Searches, u: Array, normals: Array, radius: Any) -> Array:
+    """The inverse Hessian after the step to `u`, by the BFGS formula with Powell's damping."""
+    before = _lagrangian_slope(current.u, current.normals, current.multipliers, radius)
+    s, expected = u - current.u, -current.step_size * before
+    y = _lagrangian_slope(u, normals, current.multipliers, radius) - before
     found, assumed = _dot(s, y), _dot(s, expected)
-    y += jnp.where(found < 0.2 * assumed, 1 - 0.8 * assumed / (assumed - found), 0) * (expected - y)
-    rho, turned = 1 / _dot(s, y), _dot(lane.inverse, y)
-    a = rho * ((1 + rho * _dot(y, turned)) / 2 * s - turned)
+    damping = 1 - (1 - _DAMPING) * assumed / (assumed - found)
+    y += jnp.where(found < _DAMPING * assumed, damping, 0) * (expected - y)
+    rho, scaled = 1 / _dot(s, y), _dot(current.inverse_hessian, y)
+    a = rho * ((1 + rho * _dot(y, scaled)) / 2 * s - scaled)
     # Far from the limit state the multipliers say nothing of the curvature at the solution.
-    useful = (_dot(lane.move, lane.move) < _LONGEST_STEP**2) & (assumed > 0)
-    return jnp.where(useful, lane.inverse + s[:, None] * a + a[:, None] * s, lane.inverse)
+    useful = (_dot(current.direction, current.direction) < _LONGEST_STEP**2) & (assumed > 0)
+    return jnp.where(
+        useful, current.inverse_hessian + s[:, None] * a + a[:, None] * s, current.inverse_hessian
+    )
 
 
-def _advance(lane: Lanes, u: Array, values: Array, slopes: Array, radius: Any) -> Lanes:
-    """The lane at the accepted point `u`, with its next step."""
+def _advance(current: Searches, u: Array, values: Array, slopes: Array, radius: Any) -> Searches:
+    """The search at the accepted point `u`, with the step that solves its quadratic subproblem."""
     normals, lengths = unit(slopes)
-    inverse = None if lane.inverse is None else _learn(lane, u, normals, radius)
-    objective, rows = _gradients(u, normals, radius)
-    constraints = _programme(u, values, lengths, radius)[1]
+    inverse_hessian = (
+        None if current.inverse_hessian is None else _bfgs_update(current, u, normals, radius)
+    )
+    objective, rows = _problem_gradients(u, normals, radius)
+    constraints = _objective_and_constraints(u, values, lengths, radius)[1]
     both = jnp.concatenate([objective[None], rows])
-    turned = both if inverse is None else _dot(both[:, None], inverse)
-    products = _dot(rows[:, None], turned)
-    multipliers = _multipliers(products[:, 1:], constraints - products[:, 0], lane.multipliers)
-    move = -turned[0] - (multipliers[:, None] * turned[1:]).sum(axis=0)
+    scaled = both if inverse_hessian is None else _dot(both[:, None], inverse_hessian)
+    products = _dot(rows[:, None], scaled)
+    multipliers = _multipliers(products[:, 1:], constraints - products[:, 0], current.multipliers)
+    direction = -scaled[0] - (multipliers[:, None] * scaled[1:]).sum(axis=0)
     slope = _lagrangian_slope(u, normals, multipliers, radius)
     gaps = jnp.where(multipliers > 0, jnp.abs(constraints), constraints)
-    return lane._replace(
+    return current._replace(
         u=u,
         values=values,
         normals=normals,
         lengths=lengths,
         multipliers=multipliers,
-        move=move,
-        share=jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(move, move))),
-        inverse=inverse,
+        direction=direction,
+        step_size=jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(direction, direction))),
+        inverse_hessian=inverse_hessian,
         residual=jnp.maximum(jnp.sqrt(_dot(slope, slope)), gaps.max()),
     )
 
 
 def _update(
-    lane: Lanes, u: Array, values: Array, slopes: Array, accept: Array, radius: Any, tolerance: Any
-) -> Lanes:
-    """The lane after its trial of `u`."""
-    ahead = _advance(lane, u, values, slopes, radius)
+    current: Searches,
+    u: Array,
+    values: Array,
+    slopes: Array,
+    accept: Array,
+    radius: Any,
+    tolerance: Any,
+) -> Searches:
+    """The search after its trial of `u`: advanced if that is accepted, and otherwise
+    backtracked."""
+    ahead = _advance(current, u, values, slopes, radius)
     accept &= jnp.isfinite(ahead.residual)
-    back = lane._replace(share=lane.share * 0.4)
+    back = current._replace(step_size=current.step_size * _BACKTRACKING)
     new = jax.tree.map(lambda a, b: jnp.where(accept, a, b), ahead, back)
-    size, tried = jnp.sqrt(_dot(u, u)), lane.running
-    reach = jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(new.move, new.move)))
+    size, tried = jnp.sqrt(_dot(u, u)), current.running
+    reach = jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(new.direction, new.direction)))
     going = (new.residual > tolerance) & jnp.isfinite(new.residual) & (size < FARTHEST)
     return new._replace(
-        running=tried & going & (new.share > _SHORTEST_SHARE * reach),
-        nearest=jnp.minimum(lane.nearest, jnp.where(tried & (values <= 0).all(), size, jnp.inf)),
+        running=tried & going & (new.step_size > _SHORTEST_STEP * reach),
+        nearest=jnp.minimum(current.nearest, jnp.where(tried & (values <= 0).all(), size, jnp.inf)),
         nearest_nan=jnp.minimum(
-            lane.nearest_nan, jnp.where(tried & jnp.isnan(values).any(), size, jnp.inf)
+            current.nearest_nan, jnp.where(tried & jnp.isnan(values).any(), size, jnp.inf)
         ),
     )
 
 
-def _each(function: Any, *axes: Any) -> Any:
-    """`function` for every lane. An argument is given per "lane", per "group", or None for all."""
-    inner = jax.vmap(function, tuple(0 if a == "lane" else None for a in axes))
+def _map_searches(function: Any, *axes: Any) -> Any:
+    """Vectorise a function of one search over all. Each of `axes` says whether that argument is
+    given per "search", per "group", or once for all (None)."""
+    inner = jax.vmap(function, tuple(0 if a == "search" else None for a in axes))
     return jax.vmap(inner, tuple(None if a is None else 0 for a in axes))
 
 
 @jax.jit
-def _accepted(lanes: Lanes, u: Array, values: Array, radius: Any, tolerance: Any) -> Array:
-    improves = _each(_improves, "lane", "lane", "lane", "group", None)
-    return lanes.running & improves(lanes, u, values, radius, tolerance)
+def _accepted(searches: Searches, u: Array, values: Array, radius: Any, tolerance: Any) -> Array:
+    """Whether each running search accepts its trial point, `(G, S)`."""
+    improves = _map_searches(_improves, "search", "search", "search", "group", None)
+    return searches.running & improves(searches, u, values, radius, tolerance)
 
 
 @jax.jit
-def _updated(lanes: Lanes, trial: tuple[Array, ...], radius: Any, tolerance: Any) -> Lanes:
-    lanes = _each(_update, *["lane"] * 5, "group", None)(lanes, *trial, radius, tolerance)
-    gaps = lanes.u[:, :, None] - lanes.u[:, None]
-    own, other = lanes.residual[:, :, None], lanes.residual[:, None]
+def _updated(searches: Searches, trial: tuple[Array, ...], radius: Any, tolerance: Any) -> Searches:
+    """All searches after their trials. Of two that have met, the one that is behind stops."""
+    searches = _map_searches(_update, *["search"] * 5, "group", None)(
+        searches, *trial, radius, tolerance
+    )
+    gaps = searches.u[:, :, None] - searches.u[:, None]
+    own, other = searches.residual[:, :, None], searches.residual[:, None]
     behind = (own > other) | ((own == other) & np.tri(own.shape[1], k=-1, dtype=bool))
-    alive = ~lanes.merged & (lanes.running | (lanes.residual <= tolerance))
+    alive = ~searches.merged & (searches.running | (searches.residual <= tolerance))
     merged = ((_dot(gaps, gaps) < _SAME_POINT**2) & behind & alive[:, None]).any(axis=2)
-    return lanes._replace(merged=lanes.merged | merged, running=lanes.running & ~merged)
+    return searches._replace(merged=searches.merged | merged, running=searches.running & ~merged)
 
 
-def _try(state: LimitState, goal: Goal, lanes: Lanes, limits: Limits) -> tuple[Any, Any]:
-    """The trial points, their values and gradients, and whether they are accepted; and the
-    evaluations and gradients that this took."""
-    u = lanes.u + lanes.share[..., None] * lanes.move
+def _evaluate_trials(
+    state: LimitState, goal: Goal, searches: Searches, limits: Limits
+) -> tuple[Any, Any]:
+    """Evaluate the next trial points. This returns the points, their values, their gradients and
+    whether they are accepted; and the evaluations and gradients that this took."""
+    u = searches.u + searches.step_size[..., None] * searches.direction
     signs = goal.signs[:, None, None]
     if state.traceable:
-        values, slopes = _each(state._linearised, "lane", "group")(u, goal.components)
-        accept = _accepted(lanes, u, signs * values, goal.radius, limits.tolerance)
-        cost = jnp.stack([lanes.running.sum(), accept.sum() * values.shape[2]])
+        values, slopes = _map_searches(state._linearised, "search", "group")(u, goal.components)
+        accept = _accepted(searches, u, signs * values, goal.radius, limits.tolerance)
+        cost = jnp.stack([searches.running.sum(), accept.sum() * values.shape[2]])
         return (u, signs * values, signs[..., None] * slopes, accept), cost
 
-    # The groups share their starts, and one run gives all the components.
+    # A black box runs only the distinct points that are needed: the groups have the same starts,
+    # and one run gives all the components. Gradients are taken only at accepted points.
     rows, shared = np.unique(
         np.asarray(u).reshape(-1, state.dimension), axis=0, return_inverse=True
     )
     shared, components = shared.reshape(u.shape[:2]), np.asarray(goal.components)[:, None]
-    tried = np.isin(np.arange(len(rows)), shared[np.asarray(lanes.running)])
+    tried = np.isin(np.arange(len(rows)), shared[np.asarray(searches.running)])
     y = state._outputs(rows.T, tried)
     values = signs * y.reshape(len(y), -1)[shared[..., None], components]
-    accept = _accepted(lanes, u, values, goal.radius, limits.tolerance)
+    accept = _accepted(searches, u, values, goal.radius, limits.tolerance)
     wanted = np.isin(np.arange(len(rows)), shared[np.asarray(accept)])
     every = np.ones((len(rows), y[0].size, state.dimension))
     if wanted.any():
@@ -254,39 +311,44 @@ def _try(state: LimitState, goal: Goal, lanes: Lanes, limits: Limits) -> tuple[A
     return (u, values, signs[..., None] * every[shared[..., None], components], accept), cost
 
 
-def search(state: LimitState, goal: Goal, starts: AnyArray, limits: Limits) -> tuple[Lanes, Array]:
-    """The searches from `starts`, `(G, S, k)`; and the evaluations and gradients that they took."""
+def search(
+    state: LimitState, goal: Goal, starts: AnyArray, limits: Limits
+) -> tuple[Searches, Array]:
+    """Run searches from `starts`, `(G, S, k)`. This returns their final state, and the evaluations
+    and gradients that they took, `(2,)`."""
     (n_groups, n_starts, k), c = starts.shape, goal.components.shape[1]
 
     def filled(value: Any, *shape: int) -> Any:
         return np.full((n_groups, n_starts, *shape), value)
 
-    learns = n_groups * n_starts * k**2 <= _MOST_MATRIX_ENTRIES
-    lanes = Lanes(
+    uses_bfgs = n_groups * n_starts * k**2 <= _MOST_MATRIX_ENTRIES
+    searches = Searches(
         u=starts,
         values=filled(np.nan, c),
         normals=filled(0.0, c, k),
         lengths=filled(1.0, c),
         multipliers=filled(0.0, c),
-        move=filled(0.0, k),
-        share=filled(1.0),
-        inverse=jnp.broadcast_to(jnp.eye(k), (n_groups, n_starts, k, k)) if learns else None,
+        direction=filled(0.0, k),
+        step_size=filled(1.0),
+        inverse_hessian=jnp.broadcast_to(jnp.eye(k), (n_groups, n_starts, k, k))
+        if uses_bfgs
+        else None,
         residual=filled(np.inf),
         running=filled(True),
         merged=filled(False),
         nearest=filled(np.inf),
         nearest_nan=filled(np.inf),
     )
-    price = 1 + state.gradient_cost[0]
+    trial_cost = 1 + state.gradient_cost[0]
 
-    def goes_on(carry: tuple[Any, Lanes, Array]) -> Array:
-        iteration, lanes, spent = carry
-        affordable = spent[0] + lanes.running.sum() * price <= limits.max_evaluations
-        return lanes.running.any() & (iteration < limits.max_iterations) & affordable
+    def goes_on(carry: tuple[Any, Searches, Array]) -> Array:
+        iteration, searches, spent = carry
+        affordable = spent[0] + searches.running.sum() * trial_cost <= limits.max_evaluations
+        return searches.running.any() & (iteration < limits.max_iterations) & affordable
 
-    def step(carry: tuple[Any, Lanes, Array]) -> tuple[Any, Lanes, Array]:
-        iteration, lanes, spent = carry
-        trial, cost = _try(state, goal, lanes, limits)
-        return iteration + 1, _updated(lanes, trial, goal.radius, limits.tolerance), spent + cost
+    def step(carry: tuple[Any, Searches, Array]) -> tuple[Any, Searches, Array]:
+        iteration, searches, spent = carry
+        trial, cost = _evaluate_trials(state, goal, searches, limits)
+        return iteration + 1, _updated(searches, trial, goal.radius, limits.tolerance), spent + cost
 
-    return flow.while_loop(goes_on, step, (0, lanes, np.zeros(2, int)))[1:]
+    return flow.while_loop(goes_on, step, (0, searches, np.zeros(2, int)))[1:]

@@ -1,4 +1,4 @@
-"""Where lines cross the limit state, for many lines at once."""
+"""Finding the roots of the limit state along many lines at once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,11 @@ from jax import Array
 from jaxuq._core import flow
 
 Along = Callable[[Array, Array], Array]
-"""The limit state at a position `(n,)` on each line, for the lines that are active."""
+"""A function that gives G at one position on each line, `(n,)`, for the lines that are active."""
+
+_LEAST_FIRST_SHARE = 0.05
+"""The first trial keeps this share of the bracket from both ends, so that a badly scaled value at
+one end cannot stall it."""
 
 
 class Bracket(NamedTuple):
@@ -23,18 +27,23 @@ class Bracket(NamedTuple):
 
     @property
     def root(self) -> Array:
-        """The crossing, by interpolation."""
+        """The position of the root, by linear interpolation; the midpoint if a value is
+        infinite."""
         share = self.value_a / (self.value_a - self.value_b)
         return self.a + jnp.where(jnp.isfinite(share), share, 0.5) * (self.b - self.a)
 
+    def where(self, active: Array, other: "Bracket") -> "Bracket":
+        """This bracket on the `active` lines, and `other` on the rest."""
+        return jax.tree.map(lambda own, rest: jnp.where(active, own, rest), self, other)
 
-def narrow(
+
+def refine_brackets(
     along: Along, bracket: Bracket, active: Array, tolerance: float, budget: Any = jnp.inf
 ) -> tuple[Bracket, Array]:
-    """The `active` brackets narrowed to `tolerance`, and the evaluations spent.
+    """Narrow the `active` brackets to `tolerance`, and return them with the evaluations spent.
 
-    This is Chandrupatla's (1997) method, which interpolates only where that is safe, and so
-    survives kinks, jumps and infinite values.
+    This is Chandrupatla's (1997) method. It interpolates only where that is safe and bisects
+    otherwise, so it survives kinks, jumps and infinite values.
     """
 
     def goes_on(carry: tuple[Any, ...]) -> Array:
@@ -53,7 +62,9 @@ def narrow(
 
 @jax.jit
 def _first_trial(bracket: Bracket) -> Array:
-    share = jnp.clip((bracket.root - bracket.a) / (bracket.b - bracket.a), 0.05, 0.95)
+    """The first position to try in each bracket, by the secant rule."""
+    share = (bracket.root - bracket.a) / (bracket.b - bracket.a)
+    share = jnp.clip(share, _LEAST_FIRST_SHARE, 1 - _LEAST_FIRST_SHARE)
     return bracket.a + jnp.nan_to_num(share) * (bracket.b - bracket.a)
 
 
@@ -71,8 +82,6 @@ def _shrunk(
     share += (c - a) / (b - a) * value_a / (value_c - value_a) * value_b / (value_c - value_b)
     share = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), share, 0.5)
     least = jnp.minimum(0.5 * tolerance / jnp.abs(b - a), 0.5)
-    new = Bracket(
-        *(jnp.where(active, *pair) for pair in zip((a, b, value_a, value_b), old, strict=True))
-    )
+    new = Bracket(a, b, value_a, value_b).where(active, old)
     position = jnp.where(active, a + jnp.clip(share, least, 1 - least) * (b - a), a)
     return new, position, active & (jnp.abs(b - a) > tolerance)

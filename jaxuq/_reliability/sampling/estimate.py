@@ -1,4 +1,4 @@
-"""The result of a sampling method, and its interval."""
+"""The result of a sampling method, and its confidence interval."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ class SamplingEstimate(FailureProbability):
     """The result of a sampling method.
 
     Attributes:
-        names: The inputs.
+        names: The names of the inputs.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -29,7 +29,8 @@ class SamplingEstimate(FailureProbability):
 
     @property
     def history(self) -> dict[str, Array]:
-        """ "n_evaluations", "pf", and the interval's ends "low" and "high", as the run went on."""
+        """The convergence history, as arrays with one entry for each checkpoint: "n_evaluations",
+        "pf", and the ends "low" and "high" of the interval. Under `jit`, NaN pads them."""
         rows: Any = self._history
         if not is_traced(rows) and rows.ndim == 2:
             rows = np.asarray(rows)[~np.isnan(rows[:, 0])]
@@ -37,12 +38,14 @@ class SamplingEstimate(FailureProbability):
 
     @property
     def failure_points(self) -> Array:
-        """256 draws of the inputs given failure, `(256, d)`, which may repeat; or NaN."""
+        """A sample of the inputs given failure, `(256, d)`, in which points may repeat. It is NaN
+        if no failure was found."""
         return self._failure_points
 
 
 def _student(degrees: AnyArray) -> AnyArray:
-    """The 97.5% quantile of Student's law, by Fisher's expansion: within 1% from 2 degrees."""
+    """The 97.5% quantile of Student's t distribution, by Fisher's expansion, which is within 1%
+    from 2 degrees of freedom on."""
     z = Z95
     terms = (
         (z**3 + z) / 4,
@@ -54,14 +57,16 @@ def _student(degrees: AnyArray) -> AnyArray:
 
 
 def log_interval(pf: AnyArray, cv: AnyArray, degrees: AnyArray) -> AnyArray:
-    """Student's interval on the scale of log Pf, where a sum of skewed weights is nearer normal."""
+    """Student's 95% confidence interval on the scale of log Pf, where a sum of skewed weights is
+    closer to normal. Its ends lie on a new last axis."""
     xp = namespace(pf, cv, degrees)
     factor = xp.exp(xp.minimum(_student(degrees) * cv, 50))
     return xp.stack([pf / factor, xp.minimum(pf * factor, 1.0)], axis=-1)
 
 
 def binomial_interval(pf: AnyArray, n: AnyArray) -> AnyArray:
-    """Clopper and Pearson's (1934) exact interval, on a new last axis."""
+    """The exact 95% confidence interval of Clopper and Pearson (1934) for the share `pf` of `n`
+    points. Its ends lie on a new last axis."""
     if is_traced(pf, n):
         return _traced_binomial_interval(pf, n)
     from scipy.special import betaincinv
@@ -73,6 +78,8 @@ def binomial_interval(pf: AnyArray, n: AnyArray) -> AnyArray:
 
 
 def _traced_binomial_interval(pf: Array, n: Array) -> Array:
+    """The Clopper-Pearson interval in JAX, which cannot call SciPy's inverse of the beta
+    function."""
     failed, n, upper = jnp.rint(pf * n)[..., None], n[..., None], np.array([0.0, 1.0])
     a, b = failed + upper, n - failed + 1 - upper
     usable = (a > 0) & (b > 0)

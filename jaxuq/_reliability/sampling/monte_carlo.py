@@ -1,4 +1,4 @@
-"""Counting failures among plain samples."""
+"""Crude Monte Carlo and quasi-Monte Carlo sampling."""
 
 import itertools
 from typing import Any
@@ -24,29 +24,34 @@ from jaxuq._propagation.monte_carlo import REPLICATES, SampleMoments
 from jaxuq._propagation.statistics import OutputStatistics
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.sampling.sampler import (
+    BlockSampler,
     Rule,
     Run,
     Sampler,
-    Source,
-    lanes_for,
+    batch_size_for,
     run,
     status_of,
 )
 from jaxuq._reliability.sampling.tally import Block, Failures, Tally
 
 _WORTH_THREADS = 2**18
+"""From this many points on, sharing them among threads saves more time than starting these
+takes."""
 
 
-class _Plain(Source):
-    """Points of the unit cube go straight through the quantiles, which is quicker than through
-    normal space. Only the failures that are kept are mapped there."""
+class _CrudeSampler(BlockSampler):
+    """Blocks of consecutive points of a design, from block `first_block` on.
+
+    Points of the unit cube go straight through the quantile functions, which is quicker than going
+    through standard normal space. Only the failures that are kept are mapped there.
+    """
 
     points: Stream
     first_block: int
 
     @property
     def _by_index(self) -> bool:
-        """Whether one point can be made again from its index, which is cheaper to keep."""
+        """Whether a point can be generated again from its index, which is then stored instead."""
         return not isinstance(self.points, LatinStream)
 
     def _rows(self, state: LimitState) -> int:
@@ -58,20 +63,17 @@ class _Plain(Source):
         return state._drop_constants(ndtri(jnp.where(points > 0, points, 0.5)).T).T
 
     def _index(self, number: Any) -> Array:
-        lane = np.arange(self.lanes, dtype=np.uint32)
-        return (jnp.asarray(number, np.uint32) + jnp.uint32(self.first_block)) * np.uint32(
-            self.lanes
-        ) + lane
+        """The indices in the design of the points of block `number`."""
+        block = jnp.asarray(number, np.uint32) + jnp.uint32(self.first_block)
+        return block * np.uint32(self.batch_size) + np.arange(self.batch_size, dtype=np.uint32)
 
     def _block(
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
         p = self.points.points(key, self._index(number))
         values = state._combine(state._run_model(columns_from_unit(state.inputs, p).T, active))
-        failed = jnp.where(active & (values <= 0), 1.0, 0.0)
-        invalid = jnp.where(values == -jnp.inf, failed, 0.0).sum()
-        kept = jnp.full((1, self.lanes), number, float) if self._by_index else p
-        return Block(failed, active.sum(), invalid, Failures(kept, failed), active.sum())
+        kept = jnp.full((1, self.batch_size), number, float) if self._by_index else p
+        return Block.of_points(kept, values, 1.0, active)
 
 
 class MonteCarlo(Sampler, PropagationMethod):
@@ -110,7 +112,7 @@ class MonteCarlo(Sampler, PropagationMethod):
     ) -> None:
         self.method = checks.choice(method, "method", ("random", "lhs", "sobol", "halton"))
         n = checks.count(n, "n", 2 if method == "random" else 2 * REPLICATES)
-        self._size(n, target_cv, max_evaluations)
+        self._set_size(n, target_cv, max_evaluations)
 
     def propagate(self, model: Model, inputs: Inputs, key: Key) -> OutputStatistics:
         """Estimate the moments of the model's output from `n` runs."""
@@ -122,23 +124,23 @@ class MonteCarlo(Sampler, PropagationMethod):
         return SampleMoments(self.n, self.method).propagate(model, inputs, key)
 
     def _run(self, state: LimitState, key: AnyArray) -> Run:
-        rule, lanes, d = self._rule(state), lanes_for(self.n, state), len(state.inputs)
+        rule, batch_size, d = self._rule(state), batch_size_for(self.n, state), len(state.inputs)
         most = rule.budget if self.target_cv else self.n
         points = stream(self.method, d, most)
-        points = LatinStream(d, lanes) if self.method == "lhs" else points
+        points = LatinStream(d, batch_size) if self.method == "lhs" else points
 
         def part(start: int, stop: int) -> Run:
-            source = _Plain(lanes, points, start // lanes)
-            return run(source, state, rule._replace(least=stop - start), np.zeros(2, int), key)
+            sampler = _CrudeSampler(batch_size, points, start // batch_size)
+            return run(sampler, state, rule._replace(least=stop - start), np.zeros(2, int), key)
 
         known = not (is_traced(state, key) or flow.staging())
         safe = state.traceable and state.model.thread_safe
         if self.target_cv or self.n < _WORTH_THREADS or not (known and safe):
             return part(0, self.n)
         # The first block runs alone, so that the threads find the kernel compiled.
-        inner = np.linspace(1, self.n // lanes, n_threads() + 1)[:-1].astype(int) * lanes
+        inner = np.linspace(1, self.n // batch_size, n_threads() + 1)[:-1].astype(int) * batch_size
         spans = itertools.pairwise([*inner.tolist(), self.n])
-        first = part(0, lanes)
+        first = part(0, batch_size)
         rest = in_threads(lambda span: jax.device_get(part(*span)), spans, n_threads())
         return _joined([jax.device_get(first), *rest])
 
@@ -147,17 +149,15 @@ Counting: Any = lambda method: method  # noqa: E731  # SHIM
 
 
 def _joined(parts: list[Run]) -> Run:
-    """Runs over consecutive points, as one."""
+    """Merge the runs of several threads, over consecutive points, into one."""
     tallies = [part.tally for part in parts]
     size, total, invalid = np.sum([(t.size, t.total, t.invalid) for t in tallies], axis=0)
     weights = np.array([t.failures.weights for t in tallies])
-    # The parts are alike, so any lane may take its failure from any part that has one.
-    giver, lanes = weights.argmax(axis=0), np.arange(weights.shape[1])
-    points = np.array([t.failures.points for t in tallies])[giver, :, lanes].T
-    failures = Failures(points, weights.sum(axis=0))
-    tally = Tally(
-        size, total, total ** np.array([0.5, 0.25]), invalid, failures, tallies[0].ceiling
-    )
+    # The parts are alike, so each position in a block may take its failure from any of them.
+    giver, positions = weights.argmax(axis=0), np.arange(weights.shape[1])
+    points = np.array([t.failures.points for t in tallies])[giver, :, positions].T
+    failures, norms = Failures(points, weights.sum(axis=0)), total ** np.array([0.5, 0.25])
+    tally = Tally(size, total, norms, invalid, failures, tallies[0].ceiling)
 
     history: list[Any] = []
     before = np.zeros(2)

@@ -15,18 +15,33 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import subkey
 from jaxuq._numerics.statistics import order_statistic
 from jaxuq._reliability.limit_state import LimitState
-from jaxuq._reliability.sampling.sampler import Run, Sampler, Source, run
+from jaxuq._reliability.sampling.sampler import BlockSampler, Run, Sampler, run
 from jaxuq._reliability.sampling.tally import Block, Failures, normals, resample
 
 _SMALLEST = 1e-20
-"""The probability at which a descent gives up."""
+"""A simulation that has found no failure gives up at a level of this probability."""
 
-_ACCEPTANCE = 0.44
+_ACCEPTANCE, _FIRST_SPREAD = 0.44, 0.6
+"""The acceptance rate to which the proposal's standard deviation is adapted, and the first value of
+that. Both are those of Papaioannou et al. (2015)."""
+
+_LEAST_CHAINS = 5
+"""The fewest Markov chains of a level, so that its threshold is a usable quantile."""
 
 
 class _Level(NamedTuple):
-    """Points `(k, length, chains)`, their values and first-level ancestors `(length × chains,)`,
-    the probability of their subset, and which of them lie in the next, below `threshold`."""
+    """One level of a subset simulation, with n = length × chains points.
+
+    Attributes:
+        number: The index of the level, from 0.
+        points: The states of the chains, `(k, length, chains)`.
+        values: The limit state there, `(n,)`.
+        ancestors: The first-level point from which each descends, `(n,)`.
+        probability: The probability of this level's subset.
+        spread: The standard deviation of the MCMC proposal.
+        threshold: The value below which the next subset lies.
+        inside: Which points lie in the next subset, `(n,)`.
+    """
 
     number: Any
     points: Array
@@ -38,38 +53,39 @@ class _Level(NamedTuple):
     inside: Array
 
 
-class Descents(Source):
-    """Each block is a whole subset simulation of `lanes` points a level."""
+class Subsets(BlockSampler):
+    """A sampler each of whose blocks is a whole subset simulation, with `batch_size` points a level
+    in Markov chains of `length` points."""
 
     length: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, n: int, probability: float) -> "Descents":
-        """With chains of 1/`probability` points, and about `n` points in all."""
+    def of(cls, n: int, probability: float) -> "Subsets":
+        """The sampler with about `n` points a level, in chains of 1/`probability` points."""
         length = round(1 / probability)
         return cls(-(-n // length) * length, length)
 
     def _block(
         self, state: LimitState, key: AnyArray, number: Any, active: AnyArray, budget: Any
     ) -> Block:
-        n, chains, key = self.lanes, self.lanes // self.length, subkey(key, number)
+        n, chains, key = self.batch_size, self.batch_size // self.length, subkey(key, number)
         u = normals(key, state.dimension, n)
         points = u.reshape(state.dimension, self.length, chains)
-        if not state.traceable:
+        if state.traceable:  # In slices like those of later levels, which stay in the cache.
+            y = jax.lax.map(lambda part: state._outputs(part), points.swapaxes(0, 1)).reshape(n, -1)
+        else:
             y = state._outputs(u, active)
-        else:  # In slices like those of later levels, which stay in the cache.
-            y = jax.lax.map(lambda c: state._outputs(c), points.swapaxes(0, 1))
-            y = y.reshape(n, -1)
         state = state._balanced(y)
         values = jnp.where(active, state._combine(y), jnp.inf)
-        first = _Level(0, points, values, np.arange(n), 1.0, 0.6, *_next_subset(values, chains))
+        subset = _next_subset(values, chains)
+        first = _Level(0, points, values, np.arange(n), 1.0, _FIRST_SPREAD, *subset)
 
         def goes_on(level: _Level) -> Array:
             affordable = n + (level.number + 1) * (n - chains) <= budget
             progress = (level.threshold > 0) & ~level.inside.all() & level.inside.any()
             return progress & affordable & (level.probability > _SMALLEST)
 
-        last = flow.while_loop(goes_on, lambda level: self._descend(state, level, key), first)
+        last = flow.while_loop(goes_on, lambda level: self._next_level(state, level, key), first)
         weights = jnp.where(last.values <= 0, last.probability, 0.0)
         return Block(
             contributions=jnp.zeros(n).at[last.ancestors].add(weights),
@@ -81,8 +97,9 @@ class Descents(Source):
             ceiling=jnp.minimum(last.probability * chains, 1.0),
         )
 
-    def _descend(self, state: LimitState, level: _Level, key: AnyArray) -> _Level:
-        chains, key = self.lanes // self.length, subkey(key, level.number + 2)
+    def _next_level(self, state: LimitState, level: _Level, key: AnyArray) -> _Level:
+        """Sample the next subset, by Markov chains that start from the points inside it."""
+        chains, key = self.batch_size // self.length, subkey(key, level.number + 2)
         seeds = resample(level.inside.astype(float), chains, key)
         u, values = level.points[:, seeds // chains, seeds % chains], level.values[seeds]
 
@@ -90,7 +107,7 @@ class Descents(Source):
             u, values, spread, all_points, all_values = carry
             trial = _proposal(u, spread, subkey(key, i))
             tried = state._values(trial)
-            u, values, spread = _decide(u, values, trial, tried, level.threshold, spread, i)
+            u, values, spread = _accept(u, values, trial, tried, level.threshold, spread, i)
             stores = all_points.at[:, i + 1].set(u), all_values.at[i + 1].set(values)
             return u, values, spread, *stores
 
@@ -110,13 +127,16 @@ class Descents(Source):
 
 @jax.jit
 def _proposal(u: Array, spread: Array, key: Array) -> Array:
+    """Conditional sampling: the proposal that leaves the standard normal distribution invariant."""
     return jnp.sqrt(1 - spread**2) * u + spread * normals(key, *u.shape)
 
 
 @jax.jit
-def _decide(
+def _accept(
     u: Array, values: Array, trial: Array, tried: Array, threshold: Array, spread: Array, i: Array
 ) -> tuple[Array, Array, Array]:
+    """The chains' points and values after step `i`, which accepts the trials inside the subset; and
+    the adapted standard deviation of the proposal."""
     accept = tried < threshold
     spread *= jnp.exp(2 * (accept.mean(dtype=float) - _ACCEPTANCE) / jnp.sqrt(i + 1.0))
     return jnp.where(accept, trial, u), jnp.where(accept, tried, values), jnp.minimum(spread, 1.0)
@@ -136,18 +156,19 @@ def _next_subset(values: Array, chains: int) -> tuple[Array, Array]:
 
 
 class SubsetSimulation(Sampler):
-    """Pf as a product of larger probabilities of nested subsets (Au & Beck 2001), each sampled by
-    Markov chains with adaptive conditional sampling (Papaioannou et al. 2015).
+    """Subset simulation (Au & Beck 2001): Pf as a product of larger conditional probabilities.
 
-    It needs no gradient and does not mind many inputs, but follows falling values of g, which may
-    lead away from the likeliest failure. The cv comes from the points' family trees (Chan & Lai
-    2013), and so includes the correlation within and between levels.
+    Each of the nested subsets is sampled by MCMC with adaptive conditional sampling (Papaioannou
+    et al. 2015). It needs no gradient and suits many inputs, but follows falling values of g, which
+    may lead away from the likeliest failure. The cv comes from the genealogy of the points (Chan &
+    Lai 2013), and so includes the correlation within and between levels. For a JAX model it is a
+    pure function.
 
     Args:
-        n: The points of each level, rounded up to whole chains.
-        level_probability: The share that seeds the next level, rounded to 1/2, 1/3 and so on.
+        n: The number of points of each level, rounded up to whole chains.
+        level_probability: The conditional probability of each level, rounded to 1/2, 1/3 and so on.
         target_cv: Repeat the simulation until the cv of their mean is this small.
-        max_evaluations: The budget. With a target, the default is 10⁷; a `BlackBox` has none.
+        max_evaluations: The budget. With a target, the default is 10⁷, but a `BlackBox` needs one.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 25)
@@ -172,9 +193,9 @@ class SubsetSimulation(Sampler):
         share = self.level_probability = checks.fraction(level_probability, "level_probability")
         if share > 0.5:
             raise InvalidValueError(f"`level_probability` must be at most 0.5; got {share}.")
-        n = checks.count(n, "n", math.ceil(5 / share))
-        self._size(Descents.of(n, share).lanes, target_cv, max_evaluations)
+        n = checks.count(n, "n", math.ceil(_LEAST_CHAINS / share))
+        self._set_size(Subsets.of(n, share).batch_size, target_cv, max_evaluations)
 
     def _run(self, state: LimitState, key: AnyArray) -> Run:
-        source = Descents.of(self.n, self.level_probability)
-        return run(source, state, self._rule(state), np.zeros(2, int), key)
+        sampler = Subsets.of(self.n, self.level_probability)
+        return run(sampler, state, self._rule(state), np.zeros(2, int), key)

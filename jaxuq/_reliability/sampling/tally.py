@@ -1,7 +1,8 @@
 """Running sums for an estimate that is the mean of independent contributions.
 
-A contribution is an indicator, an importance weight, the mass on a line, or the share of a subset
-simulation that descends from one first-level point. So one formula gives every sampler's error.
+A contribution is an indicator, an importance weight, the probability of failure on a line, or the
+share of a subset simulation that descends from one first-level point. So one formula gives the
+error of every sampler.
 """
 
 from typing import NamedTuple, Self
@@ -14,29 +15,31 @@ from jaxuq._core.arrays import AnyArray, namespace
 from jaxuq._core.keys import uniform
 from jaxuq._numerics.elementary import ndtri
 
-_OWN_COLUMN = 2**31
-"""Columns of random numbers from here on are for choices; those below are for coordinates."""
+_AUXILIARY_COLUMN = 2**31
+"""Counter columns from here on give `auxiliary_uniforms`; those below give the coordinates."""
 
 
 def normals(key: AnyArray, k: int, n: int) -> Array:
-    """Standard normal columns, `(k, n)`."""
+    """A sample of `n` standard normal points, as columns `(k, n)`."""
     return ndtri(uniform(key, np.arange(n), np.arange(k)[:, None]))
 
 
-def choices(key: AnyArray, n: int, purpose: int) -> Array:
-    """Uniform numbers `(n,)`, independent of `normals` and of other purposes."""
-    return uniform(key, np.arange(n), _OWN_COLUMN + purpose)
+def auxiliary_uniforms(key: AnyArray, n: int, purpose: int) -> Array:
+    """Uniform numbers `(n,)` for random choices, such as that of a mixture component. They are
+    independent of `normals` with the same key, and of those for another `purpose`."""
+    return uniform(key, np.arange(n), _AUXILIARY_COLUMN + purpose)
 
 
 def pick(weights: Array, positions: AnyArray) -> Array:
-    """The entries at these `positions`, in (0, 1), along the cumulated weights."""
+    """The indices that the uniform numbers `positions` select, with probabilities proportional to
+    `weights`. This is inverse transform sampling."""
     edges = jnp.cumsum(weights)
     return jnp.minimum(jnp.searchsorted(edges, positions * edges[-1]), len(edges) - 1)
 
 
 def resample(weights: Array, n: int, key: AnyArray) -> Array:
-    """`n` indices in proportion to `weights`, systematically."""
-    return pick(weights, (np.arange(n) + choices(key, 1, 0)) / n)
+    """Draw `n` indices in proportion to `weights`, by systematic resampling."""
+    return pick(weights, (np.arange(n) + auxiliary_uniforms(key, 1, 0)) / n)
 
 
 class Failures(NamedTuple):
@@ -47,15 +50,16 @@ class Failures(NamedTuple):
 
 
 class Block(NamedTuple):
-    """What a sampler returns for one block.
+    """What a sampler returns for one block of points.
 
     Attributes:
-        contributions: Their mean estimates Pf. Those of padding are 0.
-        size: How many there are.
-        invalid: The part of their sum that comes from NaN.
-        failures: With weights that sum to that of the contributions.
-        n_evaluations: What the block cost.
-        ceiling: The probability that was reached, if no failure was.
+        contributions: The terms whose mean estimates Pf, `(batch_size,)`. Those of padding are 0.
+        size: The number of contributions, without the padding.
+        invalid: The part of their sum that comes from NaN outputs.
+        failures: Failing points, with weights that sum to that of the contributions.
+        n_evaluations: The model evaluations that the block took.
+        ceiling: A factor on the upper bound for Pf if no failure was found. It is below 1 for
+            subset simulation, whose last level covers only a small probability.
     """
 
     contributions: Array
@@ -65,10 +69,25 @@ class Block(NamedTuple):
     n_evaluations: AnyArray
     ceiling: AnyArray = 1.0
 
+    @classmethod
+    def of_points(cls, points: Array, values: Array, weights: AnyArray, active: AnyArray) -> Self:
+        """The block of independent points with these values of G and importance weights."""
+        weights = jnp.where(active & (values <= 0), weights, 0.0)
+        invalid = jnp.where(values == -jnp.inf, weights, 0.0).sum()
+        return cls(weights, active.sum(), invalid, Failures(points, weights), active.sum())
+
 
 class Tally(NamedTuple):
-    """Blocks added up. `norms` holds the 2-norm and the 4-norm of all the contributions, whose
-    powers would underflow."""
+    """The sums over all blocks so far.
+
+    Attributes:
+        size: The number of contributions.
+        total: Their sum.
+        norms: Their 2-norm and 4-norm, `(2,)`. Sums of their powers would underflow.
+        invalid: The part of `total` that comes from NaN outputs.
+        failures: A weighted sample of the failing points, of the size of one block.
+        ceiling: The least `Block.ceiling`.
+    """
 
     size: AnyArray
     total: AnyArray
@@ -78,20 +97,21 @@ class Tally(NamedTuple):
     ceiling: AnyArray
 
     @classmethod
-    def empty(cls, rows: int, lanes: int) -> Self:
-        """With room for `lanes` failures."""
+    def empty(cls, rows: int, batch_size: int) -> Self:
+        """The tally of no blocks, with room for `batch_size` failures of length `rows`."""
         zero = np.zeros(())
-        failures = Failures(jnp.zeros((rows, lanes)), jnp.zeros(lanes))
+        failures = Failures(jnp.zeros((rows, batch_size)), jnp.zeros(batch_size))
         return cls(zero, zero, np.zeros(2), zero, failures, np.ones(()))
 
     def add(self, block: Block, key: AnyArray) -> "Tally":
-        """The tally with one more block. Each lane keeps one of its failures, by weight."""
+        """The tally with one more block. Each position in the block keeps one of its failures so
+        far, by weighted reservoir sampling."""
         scale = jnp.maximum(jnp.abs(block.contributions).max(), self.norms[0])
         scale = jnp.where(scale > 0, scale, 1.0)
         new, old = (block.contributions / scale) ** 2, (self.norms / scale) ** 2
         norms = scale * jnp.sqrt(jnp.stack([old[0] + new.sum(), jnp.sqrt(old[1] ** 2 + new @ new)]))
         weights = self.failures.weights + block.failures.weights
-        swap = choices(key, len(weights), 1) * weights < block.failures.weights
+        swap = auxiliary_uniforms(key, len(weights), 1) * weights < block.failures.weights
         return Tally(
             self.size + block.size,
             self.total + block.contributions.sum(),
@@ -103,12 +123,12 @@ class Tally(NamedTuple):
 
     @property
     def pf(self) -> Array:
-        """The estimate."""
+        """The estimate of Pf, which is the mean contribution."""
         return namespace(self).clip(self.total / self.size, 0.0, 1.0)
 
     @property
     def cv(self) -> Array:
-        """Its coefficient of variation; infinite without a failure."""
+        """The coefficient of variation of `pf`, which is infinite if no failure was found."""
         xp, found = namespace(self), self.total > 0
         squares = (self.norms[0] / xp.where(found, self.total, 1.0)) ** 2
         variance = (self.size * squares - 1) / xp.maximum(self.size - 1, 1)
@@ -116,5 +136,6 @@ class Tally(NamedTuple):
 
     @property
     def degrees_of_freedom(self) -> Array:
-        """Satterthwaite's, for the variance: few, if a few contributions dominate it."""
+        """The Welch-Satterthwaite degrees of freedom of the variance, which are few if a few
+        contributions dominate it."""
         return jnp.maximum(jnp.minimum(2 * (self.norms[0] / self.norms[1]) ** 4, self.size - 1), 2)

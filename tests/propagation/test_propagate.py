@@ -17,6 +17,7 @@ def growth(x):
     return jnp.exp(x.sum())
 
 
+@pytest.mark.optimised
 def test_statistics_are_those_of_the_samples():
     result = uq.propagate(lambda x: jnp.stack([1e8 + x[0], growth(x)]), CUBE, uq.MonteCarlo(9001))
     y = np.asarray(result.samples)
@@ -32,7 +33,7 @@ def test_statistics_are_those_of_the_samples():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_errors_match_the_scatter_over_keys(method):
+def test_errors_match_the_variability_over_keys(method):
     def run(key):
         r = uq.propagate(growth, CUBE, uq.MonteCarlo(1000, method=method), key=key)
         return r.mean, r.std, r.mean_error, r.std_error, r.interval
@@ -63,7 +64,9 @@ def test_a_black_box_gets_the_same_points_and_no_more(method):
         uq.propagate(box, CUBE)
 
 
-@pytest.mark.parametrize("method", [uq.MonteCarlo(100), uq.Taylor(order=2)])
+@pytest.mark.parametrize(
+    "method", [pytest.param(uq.MonteCarlo(100), marks=pytest.mark.optimised), uq.Taylor(order=2)]
+)
 def test_under_every_transform(method):
     def moments(theta):
         inputs = uq.Inputs([uq.LogNormal(mean=theta[0], std=theta[1]), uq.Uniform(0, 1)])
@@ -98,7 +101,7 @@ def test_the_derivative_of_an_indicator_is_refused(method, place):
         jax.grad(jax.jit(probability))(0.5)
 
 
-def test_taylor_gives_no_verdict_of_zero_scatter_for_an_indicator():
+def test_taylor_gives_no_false_zero_variance_for_an_indicator():
     with pytest.raises(TypeError, match="step function"):
         uq.propagate(lambda x: x[0] > 0.7, CUBE, uq.Taylor())
 
@@ -122,9 +125,11 @@ def test_errors_that_rest_on_no_points_or_a_few_are_flagged(model):
 
 
 def test_first_order_taylor_uses_the_covariance():
-    laws = [uq.LogNormal(mean=1, cv=0.5), 3.0, uq.Uniform(mean=0, std=2)]
-    copula = uq.GaussianCopula.from_pearson([[1, 0.4], [0.4, 1]], laws[::2])
-    result = uq.propagate(lambda x: x[0] * x[1] - x[2], uq.Inputs(laws, copula=copula), uq.Taylor())
+    marginals = [uq.LogNormal(mean=1, cv=0.5), 3.0, uq.Uniform(mean=0, std=2)]
+    copula = uq.GaussianCopula.from_pearson([[1, 0.4], [0.4, 1]], marginals[::2])
+    result = uq.propagate(
+        lambda x: x[0] * x[1] - x[2], uq.Inputs(marginals, copula=copula), uq.Taylor()
+    )
     close([result.mean, result.variance], [3, 9 * 0.25 + 4 - 2 * 3 * 0.4])
     assert result.n_gradients == 1 and result.mean_error < 1e-12
     with pytest.raises(ValueError, match="MonteCarlo"):
@@ -144,8 +149,8 @@ def test_second_order_taylor_is_exact_for_a_quadratic(form):
 
 
 def test_second_order_taylor_on_dependent_lognormals():
-    law = uq.LogNormal.from_parameters(log_mean=0, log_std=0.3)
-    inputs = uq.Inputs([law, law], copula=uq.GaussianCopula([[1, 0.6], [0.6, 1]]))
+    marginal = uq.LogNormal.from_parameters(log_mean=0, log_std=0.3)
+    inputs = uq.Inputs([marginal, marginal], copula=uq.GaussianCopula([[1, 0.6], [0.6, 1]]))
     result, peer = uq.propagate(jnp.prod, inputs, uq.Taylor(order=2)), stats.lognorm(0.3 * 3.2**0.5)
     close(result.mean, peer.mean())
     close(result.std, peer.std(), 5e-3)

@@ -66,9 +66,11 @@ PLANE = {
 
 def _paraboloid(beta, curvature, k):
     """Pf of beta − u₀ + curvature × (the squares of k other inputs)/2."""
-    law = stats.chi2(k)
-    ends = law.ppf(1e-16), law.isf(1e-16)
-    return integrate.quad(lambda s: law.pdf(s) * tail(beta + curvature * s / 2), *ends, epsabs=0)[0]
+    distribution = stats.chi2(k)
+    ends = distribution.ppf(1e-16), distribution.isf(1e-16)
+    return integrate.quad(
+        lambda s: distribution.pdf(s) * tail(beta + curvature * s / 2), *ends, epsabs=0
+    )[0]
 
 
 HUNDRED = {

@@ -62,18 +62,23 @@ def test_the_search_survives_strong_curvature_and_steepness():
 
 
 @pytest.mark.parametrize(
-    ("name", "status"),
-    [("never", "NO_DESIGN_POINT"), ("corner", "NO_DESIGN_POINT"), ("not finite", "NOT_FINITE")],
+    ("name", "status", "message"),
+    [
+        ("never", "NO_DESIGN_POINT", "No design point"),
+        ("corner", "NO_DESIGN_POINT", "No design point"),
+        ("not finite", "NOT_FINITE", "NaN or infinite"),
+    ],
 )
-def test_a_failed_search_gives_no_number(name, status):
+def test_a_failed_search_gives_no_number(name, status, message):
     for method in (form, sorm):
-        with pytest.warns(uq.ConvergenceWarning):
+        with pytest.warns(uq.ConvergenceWarning, match=message):
             result = method(name)
         assert result.status.name == status
         assert np.isnan([result.pf, result.beta, *result.design_point]).all()
         assert str(result.status) in repr(result)
 
 
+@pytest.mark.optimised
 def test_sorm_formulas():
     result = sorm("convex")
     hazard, root = stats.norm.pdf(3) / tail(3), lambda z: (1 + 0.2 * z) ** -0.5
@@ -102,8 +107,12 @@ def lognormal_index(mean, factor):
 
 
 def lognormal_inputs(mean):
-    laws = {"R": uq.LogNormal(mean=mean, cv=0.1), "S": uq.LogNormal(mean=1e11, cv=0.2), "B": 2.0}
-    return uq.Inputs(laws | {f"unused{i}": uq.Normal(5, 1) for i in range(6)})
+    marginals = {
+        "R": uq.LogNormal(mean=mean, cv=0.1),
+        "S": uq.LogNormal(mean=1e11, cv=0.2),
+        "B": 2.0,
+    }
+    return uq.Inputs(marginals | {f"unused{i}": uq.Normal(5, 1) for i in range(6)})
 
 
 def test_units_and_unused_inputs_do_not_matter_and_a_new_number_compiles_nothing():
@@ -127,7 +136,7 @@ def test_units_and_unused_inputs_do_not_matter_and_a_new_number_compiles_nothing
 
 
 @pytest.mark.slow
-def test_two_derivatives_in_a_law_and_in_the_limit_state():
+def test_two_derivatives_in_a_marginal_and_in_the_limit_state():
     def both(theta):
         g = lambda x: theta[1] * x[0] - x[1]  # noqa: E731
         result = uq.failure_probability(g, lognormal_inputs(theta[0] * 1e11), uq.FORM())
@@ -145,6 +154,7 @@ def test_two_derivatives_in_a_law_and_in_the_limit_state():
         close(ours, theirs, 1e-5, 1e-12)
 
 
+@pytest.mark.optimised
 def test_jit_vmap_grad_and_export_with_nan_where_it_fails():
     def beta(t):
         return uq.failure_probability(lambda u: t - jnp.tanh(u[0] / 4), standard(1), uq.FORM()).beta
@@ -156,7 +166,7 @@ def test_jit_vmap_grad_and_export_with_nan_where_it_fails():
     check_export(beta, 0.5)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_derivative_of_sorm_includes_that_of_equal_curvatures():
     def pf(theta):
         g = lambda u: theta[0] - u[0] + theta[1] * (u[1] ** 2 + u[2] ** 2) / 2  # noqa: E731
@@ -189,7 +199,7 @@ def test_a_black_box_is_differenced_in_normal_space_and_every_call_counts(with_g
 
 
 @pytest.mark.slow
-def test_a_black_box_has_a_first_derivative_in_the_laws_only():
+def test_a_black_box_has_a_first_derivative_in_the_marginals_only():
     box = uq.BlackBox(lambda x: 3 * x[1] - x[0])
 
     def beta(std, constant):
@@ -211,7 +221,7 @@ def equicorrelated(beta, rho, system):
     return integrate.quad(given, -9, 9, epsabs=0)[0]
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["series", "parallel"])
 def test_systems_of_correlated_planes_in_any_units(system):
     def pf(beta):
@@ -224,7 +234,7 @@ def test_systems_of_correlated_planes_in_any_units(system):
     close(slopes, finite_differences(lambda b: equicorrelated(b, 0.6, system), beta, 1e-4), 0.02)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_series_system_may_repeat_a_component_or_hold_one_that_never_fails():
     g = lambda u: jnp.stack([3 - u[0], 6 - 2 * u[0], 3 - u[1], 2 + jnp.tanh(u[0] / 9)])  # noqa: E731
     result = uq.failure_probability(g, PLANE, uq.FORM())
@@ -233,7 +243,7 @@ def test_a_series_system_may_repeat_a_component_or_hold_one_that_never_fails():
     assert result.design_point.shape == (4, 2) and "component 0" in repr(result)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_importance_factors_of_dependent_inputs_do_not_depend_on_their_order():
     inputs = uq.Inputs([uq.Normal(0, 1)] * 2, copula=uq.GaussianCopula([[1, 0.7], [0.7, 1]]))
     for method in (uq.FORM(), uq.FOSM()):
@@ -255,6 +265,17 @@ def test_fosm_is_the_mean_over_the_standard_deviation():
     close(beta(5.0, uq.BlackBox(lambda x: x[0] * x[1] - 10)), exact(5.0), 1e-7)
 
 
+@pytest.mark.parametrize("system", ["series", "parallel"])
+def test_fosm_is_exact_for_a_linear_system_and_where_the_mean_fails(system):
+    result = uq.failure_probability(
+        lambda u: np.array([2, 2.5]) - u, PLANE, uq.FOSM(), system=system
+    )
+    both = tail(2) * tail(2.5)
+    close(result.pf, both if system == "parallel" else tail(2) + tail(2.5) - both, 1e-3)
+    result = uq.failure_probability(lambda u: -1 - u[0], PLANE, uq.FOSM(), system=system)
+    close([result.beta, result.pf], [-1, tail(-1)])
+
+
 def test_inverse_form_and_its_derivatives():
     def margin(theta):
         inputs = uq.Inputs([uq.LogNormal.from_parameters(log_mean=0, log_std=theta[0])] * 2)
@@ -274,14 +295,18 @@ def test_inverse_form_and_its_derivatives():
     assert "margin" in repr(result)
 
 
-@pytest.mark.validation
-def test_reference_indices():
+@pytest.mark.slow
+def test_reference_indices_of_the_truss():
     inputs = uq.problems.truss23().inputs
     for limit, beta in {0.10: 1.9093, 0.11: 2.5745, 0.12: 3.1721, 0.14: 4.2069}.items():
         result = uq.failure_probability(
             lambda x, t=limit: t - truss_deflection(x), inputs, uq.FORM()
         )
         close(result.beta, beta, 0, 1e-4)
+
+
+@pytest.mark.validation
+def test_reference_indices_of_the_oscillator_and_the_frame():
     for (mean, std), beta in {(1, 0.2): 1.8651, (0.6, 0.1): 4.2703, (0.45, 0.075): 5.5344}.items():
         problem = uq.problems.oscillator(force_mean=mean, force_std=std)
         close(uq.failure_probability(problem.model, problem.inputs, uq.FORM()).beta, beta, 0, 1e-4)
@@ -324,7 +349,7 @@ def test_a_failing_origin_between_two_design_points():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_systems_that_mostly_fail_or_fail_in_two_places():
     def beta(t):
         return uq.failure_probability(lambda u: t - u, PLANE, uq.FORM()).beta
@@ -341,7 +366,7 @@ def test_systems_that_mostly_fail_or_fail_in_two_places():
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_models_that_allow_only_one_mode_of_differentiation():
     @jax.custom_vjp
     def cube(x):

@@ -44,13 +44,15 @@ METHODS = {
     "directions": uq.DirectionalSimulation(400),
 }
 QUICK = ("monte carlo", "subset", "importance", "lines")
-each_method = pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(m, id=n, marks=() if n in QUICK else pytest.mark.validation)
-        for n, m in METHODS.items()
-    ],
-)
+
+
+def methods(mark):
+    """Run a test on every method, with this mark on all but the quick ones."""
+    cases = [pytest.param(m, id=n, marks=() if n in QUICK else mark) for n, m in METHODS.items()]
+    return pytest.mark.parametrize("method", cases)
+
+
+each_method = methods(pytest.mark.slow)
 
 
 def estimate(name, method, key=0):
@@ -88,13 +90,18 @@ def test_certain_failure_no_failure_and_nan(method):
     assert abs(np.log(result.pf / tail(2.5))) < 4 * result.cv + 0.01
 
 
+@pytest.mark.optimised
+def test_subset_simulation_reaches_a_rare_event():
+    within_error(estimate("rare", METHODS["subset"]), TRUTH["rare"])
+
+
 def test_subset_simulation_ends_after_one_level_if_all_fail():
     assert estimate("always", METHODS["subset"]).n_evaluations == 2000
 
 
 @pytest.mark.slow
 def test_monte_carlo_has_the_exact_interval_also_under_jit():
-    with pytest.warns(uq.ConvergenceWarning):
+    with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         close(estimate("rare", uq.MonteCarlo(10_000)).interval, [0, 3.688e-4], 1e-3)
     result = jax.jit(lambda key: estimate("curved", uq.MonteCarlo(10_000), key))(3)
     failed = int(np.sum(CASES["curved"](np.asarray(INPUTS.sample(10_000, key=3)).T) <= 0))
@@ -103,7 +110,7 @@ def test_monte_carlo_has_the_exact_interval_also_under_jit():
 
 
 @pytest.mark.parametrize(
-    "design", ["random", *(pytest.param(d, marks=pytest.mark.validation) for d in ("sobol", "lhs"))]
+    "design", ["random", *(pytest.param(d, marks=pytest.mark.slow) for d in ("sobol", "lhs"))]
 )
 def test_many_points_shared_among_threads_are_the_same_points(design):
     result = estimate("curved", uq.MonteCarlo(300_001, method=design))
@@ -133,7 +140,7 @@ def test_running_to_a_target_within_a_budget(kind, n):
     assert 30_000 < result.n_evaluations <= 33_333
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @each_method
 def test_a_black_box_gives_the_same_and_every_call_counts(method):
     calls = []
@@ -147,8 +154,8 @@ def test_a_black_box_gives_the_same_and_every_call_counts(method):
     assert result.n_evaluations == sum(calls)
 
 
+@methods(pytest.mark.validation)
 @pytest.mark.slow
-@each_method
 def test_intervals_cover_over_200_seeds(method):
     for name, truth in TRUTH.items():
         if name == "rare" and isinstance(method, uq.MonteCarlo):
@@ -165,7 +172,7 @@ def test_intervals_cover_over_200_seeds(method):
 
 
 def moving_support(theta, method):
-    """A series system in wild units, with a parameter in a support, a law and the limit state."""
+    """A series system in very different units. The parameters move a support, a marginal and g."""
     inputs = uq.Inputs(
         [uq.Uniform(0, theta[0]), uq.LogNormal.from_parameters(log_mean=0, log_std=theta[1])]
     )
@@ -176,9 +183,9 @@ def moving_support(theta, method):
 @pytest.mark.parametrize(
     "method",
     [
-        uq.MonteCarlo(1_000_000),
+        pytest.param(uq.MonteCarlo(1_000_000), marks=pytest.mark.optimised),
         *(
-            pytest.param(method, marks=pytest.mark.validation)
+            pytest.param(method, marks=pytest.mark.slow)
             for method in (
                 uq.SubsetSimulation(target_cv=0.01),
                 uq.ImportanceSampling(50_000),
@@ -197,7 +204,7 @@ def test_derivatives_agree_with_the_closed_form(method):
     close(slopes, exact, 0.1)  # Each branch has about half of 4,096 lines.
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_derivatives_under_jit_and_vmap_with_many_inputs():
     def beta(t):
         return uq.failure_probability(
@@ -208,7 +215,7 @@ def test_derivatives_under_jit_and_vmap_with_many_inputs():
     check_export(jax.grad(beta), 3.0)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS.values(), None], ids=[*METHODS, "default"])
 def test_every_sampler_exports(method):
     check_export(lambda t: uq.failure_probability(lambda u: t - u[0], INPUTS, method).interval, 3.0)
@@ -232,7 +239,7 @@ def test_a_derivative_is_never_a_silent_zero():
     assert np.isnan(jax.grad(pf)(1.0, jumps))
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [uq.SubsetSimulation(), uq.ImportanceSampling(), uq.LineSampling()]
 )
@@ -244,7 +251,7 @@ def test_systems_in_any_units(method, system):
     within_error(uq.failure_probability(g, INPUTS, method, system=system), truth)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_given_centers_and_directions_are_read_by_name_around_a_constant():
     inputs = uq.Inputs({"c": 1.0, "a": uq.Normal(0, 1), "b": uq.Normal(10, 2)})
     g = inputs.bind(lambda b, c: 17 + c - b)
@@ -261,8 +268,13 @@ def test_the_default_is_not_fooled(name):
     assert result.cv <= 0.015
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("name", HUNDRED)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n == "hidden cliff" else pytest.mark.validation)
+        for n in HUNDRED
+    ],
+)
 def test_the_default_with_a_hundred_inputs(name):
     g = one_of({name: case[0] for name, case in HUNDRED.items()}, name)
     result = uq.failure_probability(g, standard(100))
@@ -284,7 +296,7 @@ def test_the_default_does_without_a_derivative_that_jax_lacks():
 def test_the_default_gives_up_on_a_limit_state_that_never_fails():
     with pytest.warns(uq.ConvergenceWarning, match="No failure"):
         result = uq.failure_probability(one_of(PLANE | NEVER, "never"), INPUTS)
-    assert result.pf == 0 and result.n_evaluations < 400_000  # Three descents to 1e-20.
+    assert result.pf == 0 and result.n_evaluations < 400_000  # Three simulations down to 1e-20.
 
 
 @pytest.mark.validation
@@ -323,7 +335,7 @@ def test_the_frame_through_a_sparse_pce():
         close(result.beta, beta, 0.05)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_points(linux):
     code = """
 import jaxuq as uq

@@ -22,8 +22,8 @@ from jaxuq._reliability.sampling.subset import Subsets
 from jaxuq._reliability.sampling.tally import Failures, Tally, auxiliary_uniforms, normals, resample
 
 PILOT_SUBSETS = Subsets.of(4096, 1 / 8)
-"""The subset simulation that explores the limit state. Its sizes are powers of two, so that all
-stages share their compiled kernels."""
+"""The subset simulation that explores the limit state. It has many short chains, 512 of 8 points,
+so that several regions of failure can each keep some."""
 
 _BATCH = PILOT_SUBSETS.batch_size
 _TRIAL = 4 * _BATCH
@@ -94,7 +94,7 @@ class AutoSampling(Sampler):
         trial = run(proposal, state, Rule(_TRIAL, np.inf, rule.budget), spent, keys[3])
         proposal = mixture.refitted(proposal, trial.tally.failures, keys[4])
         needed, by_importance, target = _compare(proposal, first, second, trial.tally, rule)
-        repeated = Rule(4 * _BATCH, target, rule.budget)
+        repeated = Rule(_TRIAL, target, rule.budget)
         done = flow.cond(
             by_importance,
             lambda: run(proposal, state, rule._replace(least=needed), trial.spent, keys[5]),
@@ -181,6 +181,7 @@ def _propose(pooled: Failures, points: Array, ended: Array, key: Array) -> Propo
     the limit state, with equal weight on both kinds."""
     centres, widths, shares = mixture.clusters(pooled, key)
     points = jnp.where(ended[:, None], points, 0.0)
+    # The square root of the density, so that the less likely design points keep a useful share.
     logs = jnp.where(ended, -(points**2).sum(axis=1) / 4, -1e9)
     return mixture.defensive_mixture(
         _BATCH,

@@ -35,8 +35,7 @@ from jaxuq._reliability.sampling.sampler import (
 from jaxuq._reliability.sampling.tally import Block, Failures, Tally
 
 _WORTH_THREADS = 2**18
-"""From this many points on, sharing them among threads saves more time than starting these
-takes."""
+"""Smaller samples run in one thread, since starting threads and merging has a fixed cost."""
 
 
 class _CrudeSampler(BlockSampler):
@@ -159,6 +158,7 @@ def _joined(parts: list[Run]) -> Run:
     failures, norms = Failures(points, weights.sum(axis=0)), total ** np.array([0.5, 0.25])
     tally = Tally(size, total, norms, invalid, failures, tallies[0].ceiling)
 
+    # The history keeps the early checkpoints, and then one at the end of each part.
     history: list[Any] = []
     before = np.zeros(2)
     for part in parts:

@@ -42,7 +42,7 @@ _PUBLISHED = {
     for module in (primitives, jax.lax, jax.lax.linalg)
     for value in vars(module).values()
     if isinstance(value, Primitive)
-} | {"random_wrap", "random_unwrap"}
+} | {"empty", "random_wrap", "random_unwrap", "bcoo_dot_general", "bcoo_todense"}
 """The primitives that XLA runs by itself. JAX publishes neither its callbacks nor its FFI calls."""
 
 _NESTING = {"jit", "scan", "while", "cond", "remat2", "custom_jvp_call", "custom_vjp_call"}
@@ -108,7 +108,7 @@ class Program:
         derivative = jacobian(lambda arguments, constants: self(constants, *arguments))
         try:
             jax.eval_shape(derivative, *map(_shapes, (self._jaxpr.invars, self._jaxpr.constvars)))
-        except (TypeError, ValueError, NotImplementedError):  # How JAX refuses a derivative.
+        except (TypeError, ValueError, RuntimeError):  # How libraries refuse a derivative.
             return False
         return True
 
@@ -202,6 +202,11 @@ def _source(value: Any) -> tuple[str, str]:
     return str(getattr(info, "func_src_info", "")).partition(" at ")[::2]
 
 
+def _is_numpy(value: Any) -> bool:
+    """Whether this is a `jax.numpy` function as an object, as `nonzero` is in newer versions."""
+    return type(value).__module__.startswith("jax._src.numpy.") and hasattr(value, "out_aval")
+
+
 class _ByIdentity:
     """Compares an object by identity, and keeps it alive so that its `id` is not reused."""
 
@@ -255,10 +260,8 @@ class _Survey:
         ordinary = (ClosedJaxpr, Jaxpr, int) if is_custom else object
         rules = {key: value for key, value in params.items() if not isinstance(value, ordinary)}
         others = tuple((k, self._of_value(value)) for k, value in params.items() if k not in rules)
-        # Newer versions of JAX wrap some `jax.numpy` functions, such as `searchsorted`, in objects.
-        is_numpy = type(params.get("_prim")).__module__.startswith("jax._src.numpy.")
         is_hidden = name in _NESTING and self._n_jaxprs == n_jaxprs
-        self.complete &= (name in _PUBLISHED or is_numpy) and not is_hidden
+        self.complete &= (name in _PUBLISHED or _is_numpy(params.get("_prim"))) and not is_hidden
         return equation.primitive, others, self._of_rules(equation, rules) if is_custom else None
 
     def _of_rules(self, equation: Any, rules: dict[str, Any]) -> Hashable:
@@ -303,8 +306,8 @@ class _Survey:
         if isinstance(value, tuple | list):
             return type(value), *map(self._of_value, value)
         is_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-        is_static = isinstance(value, Hashable) and not isinstance(value, jax.Array)
-        if isinstance(value, _PLAIN) or (is_jax and is_static and not callable(value)):
+        is_static = is_jax and isinstance(value, Hashable) and not isinstance(value, jax.Array)
+        if isinstance(value, _PLAIN) or _is_numpy(value) or (is_static and not callable(value)):
             return type(value), value
         if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]

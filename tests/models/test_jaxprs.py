@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from jax.experimental.ode import odeint
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -208,6 +209,8 @@ HEALTHY = {
     "branches": lambda x: jax.lax.cond(x[0] > 0, jax.checkpoint(jnp.sin), jnp.cos, x),
     "while": looping,
     "tables": lambda x: jnp.interp(x, jnp.sort(x), x.at[0].add(1.0)),
+    "nonzero": lambda x: jnp.nonzero(x, size=2)[0] + jnp.einsum("i,i->", x, jnp.empty(2)),
+    "sparse": lambda x: sparse.BCOO((x, np.array([[0, 0], [1, 1]])), shape=(2, 2)) @ x,
     "ode": lambda x: odeint(lambda y, t: -y, x, jnp.arange(2.0)),
     "random": lambda x: x + jax.random.normal(jax.random.PRNGKey(0)),
     "marginal": lambda x: uq.Normal(0, 1).cdf(x),

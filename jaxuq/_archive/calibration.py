@@ -1,7 +1,17 @@
 """The stored state of calibration and sensitivity methods, and of their results."""
 
 from jaxuq._archive.schema import declare, transient
-from jaxuq._calibration import adaptive, ensemble, gaussian, likelihood, nuts, posterior, spectral
+from jaxuq._calibration import (
+    adaptive,
+    ensemble,
+    experiment,
+    gaussian,
+    likelihood,
+    local_surrogates,
+    nuts,
+    posterior,
+    spectral,
+)
 from jaxuq._core import sensitivity
 from jaxuq._sensitivity import (
     ancova,
@@ -45,9 +55,14 @@ declare("TableMethod", tables.TableMethod, "n on_invalid")
 declare("Correlation", tables.Correlation)
 declare("GivenData", tables.GivenData)
 
-transient(likelihood.Likelihood)
-
+declare("Experiment", experiment.Experiment, "forward data noise multiplicative log_likelihood")
 declare("AdaptivePCE", adaptive.AdaptivePCE,
     "method n_per_round max_evaluations tolerance runs progress")
+declare("AdaptivePCEState", adaptive.Calibrator,
+    "normal_points=_u method=_method prior=_prior experiments=_experiments is_list=_several "
+    "n_per_round=_n_per_round key=_key generator_state=_rng existing_runs=_given "
+    "output_shapes=_shapes trust_regions=_normals n_fitted=_n_fitted "
+    "log_likelihood_error=_error should_stop=_should_stop failed_in_posterior=_failed_inside",
+    derived={"_target": lambda _: None})
 
-transient(adaptive._Local)
+transient(likelihood.Likelihood, local_surrogates._LocalModel)

@@ -1,1 +1,1 @@
-"""What do the measurements say of the parameters?"""
+"""Bayesian calibration: the posterior distribution of a model's parameters, given measurements."""

@@ -1,97 +1,79 @@
-"""Calibration of a costly model, on expansions that follow the posterior."""
+"""Calibration of a costly model on polynomial chaos expansions that follow the posterior."""
 
 import math
-import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
-from jaxuq._calibration.ensemble import Walkers
-from jaxuq._calibration.likelihood import MOST_PATTERNS, Gaussian, error_pattern
-from jaxuq._calibration.method import CalibrationMethod, Draws
+from jaxuq._calibration.density import Draws, PosteriorDensity
+from jaxuq._calibration.ensemble import N_WALKERS, Walkers
+from jaxuq._calibration.experiment import Experiment
+from jaxuq._calibration.likelihood import read_likelihood
+from jaxuq._calibration.local_surrogates import MIN_RUNS, LocalFit, with_low_rank_error
+from jaxuq._calibration.method import CalibrationMethod
 from jaxuq._calibration.nuts import NUTS
-from jaxuq._calibration.target import Density, Target, Term, likelihoods
+from jaxuq._calibration.posterior import Posterior
+from jaxuq._calibration.target import (
+    FAILS_AT_MEDIANS,
+    Problem,
+    Target,
+    Term,
+    check_prior,
+    read_term,
+)
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, as_floats, as_points, bad_rows
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning
-from jaxuq._core.keys import host_generator, subkey
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    as_points,
+    as_row,
+    bad_rows,
+    column_labels,
+)
+from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.module import replace
-from jaxuq._core.progress import progress_bar
+from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._inputs.marginals.symmetric import Normal
 from jaxuq._inputs.sequences import stream
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.outcome import RunError, keeping
-from jaxuq._models.pure import PureModel, map_model
-from jaxuq._surrogates.pce.reduced import ReducedPCE
+from jaxuq._models.outcome import RunError
+from jaxuq._models.traced import as_model
+from jaxuq._surrogates.enrichment import Enrichment
 
-_WIDENING = 1.4
-"""Runs are drawn this much wider than the posterior, to cover its tails."""
+_MIN_BATCH, _RUNS_PER_PARAMETER, _N_ROUNDS = 20, 10, 16
+"""The default size of a round, by the usual rule of ten runs per input, and the default budget."""
 
-_WALKERS, _SWEEPS = 128, 40
-_FINAL_PATTERNS = 4
-"""Once its error is negligible, a rough correlation serves, and is far cheaper to sample with."""
+_WIDENING, _MIN_VARIANCE_RATIO = 1.4, 1e-4
+"""Runs are drawn this much wider than the posterior, to cover its tails. The second number limits
+how far the variance can fall in one round, which keeps the covariance regular."""
 
+_N_SWEEPS = 40
+"""The MCMC sweeps of a round, which need only locate the posterior. A quarter is burn-in."""
 
-class _Local(PureModel):
-    """An expansion in whitened coordinates, as a model of normal space."""
-
-    expansion: PureModel
-    centre: AnyArray
-    whitening: AnyArray
-    logarithmic: bool = eqx.field(static=True)
-
-    @property
-    def block_size(self) -> int:
-        return self.expansion.block_size
-
-    def rows(self, x: Array) -> Array:
-        y = self.expansion.rows((x - self.centre) @ self.whitening.T)
-        return jnp.exp(y) if self.logarithmic else y
-
-
-def _padded(fit: ReducedPCE) -> PureModel:
-    """Its model with sizes rounded up, so that the rounds share their compiled kernels."""
-    lean, scores = fit._lean(), fit.scores
-    terms, rank = (
-        max(1 << (scores.n_terms - 1).bit_length(), min(math.comb(len(fit.names) + 4, 4), 256)),
-        min(fit._centre.size, 50),
-    )
-    coefficients = np.pad(
-        scores.coefficients, ((0, rank - fit.n_components), (0, terms - scores.n_terms))
-    )
-    polynomial = replace(lean.scores, basis=scores.basis._padded(terms), coefficients=coefficients)
-    return replace(
-        lean,
-        scores=polynomial,
-        components=np.pad(lean.components, ((0, rank - fit.n_components), (0, 0))),
-    )
-
-
-def _simplified(term: Term) -> Term:
-    size, root = term.error[0], term.error[1][:, :_FINAL_PATTERNS]
-    return replace(
-        term, error=(size, root / (np.linalg.norm(root, axis=1, keepdims=True) + 1e-300))
-    )
+_MAX_OUTSIDE = 0.005
+"""With a larger share of the draws outside the trust region, the posterior is still moving."""
 
 
 class AdaptivePCE(CalibrationMethod):
-    """Rounds of runs where the posterior is, and the default for a `BlackBox`.
+    """Calibration on a surrogate that is enriched where the posterior is. It is the default for a
+    `BlackBox`, and a host-side driver.
 
-    Each round fits a `ReducedPCE` to the runs near the posterior, and samples the posterior with
-    that expansion's error in the likelihood. So the region narrows only as fast as the expansion
-    has earned. The region is one ellipsoid in normal space: with distant peaks it stays wide, and
-    the result says that the expansion is too rough.
+    Each round fits a `ReducedPCE` to the runs in a trust region, and samples the posterior with the
+    expansion's error included in the likelihood. That posterior gives the next region and the next
+    runs, so the region narrows only as fast as the expansion's accuracy allows. The region is one
+    ellipsoid in standard normal space: with distant modes it stays wide, and the result says that
+    the expansion is too rough. For runs that are made elsewhere, see `start`.
 
     Args:
-        method: For the final posterior. The default is `NUTS()`.
-        n_per_round: The default is 20, or 10 for each random parameter.
-        max_evaluations: The most new runs. The default is that of 16 rounds.
-        tolerance: It stops when the expansion's error moves the log likelihood by less than this,
-            and the posterior has stayed within the last region.
+        method: The method for the final posterior. The default is `NUTS()`.
+        n_per_round: The runs of a round. The default is 10 per random parameter, and at least 20.
+        max_evaluations: The largest number of new runs. The default is that of 16 rounds.
+        tolerance: The rounds stop when the expansion's error changes the log likelihood by less
+            than this, and the posterior has stayed within the last region.
         runs: Existing runs `(x, y)` of a single model, such as `posterior.runs`. They join
             the fits, but every round still makes new ones.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
@@ -104,7 +86,7 @@ class AdaptivePCE(CalibrationMethod):
     runs: Any
     progress: bool | None = eqx.field(static=True)
 
-    _name = "an adaptive PCE"
+    needs_gradients: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -120,236 +102,251 @@ class AdaptivePCE(CalibrationMethod):
         checks.instance(self.method, "method", CalibrationMethod, "a method such as `uq.NUTS()`")
         if isinstance(method, AdaptivePCE) or (runs is not None and len(runs) != 2):
             raise InvalidValueError("`method` must be another method, and `runs` must be `(x, y)`.")
-        self.n_per_round = (
-            None if n_per_round is None else checks.count(n_per_round, "n_per_round", 8)
-        )
+        size, budget = n_per_round, max_evaluations
+        self.n_per_round = None if size is None else checks.count(size, "n_per_round", 8)
         self.max_evaluations = (
-            None if max_evaluations is None else checks.count(max_evaluations, "max_evaluations", 9)
+            None if budget is None else checks.count(budget, "max_evaluations", 9)
         )
         self.tolerance = float(checks.positive(tolerance, "tolerance"))
         self.runs, self.progress = runs, progress
 
-    def _explore(self, density: Density, key: AnyArray) -> Draws:
-        return self.method._explore(density, key)
+    def sample(self, density: PosteriorDensity, key: Key) -> Draws:
+        """Draw with `method`. `calibrate` calls this after the rounds, with the density on the
+        final expansions."""
+        return self.method.sample(density, key)
 
-    def _learn(self, target: Target, first: dict[int, np.ndarray], key: AnyArray) -> "Rounds":
-        from scipy.special import ndtri
+    def start(self, prior: Inputs, data: ArrayLike, *, key: Key = 0, **noise: Any) -> Enrichment:
+        """`calibrate` for runs that are made elsewhere: an `Enrichment`, which asks for points and
+        is told the model's outputs. It first asks for the prior's medians, and then for a round at
+        a time.
 
-        rounds, k, rng = Rounds(target, first, self.runs), target.k, host_generator(key)
-        size = self.n_per_round or max(20, 10 * k)
-        budget = len(rounds.u) - 1 + (self.max_evaluations or 16 * size)
-        centre, root = np.zeros(k), np.eye(k)
-        with (
-            progress_bar(self.progress, desc="Adaptive PCE", unit=" runs") as bar,
-            keeping(lambda: rounds.runs),
-        ):
-            while not rounds.settled and (n := min(size, budget - len(rounds.u))) > 0:
-                z = ndtri(stream("lhs", k, n).points(subkey(key, len(rounds.u)), np.arange(n))).T
-                rounds.add(centre + z @ root.T)
-                bar.update(n)
-                centre, root = rounds.refit(centre, root, size, self.tolerance, rng)
-                bar.set_postfix_str(f"error in the log likelihood {rounds.error:.2g}")
-        return rounds
+        The arguments are those of `calibrate` without `forward` and `method`: `noise` and
+        `multiplicative`, or else `log_likelihood`. There is no model whose output names could be
+        matched, so `data` and `noise` must be unlabelled, and in the order of the outputs.
 
-
-def _shaped(y: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A batch of outputs. If all its runs failed, it has not learnt their shape."""
-    return (
-        np.full((len(y), *shape), np.nan) if np.isnan(y).all() else np.reshape(y, (len(y), *shape))
-    )
-
-
-def _observed(term: Term, y: np.ndarray) -> np.ndarray:
-    """Flattened outputs, with 1 for those that have no data and so may be anything."""
-    return np.where(getattr(term.likelihood, "counts", 1) > 0, y.reshape(len(y), -1), 1.0)
-
-
-class Rounds:
-    """The runs so far, and the target on their expansions."""
-
-    def __init__(self, true: Target, first: dict[int, np.ndarray], given: Any) -> None:
-        self.true = self.target = true
-        self.costly = list(first) or list(range(len(true.terms)))
-        self.u, self.y = (
-            np.zeros((0, true.k)),
-            {i: np.zeros((0, *true.terms[i].shape)) for i in self.costly},
-        )
-        self.x, self.settled, self.error = np.zeros((0, len(true.prior))), False, np.inf
-        self.has_holes = False
-        self.add(np.zeros((1, true.k)), first)
-        if given is not None:
-            self._adopt(*given)
-
-    def _adopt(self, x: Any, y: Any) -> None:
-        prior, (i, *others) = self.true.prior, self.costly
-        x = np.array(as_points(x, prior.names, "runs[0]")).reshape(-1, len(prior))
-        u, y = (
-            np.asarray(prior.to_normal(x))[:, prior.random_indices],
-            np.array(as_floats(y, "runs[1]")),
-        )
-        if others or y.shape != (len(x), *self.true.terms[i].shape) or len(bad_rows(u)):
+        Examples:
+            >>> prior = uq.Inputs({"E": uq.Normal(0, 1)})
+            >>> study = uq.AdaptivePCE(method=uq.MAP()).start(prior, 5.0, noise=1.0)
+            >>> while not study.done:
+            ...     x = study.ask()
+            ...     study = study.tell(x, 2 * x[:, 0])
+            >>> print(study.result().mode.round(3))
+            [2.]
+        """
+        check_prior(prior)
+        if column_labels(as_row(data)) or column_labels(as_row(noise.get("noise"))):
             raise InvalidValueError(
-                "`runs` must be points inside the prior's range and the outputs of a single model, "
-                f"of shape {(len(x), *self.true.terms[i].shape)}; got {y.shape}."
+                "Give `data` and `noise` as arrays, in the order of the outputs."
             )
-        self.x, self.u, self.y[i] = (
-            np.r_[self.x, x],
-            np.r_[self.u, u],
-            np.concatenate([self.y[i], y]),
+        experiment = replace(Experiment(lambda x: x, data, **noise), forward=None)
+        return self._start(prior, (experiment,), False, as_key(key))
+
+    def _start(self, prior: Inputs, experiments: Any, several: bool, key: AnyArray) -> "Calibrator":
+        """The state before any run. The costly ones among the `experiments` have no `forward`."""
+        k, method = len(prior.random_indices), replace(self, runs=None)
+        size = self.n_per_round or max(_MIN_BATCH, _RUNS_PER_PARAMETER * k)
+        given = None
+        if self.runs is not None:
+            x = np.array(as_points(self.runs[0], prior.names, "runs[0]")).reshape(-1, len(prior))
+            given = x, np.array(as_floats(self.runs[1], "runs[1]"))
+        budget = self.max_evaluations or _N_ROUNDS * size
+        empty = np.zeros((0, len(prior))), np.zeros(0), np.zeros((1, k)), np.zeros((0, k))
+        rng = host_generator(subkey(key, 1)).bit_generator.state
+        return Calibrator(
+            budget, *empty, method, size, prior, experiments, several, key, rng, given
         )
 
     @property
-    def runs(self) -> tuple[np.ndarray, Any]:
-        """The points, and the outputs of the one costly model; or of them all, side by side."""
-        each = list(self.y.values())
-        return self.x, each[0] if len(each) == 1 else np.hstack(
-            [y.reshape(len(y), -1) for y in each]
-        )
+    def _title(self) -> str:
+        return f"{self.method._title}, on an adaptive PCE"
 
-    def add(self, u: np.ndarray, known: dict[int, np.ndarray] | None = None) -> None:
-        """Run the models at these points of normal space."""
-        prior, made = self.true.prior, dict(known or {})
-        x = np.asarray(prior.from_normal(u @ np.eye(len(prior))[prior.random_indices]))
-        for i in set(self.costly) - set(made):
-            model = self.true.terms[i].model
-            if not isinstance(model, BlackBox):
-                made[i] = np.asarray(map_model(model, x, ours=False))
-                continue
+    def _calibrate(self, problem: Problem) -> Posterior:
+        # The black boxes are expanded. If there is none, all the models are.
+        terms, known = problem.target.terms, problem.at_medians
+        costly = list(known or range(len(terms)))
+        experiments = [
+            replace(e, forward=None) if i in costly else e
+            for i, e in enumerate(problem.experiments)
+        ]
+        state = self._start(problem.target.prior, tuple(experiments), problem.several, problem.key)
+        state = replace(state, _shapes=tuple(terms[i].shape for i in costly))
+        if known:
+            state = state.tell(state.ask(), state._joined(known))
+        return state.run(problem.experiments, progress=self.progress).result()
+
+
+class Calibrator(Enrichment):
+    """The state of `AdaptivePCE` between two rounds. `_next` is in standard normal space. With
+    several costly models, a row of `_y` holds their flattened outputs side by side."""
+
+    _title = "Adaptive PCE"
+
+    _u: AnyArray  # The runs' points in standard normal space, `(n, k)`.
+    _method: AdaptivePCE
+    _n_per_round: int
+    _prior: Inputs
+    _experiments: tuple[Experiment, ...]  # The costly ones have no `forward`.
+    _several: bool = eqx.field(static=True)
+    _key: AnyArray
+    _rng: dict[str, Any]  # The state of the NumPy generator of the rounds' MCMC.
+    _given: Any  # The existing runs `(x, y)`, until they are appended to the first run.
+    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())  # Of the outputs.
+    # The mean and covariance factor that define the last trust region, and then the next one.
+    _normals: tuple[tuple[AnyArray, AnyArray], ...] = ()
+    _n_fitted: int = 0  # The number of runs at the last fit.
+    _error: float = math.inf  # That fit's error in the log likelihood.
+    _should_stop: bool = False
+    _failed_inside: bool = False  # Whether a run failed within the posterior.
+    _target: Any = None  # The density on the last fit. It is not saved, but fitted again.
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._prior.names
+
+    @property
+    def _costly(self) -> list[int]:
+        """The positions of the experiments whose models are expanded."""
+        return [i for i, experiment in enumerate(self._experiments) if experiment.forward is None]
+
+    def _physical(self, planned: np.ndarray) -> np.ndarray:
+        embedding = np.eye(len(self._prior))[self._prior.random_indices]
+        return np.asarray(self._prior.from_normal(planned @ embedding))
+
+    def _evaluator(self, model: Any) -> Callable[[np.ndarray], Any]:
+        given = model if isinstance(model, list | tuple) else [model]
+        forwards = [each.forward if isinstance(each, Experiment) else each for each in given]
+        models = {i: as_model(forwards[i], self._names) for i in self._costly}
+
+        def evaluate(x: np.ndarray) -> np.ndarray:
+            finished: dict[int, Any] = {}
             try:
-                made[i] = model(x)
+                finished.update((i, np.asarray(each.values(x))) for i, each in models.items())
             except RunError as error:
-                error.finished = made  # type: ignore[attr-defined]
+                error.finished = finished  # type: ignore[attr-defined]
                 raise
-        self.x, self.u = np.r_[self.x, x], np.r_[self.u, u]
-        self.y = {i: np.concatenate([y, _shaped(made[i], y.shape[1:])]) for i, y in self.y.items()}
+            return self._joined(finished)
 
-    def _fitted(
-        self, i: int, near: np.ndarray, centre: np.ndarray, whitening: np.ndarray
-    ) -> tuple[Term, np.ndarray]:
-        """Term i on an expansion of the runs `near`, and its leave-one-out predictions of them."""
-        term, y = self.true.terms[i], self.y[i][near].reshape(len(near), -1)
-        logarithmic = isinstance(term.likelihood, Gaussian) and term.likelihood.logarithmic
-        is_sound = (np.isfinite(y) & ((y > 0) | (not logarithmic))).all(axis=0)
-        y = np.where(is_sound, y, 1.0)  # Only outputs without data can be unsound here.
-        y = np.log(y) if logarithmic else y
-        scale = np.where(y.std(axis=0) > 0, y.std(axis=0), 1.0)
-        inputs = Inputs([Normal(0, 1)] * len(centre))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxUQWarning)  # Its error enters the likelihood.
-            fit = ReducedPCE.fit(
-                (self.u[near] - centre) @ whitening.T,
-                y / scale,
-                inputs,
-                degree=range(1, 5),
-                q=1.0,
-                max_interaction=3,
-                tolerance=1e-8,
-            )
-        residuals, model = np.asarray(fit.loo_residuals) * scale, _padded(fit)
-        model = replace(model, components=model.components * scale, centre=model.centre * scale)  # type: ignore[attr-defined]
-        size, root = error_pattern(residuals)
-        root = np.pad(root, ((0, 0), (0, min(len(root), MOST_PATTERNS) - root.shape[1])))
-        local = _Local(model, centre, whitening, logarithmic)
-        guesses = np.exp(y - residuals) if logarithmic else y - residuals
-        return replace(
-            term,
-            model=local,
-            error=(size, root),
-            relative=logarithmic,
-            in_normal_space=True,
-            absorbed=None,
-        ), guesses
+        return evaluate
 
-    def _usable(self) -> np.ndarray:
-        usable = np.ones(len(self.u), bool)
-        for i, y in self.y.items():
-            likelihood, y = self.true.terms[i].likelihood, _observed(self.true.terms[i], y)
-            usable &= (
-                np.isfinite(y) & ((y > 0) | (not getattr(likelihood, "logarithmic", False)))
-            ).all(axis=1)
-        if usable.sum() < 5:
+    def _joined(self, outputs: dict[int, np.ndarray]) -> np.ndarray:
+        """One batch of each costly model, as rows of `_y`. A batch in which every run failed has
+        one NaN per run, which is repeated for each output."""
+        if len(parts := list(outputs.values())) == 1:
+            return parts[0]
+        shapes = [(len(parts[0]), math.prod(shape)) for shape in self._shapes]
+        return np.hstack([*map(np.broadcast_to, (y.reshape(len(y), -1) for y in parts), shapes)])
+
+    def _to_normal(self, x: np.ndarray, name: str) -> np.ndarray:
+        u = np.asarray(self._prior.to_normal(x))[:, self._prior.random_indices]
+        if len(bad_rows(u)):
+            raise InvalidValueError(f"`{name}` must be points inside the prior's range.")
+        return u
+
+    def _recorded(self, x: np.ndarray, y: np.ndarray) -> Self:
+        # Points that were run as planned keep their exact coordinates, even where the transform
+        # saturates or is not invertible.
+        planned = self._physical(self._next)[: len(x)] if len(self._next) else None
+        as_planned = planned is not None and planned.shape == x.shape and np.array_equal(planned, x)
+        u = self._next[: len(x)] if as_planned else self._to_normal(x, "x")
+        return replace(super()._recorded(x, y), _u=np.r_[self._u, u])
+
+    def _advanced(self) -> Self:
+        from scipy.special import ndtri
+
+        state = self if self._normals else self._after_first_run()
+        state = state._refitted() if self._normals or state.done else state
+        if state.done:
+            return state
+        (centre, factor), n = state._normals[-1], len(state._x)
+        count = min(self._n_per_round, state._budget - n)
+        p = stream("lhs", len(centre), count).points(
+            subkey(subkey(self._key, 1), n), np.arange(count)
+        )
+        return replace(state, _next=centre + ndtri(p).T @ factor.T)
+
+    def _after_first_run(self) -> Self:
+        """Check the data against the shape of the output, and append the existing runs."""
+        if not self._shapes and np.isnan(self._y).all():
+            raise InvalidValueError(FAILS_AT_MEDIANS)
+        k, shape = self._u.shape[1], self._y.shape[1:]
+        state = replace(
+            self, _shapes=self._shapes or (shape,), _normals=((np.zeros(k), np.eye(k)),)
+        )
+        state._true_target()
+        if self._given is None:
+            return state
+        x, y = self._given
+        u = np.r_[self._u, self._to_normal(x, "runs")]
+        if len(self._costly) > 1 or y.shape != (shape := (len(x), *shape)):
             raise InvalidValueError(
-                "Too few runs are finite, and positive if the noise is multiplicative."
+                f"`runs` must hold the outputs of a single model, of shape {shape}; got {y.shape}."
             )
-        return usable
+        return replace(state._extended(x, y), _u=u, _budget=self._budget + len(x), _given=None)
 
-    def refit(
-        self,
-        centre: np.ndarray,
-        root: np.ndarray,
-        least: int,
-        tolerance: float,
-        rng: np.random.Generator,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit in the region of this normal law, and give the next one."""
-        from scipy.special import gammainccinv
+    def _true_target(self) -> Target:
+        """The posterior density, without models in its costly terms."""
+        terms: Any = [
+            None if e.forward is None else read_term(e, self._prior)[0] for e in self._experiments
+        ]
+        for i, shape in zip(self._costly, self._shapes, strict=True):
+            likelihood = read_likelihood(self._experiments[i], shape, len(self._prior))
+            terms[i] = Term(None, likelihood, None, shape)
+        return Target(self._prior, tuple(terms))
 
-        k, whitening, usable = len(centre), np.linalg.inv(root), self._usable()
-        radius = np.sqrt(2 * gammainccinv(k / 2, 2e-3))
-        distances = np.where(
-            usable, np.linalg.norm((self.u - centre) @ whitening.T, axis=1), np.inf
-        )
-        near = np.argsort(distances)[: max(np.sum(distances < radius), min(least, usable.sum()))]
-        fits = {i: self._fitted(i, near, centre, whitening) for i in self.costly}
-        terms = tuple(fits[i][0] if i in fits else term for i, term in enumerate(self.true.terms))
-        bare = replace(
-            self.true,
-            terms=tuple(
-                replace(t, model=None) if i in fits else t for i, t in enumerate(self.true.terms)
-            ),
-        )
+    def _fit(self, n: int, normal: Any) -> LocalFit:
+        """Expansions of the first n runs, in the trust region of this normal distribution."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])[:-1]
+        y = dict(zip(self._costly, np.split(self._y[:n].reshape(n, -1), ends, axis=1), strict=True))
+        return LocalFit(self._true_target(), self._u[:n], y, normal, self._n_per_round)
 
-        def miss(noises: np.ndarray, rows: np.ndarray) -> float:
-            """By how much the expansions' errors scatter the log likelihood at some runs."""
-            u = np.c_[self.u[near], np.tile(noises, (len(near), 1))]
-            true = likelihoods(
-                bare, np.hstack([u, *(self.y[i][near].reshape(len(u), -1) for i in fits)])
-            )
-            guessed = likelihoods(bare, np.hstack([u, *(fits[i][1] for i in fits)]))
-            return float(
-                np.nan_to_num((true - guessed)[rows], nan=1e3, posinf=1e3, neginf=-1e3).std()
-            )
-
-        # A likelihood of the user's own cannot take in the error, so it is flattened to match.
-        is_blind = not all(isinstance(terms[i].likelihood, Gaussian) for i in fits)
-        heat = (
-            max(miss(np.zeros(self.true.size - k), np.arange(len(near) // 2)), 1.0)
-            if is_blind
-            else 1.0
-        )
-        self.target = replace(
-            self.true,
-            terms=terms,
-            region=(centre, whitening, np.asarray(radius)),
-            heat=np.asarray(heat),
-        )
-        walkers, draws = Walkers(Density(self.target), max(_WALKERS, 8 * self.true.size), rng), []
-        walkers.anneal()
-        for _ in range(_SWEEPS):
-            walkers.sweep(tune=True)
-            draws.append(walkers.u.copy())
-        u, noises = np.split(np.vstack(draws[_SWEEPS // 4 :]), [k], axis=1)
+    def _refitted(self) -> Self:
+        """Fit to all the runs, sample the posterior, apply the stopping rule and move on."""
+        (centre, factor), rng = self._normals[-1], np.random.default_rng(0)
+        fit, rng.bit_generator.state = self._fit(len(self._x), (centre, factor)), self._rng
+        density = PosteriorDensity(fit.target)
+        walkers = Walkers(density, max(N_WALKERS, 8 * density.dimension), rng)
+        draws = [walkers.sweep(tune=True) for _ in range(_N_SWEEPS)]
+        u, noise_scores = np.split(np.vstack(draws[_N_SWEEPS // 4 :]), [len(centre)], axis=1)
         mean, covariance = u.mean(axis=0), np.atleast_2d(np.cov(u.T))
-        inner = np.argsort(
-            (np.linalg.solve(covariance, (self.u[near] - mean).T).T * (self.u[near] - mean)).sum(
-                axis=1
-            )
+
+        def squared_distances(points: np.ndarray) -> np.ndarray:
+            return (np.linalg.solve(covariance, (points - mean).T).T * (points - mean)).sum(axis=1)
+
+        # The error counts where the posterior is: at the third of the runs that are nearest to it.
+        nearest = np.argsort(squared_distances(fit.u))[: max(len(fit.u) // 3, MIN_RUNS)]
+        error, outside = fit.error(noise_scores.mean(axis=0), nearest), fit.region.share_outside(u)
+        is_accurate = error < self._method.tolerance and bool(fit.target.temperature == 1)
+        # A posterior that presses on the boundary will move further, so the region is stretched
+        # along its last step: in full once a quarter of the draws are outside.
+        stretch = min(4 * outside, 1) * np.outer(mean - centre, mean - centre)
+        floor = _MIN_VARIANCE_RATIO * factor @ factor.T
+        values, vectors = np.linalg.eigh(_WIDENING**2 * covariance + stretch + floor)
+        following = mean, vectors * np.sqrt(np.minimum(values, _WIDENING**2))
+        return replace(
+            self,
+            _rng=rng.bit_generator.state,
+            _normals=((centre, factor), following),
+            _n_fitted=len(self._x),
+            _error=error,
+            _should_stop=is_accurate and outside < _MAX_OUTSIDE,
+            _failed_inside=bool(np.any(squared_distances(fit.failed) < fit.region.radius**2)),
+            _target=fit.target,
         )
-        self.error = miss(noises.mean(axis=0), inner[: max(len(near) // 3, 5)])
-        at_edge = np.mean(np.linalg.norm((u - centre) @ whitening.T, axis=1) > radius)
-        failed = self.u[~usable] - mean
-        self.has_holes = bool(
-            np.any((np.linalg.solve(covariance, failed.T).T * failed).sum(axis=1) < radius**2)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"error in the log likelihood": self._error} if self._n_fitted else {}
+
+    def _result(self) -> Posterior:
+        self._require_fit(self._n_fitted > 0)
+        target = self._target or self._fit(self._n_fitted, self._normals[0]).target
+        if self._should_stop:
+            target = replace(target, terms=tuple(map(with_low_rank_error, target.terms)))
+        problem = Problem(self._experiments, self._several, target, self._key, {})
+        result = self._method._posterior(problem)
+        code = first_status(
+            (self._failed_inside, Status.NOT_FINITE),
+            (not self._should_stop, Status.ROUGH_SURROGATE),
+            (not result.converged, result.status),
         )
-        self.settled = self.error < tolerance and at_edge < 0.005 and heat == 1
-        if self.settled:
-            self.target = replace(
-                self.target,
-                terms=tuple(_simplified(t) if i in fits else t for i, t in enumerate(terms)),
-            )
-        # A posterior that presses on the edge wants to go further the same way.
-        spread = _WIDENING**2 * covariance + min(4 * at_edge, 1) * np.outer(
-            mean - centre, mean - centre
-        )
-        values, vectors = np.linalg.eigh(spread + 1e-4 * root @ root.T)
-        return mean, vectors * np.sqrt(np.minimum(values, _WIDENING**2))
+        runs = jax.device_put(self.runs)
+        return replace(result, _code=code, n_evaluations=len(self._x), n_gradients=0, runs=runs)

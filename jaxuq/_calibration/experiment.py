@@ -1,7 +1,7 @@
 """A model with its measurements, as the user describes them."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ class Experiment(Module):
     """A forward model, the data that it predicts, and their noise. Pass a list of these to
     `calibrate` for several models or data sets that share their parameters.
 
-    The arguments are those of `calibrate`. Unknown noises are each experiment's own.
+    The arguments are those of `calibrate`. Each experiment has its own unknown noise levels.
 
     Examples:
         >>> prior = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
@@ -24,8 +24,6 @@ class Experiment(Module):
         >>> print(uq.calibrate([total, gap], prior, method=uq.MAP()).mode.round(2))
         [2. 1.]
     """
-
-    _savable: ClassVar[bool] = False
 
     forward: Callable[..., Any]
     data: np.ndarray
@@ -47,8 +45,8 @@ class Experiment(Module):
         if (noise is None) == (log_likelihood is None) or (multiplicative and noise is None):
             raise InvalidValueError(
                 "Give either `noise`, or your own `log_likelihood`. `noise` is a standard "
-                "deviation, a covariance, or a law such as `uq.LogNormal(mean=0.1, cv=1)` if it is "
-                "unknown."
+                "deviation, a covariance, or if it is unknown a prior such as "
+                "`uq.LogNormal(mean=0.1, cv=1)`."
             )
         checks.require_concrete("`calibrate`", data, noise)
         data, noise = _matched(forward, data, noise)
@@ -62,21 +60,21 @@ class Experiment(Module):
 
     def _repeats(self, shape: tuple[int, ...]) -> np.ndarray:
         """The data as `(repeats, *shape)`. Axes of length 1 may differ; nothing is broadcast."""
-        own, given = [n for n in shape if n != 1], [n for n in self.data.shape if n != 1]
-        if own not in (given, given[1:]):
-            flipped = len(given) == 2 and own in (given[::-1], given[:1])
+        output, given = [n for n in shape if n != 1], [n for n in self.data.shape if n != 1]
+        if output not in (given, given[1:]):
+            flipped = len(given) == 2 and output in (given[::-1], given[:1])
+            hint = " It looks transposed." if flipped else ""
             raise InvalidValueError(
                 f"`data` has shape {self.data.shape}, but the model's output has shape {shape}. "
-                "They must match, with a first axis more in `data` for repeated observations."
-                + " It looks transposed."
-                * flipped
+                "They must match, with an extra first axis in `data` for repeated observations."
+                + hint
             )
         return self.data.reshape(-1, *shape)
 
 
 def _matched(forward: Any, data: ArrayLike, noise: Any) -> tuple[AnyArray, Any]:
-    """Labelled data and noise, in the order of the model's outputs if it names them, and otherwise
-    in that of the data."""
+    """Put labelled data and noise in the order of the model's outputs if it names them, and
+    otherwise in the order of the data."""
     names = getattr(getattr(forward, "_runs", None), "output_names", None)
     labels = tuple(map(str, column_labels(as_row(data)) or ()))
     if set(labels) & set(read := known_names(getattr(forward, "function", None), "outputs")):

@@ -9,38 +9,45 @@ import numpy as np
 from jax import Array
 
 from jaxuq._calibration import diagnostics, modes
-from jaxuq._calibration.method import CalibrationMethod, Draws
-from jaxuq._calibration.target import Density, Target
+from jaxuq._calibration.density import Draws, PosteriorDensity
+from jaxuq._calibration.method import CalibrationMethod
+from jaxuq._calibration.target import Target
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray
-from jaxuq._core.keys import host_generator
+from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.result import Status
 
-_CAUTIOUS = 0.98
-_DENSE_SIZE = 30
+_MAX_DIVERGENT, _CAUTIOUS_ACCEPTANCE = 0.005, 0.98
+"""A rare divergence does no harm. Beyond this share, the chains are run again with the small steps
+that this acceptance rate gives, and then flagged."""
+
+_MAX_DENSE = 30
+"""In more dimensions, warm-up has too few draws to estimate a dense mass matrix."""
+
+_DROP_PER_DIMENSION, _DROP = 5, 10
+"""A start whose log density is this far below its mode's is far outside the Laplace approximation,
+for which the mean drop is a half per dimension."""
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chains(
-    n_warmup: int,
-    n: int,
-    target: Target,
-    centre: Array,
-    root: Array,
-    starts: Array,
-    acceptance: Array,
-    key: Array,
+    n_warmup: int, n: int, target: Target, mode: Any, starts: Array, acceptance: Array, key: Array
 ) -> tuple[Array, ...]:
-    """For each chain: its points, their log posterior and which diverged; and its gradients."""
+    """Each chain's draws, their log posterior, which of them diverged, and its number of gradients.
+
+    The chains move in the coordinates v, where u = centre + factor v for the `mode`'s centre and
+    covariance factor. The `starts` are given in these.
+    """
     from numpyro.infer.hmc import hmc
 
+    centre, factor = mode
+
     def chain(start: Array, key: Array) -> tuple[Array, ...]:
-        begin, advance = hmc(lambda v: -target.log_posterior(centre + root @ v), algo="NUTS")
+        begin, advance = hmc(lambda v: -target.log_posterior(centre + factor @ v), algo="NUTS")
         state = begin(
             start,
             n_warmup,
             step_size=0.5,
-            dense_mass=len(start) <= _DENSE_SIZE,
+            dense_mass=len(start) <= _MAX_DENSE,
             target_accept_prob=acceptance,
             forward_mode_differentiation=target.forward_only,
             rng_key=key,
@@ -51,26 +58,27 @@ def _chains(
             return state, (state.z, state.potential_energy, state.diverging, state.num_steps)
 
         v, energy, divergent, steps = jax.lax.scan(step, state, length=n_warmup + n)[1]
-        return centre + v[n_warmup:] @ root.T, -energy[n_warmup:], divergent[n_warmup:], steps.sum()
+        u = centre + v[n_warmup:] @ factor.T
+        return u, -energy[n_warmup:], divergent[n_warmup:], steps.sum()
 
     keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(starts))
     return jax.vmap(chain)(starts, keys)
 
 
 class NUTS(CalibrationMethod):
-    """Hamiltonian Monte Carlo with the No-U-Turn rule (Hoffman & Gelman 2014), by NumPyro, and the
-    default. The chains run together.
+    """MCMC by the No-U-Turn sampler (Hoffman & Gelman 2014) of NumPyro, a form of Hamiltonian Monte
+    Carlo. It is the default method. The chains are vectorised.
 
-    The best of 1,024 draws of the prior are first climbed to the posterior's peaks. The chains
-    start scattered around every peak that matters, with steps scaled to the first. So they are not
-    trapped on a negligible peak, and R-hat shows if they cannot move between the others. After
-    divergences they are run once more with smaller steps.
+    The modes of the posterior are first found by optimising from the best of 1,024 draws of the
+    prior. The chains start around every mode that has appreciable mass, with steps scaled to the
+    largest. So they are not trapped in a negligible mode, and R-hat shows if they cannot move
+    between the others. After divergences they are run once more with smaller steps.
 
     Args:
-        n: The draws of each chain.
-        n_warmup: Those before them, which tune the steps.
-        n_chains: At least 2.
-        target_acceptance: Higher means smaller steps.
+        n: The number of draws of each chain.
+        n_warmup: The number of discarded draws before them, which tune the steps.
+        n_chains: The number of chains, at least 2.
+        target_acceptance: The acceptance rate to tune for. A higher one gives smaller steps.
     """
 
     n: int = eqx.field(static=True)
@@ -78,7 +86,7 @@ class NUTS(CalibrationMethod):
     n_chains: int = eqx.field(static=True)
     target_acceptance: float
 
-    _name = "NUTS"
+    _title = "NUTS"
 
     def __init__(
         self,
@@ -92,28 +100,26 @@ class NUTS(CalibrationMethod):
         self.n_chains = checks.count(n_chains, "n_chains", 2)
         self.target_acceptance = checks.fraction(target_acceptance, "target_acceptance")
 
-    def _explore(self, density: Density, key: AnyArray) -> Draws:
-        rng = host_generator(key)
-        peaks = modes.main_peaks(density, rng)
-        homes = [peaks[i % len(peaks)] for i in range(self.n_chains)]
-        centres = np.array([peak.u for peak in homes])
-        starts = centres + [peak.root @ rng.normal(size=len(peak.u)) for peak in homes]
-        # Where the peak's shape says little, as on a kink or a ridge, a start may be far too low.
-        low = (
-            density.log_posterior(starts)
-            < np.array([p.height for p in homes]) - 5 * centres.shape[1] - 10
-        )
-        centre, root = peaks[0].u, peaks[0].root
-        starts = np.linalg.solve(root, (np.where(low[:, None], centres, starts) - centre).T).T
-        for acceptance in sorted({self.target_acceptance, max(self.target_acceptance, _CAUTIOUS)}):
-            found = _chains(
-                self.n_warmup, self.n, density.target, centre, root, starts, acceptance, key
-            )
-            u, logs, divergent, steps = jax.device_get(found)
-            density.spent += steps.sum()
-            if is_smooth := divergent.mean() <= diagnostics.MOST_DIVERGENT:
+    def sample(self, density: PosteriorDensity, key: Key) -> Draws:
+        """Find the modes, run the chains, and estimate the evidence by bridge sampling."""
+        rng = host_generator(key := as_key(key))
+        found = modes.main_modes(density, rng)
+        homes = [found[i % len(found)] for i in range(self.n_chains)]
+        centres, logs = np.array([m.u for m in homes]), np.array([m.log_density for m in homes])
+        starts = centres + [mode.factor @ rng.normal(size=len(mode.u)) for mode in homes]
+        # Where the curvature says little, as at a kink or on a ridge, start at the mode itself.
+        low = density.log_posterior(starts) < logs - _DROP_PER_DIMENSION * len(centres.T) - _DROP
+        centre, factor = first = found[0].u, found[0].factor
+        starts = np.linalg.solve(factor, (np.where(low[:, None], centres, starts) - centre).T).T
+        for rate in sorted({asked := self.target_acceptance, max(asked, _CAUTIOUS_ACCEPTANCE)}):
+            chains = _chains(self.n_warmup, self.n, density._target, first, starts, rate, key)
+            u, logs, divergent, steps = jax.device_get(chains)
+            density.count(steps.sum(), steps.sum())
+            if is_smooth := divergent.mean() <= _MAX_DIVERGENT:
                 break
-        evidence = diagnostics.bridge(density, u, logs, rng, 4096)
-        return Draws(
-            u, evidence, Status.CONVERGED if is_smooth else Status.DIVERGED, divergent=divergent
+        draws = diagnostics.bridge_sampling(density, u, logs, rng, diagnostics.N_BRIDGE_DRAWS)
+        draws.divergent, draws.status = (
+            divergent,
+            Status.CONVERGED if is_smooth else Status.DIVERGED,
         )
+        return draws

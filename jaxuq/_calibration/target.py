@@ -1,42 +1,49 @@
-"""The posterior density in normal space: the prior's random coordinates, and then the unknown
-noises'. There the prior is standard normal, so units and bounds play no part."""
+"""The posterior density, as a pytree that compiled kernels take as an argument.
 
-import math
-from collections.abc import Sequence
-from typing import Any, ClassVar
+It is defined in standard normal space, where the prior is standard normal, so units and bounds play
+no part. A point `u` holds the k random parameters, and then the q unknown noise levels.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxuq._calibration.experiment import Experiment
-from jaxuq._calibration.likelihood import Gaussian, Likelihood, error_pattern, read_likelihood
+from jaxuq._calibration.likelihood import Gaussian, Likelihood, read_likelihood, surrogate_error
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray
-from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import Module, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import columns_from_normal
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.traced import check_columns, output_shape, trace_model
+from jaxuq._models.traced import as_model, output_shape
 from jaxuq._numerics.special import log_normal_pdf
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.prediction import UncertainModel
 
+_STEEPNESS = 3
+"""At a distance r outside a trust region, the log density is lowered by (`_STEEPNESS` r)⁴. That
+confines the posterior, and is smooth enough for Hamiltonian Monte Carlo."""
+
+FAILS_AT_MEDIANS = "The model fails at the medians of the prior."
+
 
 class Term(Module):
-    """One experiment.
+    """One experiment's term of the log likelihood.
 
     Attributes:
-        model: A `PureModel` or a `BlackBox`.
-        error: A surrogate's `error_pattern`, or None.
-        relative: Whether that is a share of the output.
-        in_normal_space: Whether the model takes the random coordinates instead of the parameters.
-        absorbed: The likelihood with that error in it already, if it can be.
+        model: The forward `Model`, or None if its outputs are supplied.
+        likelihood: The density of the data, given the model's output.
+        error: A surrogate's error, as `surrogate_error` describes it; or None.
+        shape: The shape of the model's output.
+        relative: Whether the standard deviations in `error` are relative to the output.
+        in_normal_space: Whether the model takes standard normal variables instead of parameters.
+        with_error: The likelihood with `error` merged into its noise, where that is possible.
     """
 
     _savable: ClassVar[bool] = False
@@ -47,10 +54,11 @@ class Term(Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     relative: bool = eqx.field(static=True, default=False)
     in_normal_space: bool = eqx.field(static=True, default=False)
-    absorbed: Likelihood | None = None
+    with_error: Likelihood | None = None
 
     def predict(self, x: Array, u: Array) -> tuple[Array, Any]:
-        """The flattened output of a JAX model at one point, given both ways; and its error."""
+        """A traceable model's flattened output and its error at one point, which is given both as
+        parameters `x` and as standard normal variables `u`."""
         x = u if self.in_normal_space else x
         if self.error is None or not isinstance(self.model, UncertainModel):
             y = self.model.point(x).ravel()
@@ -59,21 +67,36 @@ class Term(Module):
         return mean.ravel(), (safe_sqrt(variance).ravel(), self.error[1])
 
 
+class TrustRegion(NamedTuple):
+    """The ellipsoid |`whitening` (u − `centre`)| ≤ `radius`, where local surrogates are valid."""
+
+    centre: AnyArray
+    whitening: AnyArray
+    radius: AnyArray
+
+    def whiten(self, u: AnyArray) -> AnyArray:
+        """Map points `(n, k)` to the coordinates in which the region is a ball."""
+        return (u - self.centre) @ self.whitening.T
+
+    def share_outside(self, u: np.ndarray) -> float:
+        """The share of the points `(n, k)` that lie outside the region."""
+        return float(np.mean(np.linalg.norm(self.whiten(u), axis=1) > self.radius))
+
+
 class Target(Module):
-    """A prior and experiments.
+    """The target density of a sampler: a prior, and a likelihood term for each experiment.
 
     Attributes:
-        region: None; or the centre `(k,)`, whitening `(k, k)` and radius of where the surrogates
-            can be trusted, beyond which the density falls steeply.
-        heat: What the log likelihood is divided by.
+        region: The trust region of the models, outside which the density falls steeply; or None.
+        temperature: The number by which the log likelihood is divided.
     """
 
     _savable: ClassVar[bool] = False
 
     prior: Inputs
     terms: tuple[Term, ...]
-    region: Any = None
-    heat: Any = 1.0
+    region: TrustRegion | None = None
+    temperature: Any = 1.0
 
     @property
     def k(self) -> int:
@@ -81,19 +104,14 @@ class Target(Module):
         return len(self.prior.random_indices)
 
     @property
-    def size(self) -> int:
-        """That of the space."""
-        return self.k + len(self.noise_laws)
+    def noise_priors(self) -> list[Any]:
+        """The priors of the unknown noise levels of all the experiments."""
+        return [prior for term in self.terms for prior in term.likelihood.noise_priors]
 
     @property
-    def noise_laws(self) -> list[Any]:
-        """The priors of the unknown noises."""
-        return [law for term in self.terms for law in term.likelihood.laws]
-
-    @property
-    def has_black_box(self) -> bool:
-        """Whether any model can only be called from Python."""
-        return any(isinstance(term.model, BlackBox) for term in self.terms)
+    def black_boxes(self) -> list[int]:
+        """The positions of the terms whose models JAX cannot trace."""
+        return [i for i, term in enumerate(self.terms) if not term.model.traceable]
 
     @property
     def forward_only(self) -> bool:
@@ -101,160 +119,92 @@ class Target(Module):
         return not all(term.model.derivative_modes[1] for term in self.terms)
 
     def physical(self, u: Array) -> tuple[Array, Array]:
-        """The parameters `(d,)` and the noises `(q,)` at one point."""
-        own = u[: self.k] @ np.eye(len(self.prior))[self.prior.random_indices]
-        noises = [law.from_normal(u[self.k + i]) for i, law in enumerate(self.noise_laws)]
-        return columns_from_normal(self.prior, own[:, None])[:, 0], jnp.array(noises, float)
+        """The parameters `(d,)` and the noise levels `(q,)` at one point."""
+        scores = u[: self.k] @ np.eye(len(self.prior))[self.prior.random_indices]
+        noises = [prior.from_normal(u[self.k + i]) for i, prior in enumerate(self.noise_priors)]
+        return columns_from_normal(self.prior, scores[:, None])[:, 0], jnp.array(noises, float)
 
-    def each(self, noises: AnyArray) -> Any:
-        """Each term with its own noises, from the last axis."""
-        ends = np.cumsum([len(term.likelihood.laws) for term in self.terms])
-        return [
-            (t, noises[..., end - len(t.likelihood.laws) : end])
-            for t, end in zip(self.terms, ends, strict=True)
-        ]
+    def split_noises(self, noises: AnyArray) -> list[AnyArray]:
+        """Split the last axis of `noises` into the part of each term."""
+        ends = np.cumsum([0, *(len(term.likelihood.noise_priors) for term in self.terms)])
+        return [noises[..., ends[i] : ends[i + 1]] for i in range(len(self.terms))]
 
     def log_likelihood(self, u: Array, outputs: Sequence[Any] | None = None) -> Array:
-        """At one point; NaN if a model is. `outputs` holds any that are known already."""
-        beyond, total = jnp.zeros(()), jnp.zeros(())
-        if self.region is not None:  # Beyond it, the models are held at its edge.
-            (centre, whitening, radius), own = self.region, u[: self.k]
-            distance = jnp.maximum(safe_sqrt(((whitening @ (own - centre)) ** 2).sum()), radius)
-            beyond, u = (
-                distance - radius,
-                u.at[: self.k].set(centre + (own - centre) * radius / distance),
-            )
+        """The log likelihood at one point; NaN if a model's output is. `outputs` holds the output
+        of each term that has no model, and None for the others."""
+        outside, total = jnp.zeros(()), jnp.zeros(())
+        if self.region is not None:  # Outside it, the models are evaluated on its boundary.
+            centre, whitening, radius = self.region
+            offset = u[: self.k] - centre
+            distance = jnp.maximum(safe_sqrt(((whitening @ offset) ** 2).sum()), radius)
+            outside, u = distance - radius, u.at[: self.k].set(centre + offset * radius / distance)
         x, noises = self.physical(u)
-        for (term, own), known in zip(
-            self.each(noises), outputs or [None] * len(self.terms), strict=True
-        ):
+        outputs = outputs or [None] * len(self.terms)
+        for term, noise, known in zip(self.terms, self.split_noises(noises), outputs, strict=True):
             y, error = term.predict(x, u[: self.k]) if known is None else (known.ravel(), None)
-            if known is None and term.absorbed is not None:
-                total += term.absorbed.log_density(y, x, own)
+            if known is None and term.with_error is not None:
+                total += term.with_error.log_density(y, x, noise)
             else:
-                total += term.likelihood.log_density(y, x, own, error)
-        return total / self.heat - (3 * beyond) ** 4
+                total += term.likelihood.log_density(y, x, noise, error)
+        return total / self.temperature - (_STEEPNESS * outside) ** 4
 
     def log_posterior(self, u: Array) -> Array:
-        """Up to the evidence. Where a model is NaN, it is minus infinity."""
+        """The log of prior times likelihood at one point; minus infinity where a model is NaN."""
         value = self.log_likelihood(u) + log_normal_pdf(u).sum()
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    def residuals(self, u: Array) -> Array:
-        """Those of all the terms."""
-        x, noises = self.physical(u)
-        parts = [
-            term.likelihood.residuals(term.predict(x, u[: self.k])[0], own)
-            for term, own in self.each(noises)
-        ]
-        return jnp.concatenate(parts)
-
-    def without_black_boxes(self) -> "Target":
-        """As an argument for a compiled function that is given their outputs."""
-        terms = [replace(t, model=None) if isinstance(t.model, BlackBox) else t for t in self.terms]
+    def without_models(self, positions: Collection[int]) -> "Target":
+        """The target for a compiled function that is given the outputs of these terms."""
+        terms = (replace(t, model=None) if i in positions else t for i, t in enumerate(self.terms))
         return replace(self, terms=tuple(terms))
 
 
-def _physical_rows(target: Target, u: Array) -> tuple[Array, Array]:
-    return jax.vmap(target.physical)(u)
-
-
-def _likelihood_rows(target: Target, rows: Array) -> Array:
-    """Each row is a point, and then the outputs of the terms that have no model."""
-    sizes = [math.prod(term.shape) * (term.model is None) for term in target.terms]
-    u, *known = jnp.split(rows, np.cumsum([target.size, *sizes[:-1]]), axis=1)
-    outputs = [
-        y if term.model is None else None for term, y in zip(target.terms, known, strict=True)
-    ]
-    return jax.vmap(target.log_likelihood)(u, outputs)
-
-
-_BLOCK = 64
-
-
-class Density:
-    """A target for drivers: on batches in NumPy, and counting what it spends."""
-
-    def __init__(self, target: Target) -> None:
-        self.target, self.spent = target, np.zeros(2, int)
-
-    def physical(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters `(n, d)` and the noises `(n, q)`."""
-        bare = replace(
-            self.target,
-            terms=tuple(
-                replace(t, model=None, error=None, absorbed=None) for t in self.target.terms
-            ),
-            region=None,
-        )
-        x, noises = map_points(_physical_rows, bare, u, 256)
-        return np.asarray(x), np.asarray(noises)
-
-    def log_likelihood(self, u: np.ndarray) -> np.ndarray:
-        """`(n,)`, with NaN where a model is."""
-        self.spent[0] += len(u)
-        rows = [u]
-        if self.target.has_black_box:
-            x = self.physical(u)[0]
-            rows += [
-                t.model(x).reshape(len(u), -1)
-                for t in self.target.terms
-                if isinstance(t.model, BlackBox)
-            ]
-        return likelihoods(self.target.without_black_boxes(), np.hstack(rows))
-
-    def log_posterior(self, u: np.ndarray) -> np.ndarray:
-        """`(n,)`, with minus infinity where a model is NaN."""
-        return np.nan_to_num(self.log_likelihood(u), nan=-np.inf, neginf=-np.inf) + log_prior(u)
-
-
-def log_prior(u: np.ndarray) -> np.ndarray:
-    """Of the rows."""
-    return log_normal_pdf(u).sum(axis=-1)  # type: ignore[arg-type, return-value]
-
-
-_block = jax.jit(_likelihood_rows)
-
-
-def likelihoods(target: Target, rows: np.ndarray) -> np.ndarray:
-    """`_likelihood_rows` in blocks of one size, so that it compiles once."""
-    padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % _BLOCK, axis=0)])
-    blocks = [_block(target, block) for block in padded.reshape(-1, _BLOCK, rows.shape[1])]
-    return np.concatenate(blocks)[: len(rows)]
-
-
-def read_target(experiments: Sequence[Experiment], prior: Inputs) -> tuple[Target, Any]:
-    """Check what the user gave. Each black box is run once, at the prior's median, to learn the
-    shape of its output; that point and those outputs are returned too."""
+def check_prior(prior: Inputs) -> None:
+    """Refuse a prior that cannot be calibrated."""
     check_inputs(prior)
     if not prior.random_indices:
         raise InvalidValueError("Every parameter of `prior` is a constant: nothing to calibrate.")
     checks.require_concrete("`calibrate`", prior)
-    terms, first = [], {}
-    for i, experiment in enumerate(experiments):
-        model: Any = experiment.forward
-        check_columns(model, prior.names)
-        residuals = getattr(model, "loo_residuals", None)
-        if isinstance(model, PCE) and model._search.selects:  # As in its `loo_error`.
-            residuals = np.asarray(residuals) * np.sqrt(
-                np.asarray(model._correction * model._search.optimism)
-            )
-        if isinstance(model, BlackBox):
-            first[i] = model(prior.from_normal(np.zeros((1, len(prior)))))
-            shape = first[i].shape[1:]
-            if np.isnan(first[i]).all():
-                raise InvalidValueError("The model fails at the medians of the prior.")
-        else:
-            model = trace_model(model, prior.names)
-            checks.require_concrete("`calibrate`", model)
-            shape = output_shape(model, len(prior))
-        error = None if residuals is None else error_pattern(np.asarray(residuals))
-        likelihood, absorbed = read_likelihood(experiment, shape, len(prior)), None
-        if (
-            error is not None
-            and isinstance(likelihood, Gaussian)
-            and not isinstance(model, UncertainModel)
-        ):
-            absorbed = likelihood.absorbing(error)
-        terms.append(Term(model, likelihood, error, shape, absorbed=absorbed))
-    return Target(prior, tuple(terms)), first
+
+
+def read_term(experiment: Experiment, prior: Inputs) -> tuple[Term, Any]:
+    """Check an experiment, and return its term. A black box is run once, at the prior's medians, to
+    learn the shape of its output; that output `(1, *out)` is returned too, or else None."""
+    forward: Any = experiment.forward
+    model: Any = as_model(forward, prior.names)
+    if model.traceable:
+        checks.require_concrete("`calibrate`", model)
+        at_medians, shape = None, output_shape(model, len(prior))
+    else:
+        at_medians = model.values(prior.from_normal(np.zeros((1, len(prior)))))
+        shape = at_medians.shape[1:]
+        if np.isnan(at_medians).all():
+            raise InvalidValueError(FAILS_AT_MEDIANS)
+    term = Term(model, likelihood := read_likelihood(experiment, shape, len(prior)), None, shape)
+    if (residuals := getattr(forward, "loo_residuals", None)) is not None:
+        residuals = np.asarray(residuals)
+        if isinstance(forward, PCE) and forward._search.selects:  # As in its `loo_error`.
+            correction = np.asarray(forward._correction * forward._search.optimism)
+            residuals = residuals * np.sqrt(correction)
+        term = replace(term, error=surrogate_error(residuals))
+        if isinstance(likelihood, Gaussian) and not isinstance(model, UncertainModel):
+            term = replace(term, with_error=likelihood.with_error(term.error))
+    return term, at_medians
+
+
+class Problem(NamedTuple):
+    """A calibration as the user posed it, after checking.
+
+    Attributes:
+        experiments: The experiments.
+        several: Whether they came as a list, so that the result has a tuple for each of their data.
+        target: The posterior density.
+        key: The user's key.
+        at_medians: By position, the outputs of the black boxes at the prior's medians.
+    """
+
+    experiments: Sequence[Experiment]
+    several: bool
+    target: Target
+    key: AnyArray
+    at_medians: dict[int, np.ndarray]

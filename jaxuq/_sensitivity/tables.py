@@ -214,7 +214,7 @@ class GivenData(TableMethod):
 
 
 def _explained(column: np.ndarray, y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The adjusted R² of a straight line in each of `count` bins, and its standard error, `(m,)`."""
+    """The adjusted R² of a straight line in each of `count` bins, with its error, `(m,)`."""
     n, labels = len(y), bins(column, count)
     sizes = np.bincount(labels)
 

@@ -43,6 +43,7 @@ def post():
     return uq.calibrate(linear, PLANE, Y, noise=0.5)
 
 
+@pytest.mark.optimised
 def test_nuts_and_its_summaries(post):
     mean, covariance, evidence = exact(A, Y, 0.25 * np.eye(3))
     agrees(post, mean, covariance, evidence)
@@ -84,6 +85,7 @@ COVARIANCE = np.array([[0.3, 0.1, 0], [0.1, 0.2, -0.05], [0, -0.05, 0.4]])
 REPEATS = np.array([[1, np.nan, 1.2], [0.4, 0.7, np.nan], [np.nan] * 3, [0.9, 0.1, 1.5]])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "noise", [np.array([0.5, 0.2, 1.0]), COVARIANCE], ids=["each", "covariance"]
 )
@@ -99,7 +101,7 @@ def test_repeated_and_missing_observations(noise):
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_experiments_with_a_copula_a_constant_and_every_kind_of_likelihood():
     correlation = np.array([[1, 0.6], [0.6, 1]])
     prior = uq.Inputs(
@@ -124,10 +126,10 @@ def test_experiments_with_a_copula_a_constant_and_every_kind_of_likelihood():
 
 @pytest.mark.slow
 def test_an_unknown_noise():
-    data, law = np.array([0.3, 1.1, 0.9, 1.9, 0.2]), stats.lognorm(0.7)
+    data, prior = np.array([0.3, 1.1, 0.9, 1.9, 0.2]), stats.lognorm(0.7)
 
     def weight(std):
-        return law.pdf(std) * stats.multivariate_normal(cov=1 + std**2 * np.eye(5)).pdf(data)
+        return prior.pdf(std) * stats.multivariate_normal(cov=1 + std**2 * np.eye(5)).pdf(data)
 
     def average(function):
         return integrate.quad(lambda std: function(std) * weight(std), 0.02, 30)[0]
@@ -157,7 +159,7 @@ def test_large_units_and_many_observations():
     assert -7300 < post.log_evidence < -6900
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_mode_is_that_of_the_physical_parameter():
     prior = uq.Inputs([uq.LogNormal.from_parameters(log_mean=0, log_std=1)])
     with pytest.warns(uq.JaxUQWarning, match="far from normal"):

@@ -1,4 +1,4 @@
-"""Peaks, surrogates, black boxes and published data."""
+"""Several modes, surrogates, black boxes and published data."""
 
 import csv
 import os
@@ -19,17 +19,17 @@ def mirrored(x):
     return jnp.stack([x[0] ** 2, x[1] - x[0]])
 
 
-def two_peaks(method):
+def two_modes(method):
     return uq.calibrate(mirrored, PLANE, [1, 0.3], method, noise=0.02)
 
 
-def test_the_embedding_resolves_two_peaks_and_the_plain_expansion_says_that_it_fails():
+def test_the_embedding_resolves_two_modes_and_the_plain_expansion_says_that_it_fails():
     a = np.linspace(-1.5, 1.5, 30_001)
     joint = (
         stats.norm.pdf(a) * stats.norm.pdf(1, a**2, 0.02) * stats.norm.pdf(a + 0.3, 0, 1.0004**0.5)
     )
     evidence = np.trapezoid(joint, a)
-    post = two_peaks(uq.SpectralEmbedding())
+    post = two_modes(uq.SpectralEmbedding())
     close(
         [post.log_evidence, post.mean[0]],
         [np.log(evidence), np.trapezoid(a * joint, a) / evidence],
@@ -37,14 +37,14 @@ def test_the_embedding_resolves_two_peaks_and_the_plain_expansion_says_that_it_f
     )
     close(post.pdf("x1", a), joint / evidence, 0, 0.05 * joint.max() / evidence)
     with pytest.warns(uq.ConvergenceWarning, match="does not resolve"):
-        assert not two_peaks(uq.SpectralLikelihood()).converged
+        assert not two_modes(uq.SpectralLikelihood()).converged
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [uq.NUTS(), uq.Variational()], ids=["NUTS", "Variational"])
-def test_methods_that_cannot_cross_between_peaks_say_so(method):
-    with pytest.warns(uq.ConvergenceWarning, match="several peaks"):
-        two_peaks(method)
+def test_methods_that_cannot_cross_between_modes_say_so(method):
+    with pytest.warns(uq.ConvergenceWarning, match="several modes"):
+        two_modes(method)
 
 
 def test_stuck_chains_never_pass():
@@ -53,6 +53,43 @@ def test_stuck_chains_never_pass():
     assert diagnostics.mixed(
         *diagnostics.chain_statistics(np.random.default_rng(0).normal(size=(4, 500, 1)))
     )
+
+
+def test_chains_of_equal_mean_but_unequal_variance_do_not_pass():
+    chains = np.random.default_rng(0).normal(size=(4, 500, 1)) * np.c_[[1, 1, 1, 5]][..., None]
+    r_hat, ess = diagnostics.chain_statistics(chains)
+    assert r_hat > 1.1 and not diagnostics.mixed(r_hat, ess)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The likelihood is NaN on")
+@pytest.mark.parametrize("method", [uq.MAP(), uq.Variational()], ids=["MAP", "Variational"])
+def test_a_narrow_mode_beside_a_region_where_the_model_is_nan(method):
+    def forward(x):
+        return jnp.stack([jnp.sqrt(x[0] - 1), x[1] + x[0]])
+
+    for key in range(3):
+        post = uq.calibrate(forward, PLANE, [0.1, 1.0], method, noise=1e-3, key=key)
+        assert post.converged
+        close(post.mean[0], 1.01, 0, 2e-5)
+        close(post.std[0], 2e-4, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior is far from normal")
+def test_the_mode_in_a_narrow_curved_valley():
+    prior = uq.Inputs([uq.Uniform(-5, 5), uq.Uniform(-5, 25)])
+
+    def rosenbrock(x):
+        return jnp.stack([100 * (x[1] - x[0] ** 2), x[0]])
+
+    post = uq.calibrate(rosenbrock, prior, [0.0, 1.0], uq.MAP(starts=[-3, 20]), noise=1e-3)
+    close(post.mode, [1, 1], 1e-6)
+
+
+def test_a_gradient_that_is_nan_everywhere_is_explained():
+    with pytest.raises(ValueError, match="gradient is NaN at every start"):
+        uq.calibrate(lambda x: x[0] + jnp.sqrt(x[1] - x[1]), PLANE, 1.0, noise=1.0)
 
 
 @pytest.mark.slow
@@ -64,9 +101,9 @@ def test_a_black_box_is_never_run_outside_the_prior_and_every_call_counts():
     x = np.linspace(0, 1, 100_001)
     close(post.mean, np.average(x, weights=stats.norm.pdf(0.1, np.sqrt(x), 0.2)), 0.08)
     # Far from normal in normal space, it keeps its range and its quantiles as `Inputs`.
-    law = post.to_inputs()["x1"]
-    close(law.quantile([0.1, 0.5, 0.9]), post.quantile([0.1, 0.5, 0.9])[:, 0], 0.05)
-    close(np.trapezoid(law.pdf(x[1:]), x[1:]), 1, 0.01)
+    marginal = post.to_inputs()["x1"]
+    close(marginal.quantile([0.1, 0.5, 0.9]), post.quantile([0.1, 0.5, 0.9])[:, 0], 0.05)
+    close(np.trapezoid(marginal.pdf(x[1:]), x[1:]), 1, 0.01)
 
 
 def test_a_surrogates_error_enters_the_likelihood_once_for_all_repeats():
@@ -83,18 +120,18 @@ def test_a_surrogates_error_enters_the_likelihood_once_for_all_repeats():
     assert 0.85 < post.surrogate_error / (np.sqrt(np.diag(error).mean() * 50) / 0.5) < 1.5
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [uq.Kriging, uq.ReducedPCE, uq.MovingLeastSquares])
 def test_any_surrogate_and_a_posterior_beyond_its_runs(kind):
     x = np.asarray(PLANE.sample(40, method="lhs", key=0))
     model = kind.fit(x, x @ A.T, PLANE)
     post = uq.calibrate(model, PLANE, Y, uq.MAP(), noise=0.5)
     close(post.mode, exact(A, Y, 0.25 * np.eye(3))[0], 1e-3)
-    with pytest.warns(uq.ConvergenceWarning, match="outside the surrogate's runs"):
+    with pytest.warns(uq.ConvergenceWarning, match="outside the surrogate's experimental design"):
         uq.calibrate(model, PLANE, 8 * Y, uq.MAP(), noise=0.5)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_black_box_is_followed_into_the_tail_and_every_run_counts():
     calls = []
     box = uq.BlackBox(lambda x: calls.append(x) or A @ x)
@@ -105,11 +142,12 @@ def test_a_black_box_is_followed_into_the_tail_and_every_run_counts():
     assert len(calls) - post.n_evaluations == again.n_evaluations - post.n_evaluations
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_failed_runs_spent_budgets_and_late_errors_of_the_rounds():
     prior = uq.Inputs([uq.Normal(0, 1)])
     box = uq.BlackBox(lambda x: x[0] if x[0] > -0.3 else np.nan, on_failure="nan")
-    with pytest.warns(uq.JaxUQWarning):
+    failed = pytest.warns(uq.JaxUQWarning, match="Their outputs are NaN")
+    with failed, pytest.warns(uq.ConvergenceWarning, match="NaN or infinite"):
         assert uq.calibrate(box, prior, 0.0, uq.MAP(), noise=1.0).status == uq.Status.NOT_FINITE
     method = uq.AdaptivePCE(method=uq.MAP(), tolerance=1e-9, max_evaluations=20)
     with pytest.warns(uq.ConvergenceWarning, match="surrogate"):
@@ -117,7 +155,8 @@ def test_failed_runs_spent_budgets_and_late_errors_of_the_rounds():
     with pytest.raises(uq.JaxUQError, match="starts") as caught:
         uq.calibrate(uq.BlackBox(sum), prior, 0.0, uq.MAP(starts=[np.inf]), noise=1.0)
     close(caught.value.y, caught.value.x[:, 0])
-    with pytest.warns(uq.JaxUQWarning):
+    poor = pytest.warns(uq.JaxUQWarning, match="far from normal")
+    with poor, pytest.warns(uq.ConvergenceWarning, match="did not end at a mode"):
         assert not uq.calibrate(jnp.square, prior, 1.0, uq.MAP(starts=[0.0]), noise=0.1).converged
 
 
@@ -176,7 +215,7 @@ def populations(x):
 @pytest.mark.filterwarnings("ignore:.*NaN")
 @pytest.mark.parametrize(("costly", "tolerance"), [(False, 0.1), (True, 0.25)])
 def test_lynx_and_hare(costly, tolerance):
-    rate, coupling = (uq.Truncated(uq.Normal(*law), low=0) for law in ((1, 0.5), (0.05, 0.05)))
+    rate, coupling = (uq.Truncated(uq.Normal(*p), low=0) for p in ((1, 0.5), (0.05, 0.05)))
     start, noise = (uq.LogNormal.from_parameters(log_mean=m, log_std=1) for m in (np.log(10), -1))
     prior = uq.Inputs([rate, coupling, rate, coupling, start, start])
     data = numbers(named_rows("lynx_hare.csv"), "hare", "lynx").T

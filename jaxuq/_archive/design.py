@@ -1,9 +1,17 @@
 """The stored state of design optimisation."""
 
-from jaxuq._archive.schema import declare, transient
+from jaxuq._archive.schema import add, declare, transient
 from jaxuq._design import box, parametric
-from jaxuq._design.fronts import front, gradient, nsga2, tradeoffs
-from jaxuq._design.rbdo import augmented, form_loops, optimum, sampled, stochastic
+from jaxuq._design.fronts import confirmation, front, gradient, nsga2, study
+from jaxuq._design.rbdo import (
+    acquisition,
+    augmented,
+    form_loops,
+    formulation,
+    optimum,
+    sampled,
+    stochastic,
+)
 
 # fmt: off
 declare("DesignBounds", box.Box, "names low high")
@@ -13,10 +21,18 @@ declare("ParetoFront", front.ParetoFront,
     "status_detail=_fault")
 declare("GradientFront", gradient.GradientFront, "n_samples n_starts")
 declare("NSGA2", nsga2.NSGA2, "n_generations population")
-declare("FrontMethod", tradeoffs.FrontMethod, derived={"_name": lambda method: type(method)._name})
+declare("ReliableFrontStudy", study.FrontStudy,
+    "arguments=_arguments input_names=_input_names u=_u turn=_turn surrogates=_surrogates "
+    "candidates=_candidates limit_state_scales=_sizes model_calls=_spent")
+declare("ReliableFrontArguments", study.Arguments,
+    "models inputs bounds=box method levels n_points constraints surrogate_options=recipe "
+    "max_iterations key")
+declare("FrontCandidates", confirmation.Candidates,
+    "points targets expected checks pending remaining_rounds=rounds scales status=code "
+    "status_detail=fault")
 
-declare("LogLinearParameters", parametric._Formula, "bounds=box coefficients")
-declare("ParameterFunction", parametric._Function, "function")
+declare("LogLinearParameters", parametric._LogLinear, "bounds=box coefficients")
+declare("ParameterFunction", parametric._ParameterFunction, "function")
 declare("DesignInputs", parametric.ParametricInputs, "reference parameters")
 
 declare("PMA", form_loops.PMA)
@@ -29,6 +45,12 @@ declare("QuantileSampling", sampled.QuantileSampling, "n")
 declare("StochasticGradient", stochastic.StochasticGradient, "n_steps batch_size optimizer")
 
 declare("AugmentedKriging", augmented.AugmentedKriging,
-    "method tolerance n_initial max_evaluations runs progress")
+    "method tolerance n_initial max_evaluations batch_size runs progress",
+    upgrades=[add(batch_size=None)])
+declare("AugmentedKrigingStudy", augmented.AugmentedStudy,
+    "options=_options arguments=_arguments input_names=_input_names generator=_generator "
+    "optimum=_optimum surrogate=_kriging probed=_probed surrogate_calls=_spent")
+declare("RBDOArguments", formulation.Arguments,
+    "cost inputs bounds=box beta constraints starts check key")
 
-transient(augmented._Shifted)
+transient(acquisition.ConfidenceBound)

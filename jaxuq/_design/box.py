@@ -1,4 +1,4 @@
-"""The design variables' names and bounds."""
+"""The names and bounds of the design variables."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -19,20 +19,27 @@ from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import Module
 from jaxuq._inputs import latin
 
-_ENDS = ("low", "high"), ("lower", "upper"), ("min", "max")
+_BOUND_LABELS = ("low", "high"), ("lower", "upper"), ("min", "max")
+
+_ROUNDING = 1e-6
+"""A design may lie outside the box by this fraction of its width, as after rounding in a file."""
 
 
 def _from_frame(frame: Any) -> Any:
-    """A frame has a column for each variable, unless its columns are the two ends or unnamed."""
+    """The bounds in a data frame. It has a column for each variable, unless its columns are
+    unnamed or are labelled as the lower and the upper bound."""
     labels = column_labels(frame)
-    if labels and tuple(str(label).lower() for label in labels) not in _ENDS:
+    if labels and tuple(str(label).lower() for label in labels) not in _BOUND_LABELS:
         return {label: frame[label] for label in labels}
     rows = dict(zip(frame.index, frame.to_numpy(), strict=True))
     return rows if column_labels(rows) else frame.to_numpy()
 
 
 class Box(Module):
-    """Searches work in the unit box, so that the units of the design do not matter."""
+    """The design space: the names of the n design variables, and their bounds, each `(n,)`.
+
+    Searches work on points `z` of the unit box, so that the units of the design do not matter.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     low: AnyArray
@@ -40,7 +47,7 @@ class Box(Module):
 
     @classmethod
     def read(cls, bounds: Any) -> Self:
-        """From `(n, 2)`, or a dict of name to (low, high)."""
+        """Check the user's `bounds`: an array `(n, 2)`, a frame, or a dict of (low, high)."""
         checks.require_concrete("`bounds`", bounds)
         if hasattr(bounds, "columns"):
             bounds = _from_frame(bounds)
@@ -64,7 +71,7 @@ class Box(Module):
 
     @property
     def width(self) -> AnyArray:
-        """`(n,)`."""
+        """The distance between the bounds of each variable, `(n,)`."""
         return self.high - self.low
 
     def from_unit(self, z: np.ndarray) -> np.ndarray:
@@ -72,19 +79,19 @@ class Box(Module):
         return np.clip(self.low + z * self.width, self.low, self.high)
 
     def to_unit(self, design: AnyArray) -> AnyArray:
-        """The inverse of `from_unit`."""
+        """The points of the unit box at which these designs lie."""
         return (design - self.low) / self.width
 
     def read_designs(self, designs: ArrayLike, name: str) -> np.ndarray:
-        """The user's designs, `(count, n)`, which must lie inside."""
+        """The user's argument `name` as designs `(count, n)`, which must lie inside the box."""
         checks.require_concrete(f"`{name}`", designs)
         rows = np.array(as_points(designs, self.names, name)).reshape(-1, len(self))
-        outside = ~(np.abs(self.to_unit(rows) - 0.5) <= 0.5 + 1e-6)
+        outside = ~(np.abs(self.to_unit(rows) - 0.5) <= 0.5 + _ROUNDING)
         if outside.any():
             names = listing(np.array(self.names)[outside.any(axis=0)])
             raise InvalidValueError(f"`{name}` lies outside `bounds` in {names}.")
         return np.clip(rows, self.low, self.high)
 
     def latin_hypercube(self, count: int, rng: np.random.Generator, old: Any = None) -> np.ndarray:
-        """`count` points of the unit box: a Latin hypercube, far apart and far from `old`."""
+        """A maximin Latin hypercube of `count` points of the unit box, also far from `old`."""
         return latin.maximin(count, len(self), rng, old)

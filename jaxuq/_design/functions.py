@@ -1,4 +1,4 @@
-"""Functions of the design alone, on the unit box, with their Jacobians."""
+"""Functions of the design alone, such as the cost, on the unit box and with their Jacobians."""
 
 import math
 from typing import Any
@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.blocks import map_points
 from jaxuq._core.errors import InvalidTypeError, JaxUQError
 from jaxuq._design.box import Box
-from jaxuq._models.blackbox import BlackBox
-from jaxuq._models.pure import PureModel, model_point, model_rows
-from jaxuq._models.traced import output_shape, trace_model
+from jaxuq._models.pure import PureModel, model_point
+from jaxuq._models.traced import is_traceable, output_shape, trace_model
 
 _STEP = 1e-5
+"""The step of a finite difference, as a fraction of the box. It is taken towards the centre, so
+that a black box is never run outside its bounds."""
 
 
 @jax.jit
@@ -25,12 +25,20 @@ def _jacobian(model: PureModel, design: Array) -> Array:
 
 
 class DesignFunction:
-    """A JAX function or a black box of the design; None stands for one with no outputs."""
+    """A JAX function or a black box of the design with q outputs, which counts its calls.
+
+    An optimiser asks for one point at a time, so a JAX function has kernels for single points,
+    which have less overhead than a batch.
+
+    Attributes:
+        model: The user's argument `name` as a `Model`. None stands for a function without outputs.
+    """
 
     def __init__(self, function: Any, box: Box, name: str) -> None:
         self.box, self.n_evaluations, self.n_gradients = box, 0, 0
         self.model: Any = function
-        if function is None or isinstance(function, BlackBox):
+        self.traceable = is_traceable(function)
+        if function is None or not self.traceable:
             return
         if not callable(function):
             raise InvalidTypeError(
@@ -45,36 +53,32 @@ class DesignFunction:
         checks.require_concrete(f"A search over `{name}`", self.model)
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        """`(q,)`."""
-        if not isinstance(self.model, PureModel):
+        """The outputs `(q,)` at one point of the unit box."""
+        if self.model is None or not self.traceable:
             return self.batch(z[None])[0]
         self.n_evaluations += 1
         return np.asarray(model_point(self.model, self.box.from_unit(z)), float).ravel()
 
     def batch(self, z: np.ndarray) -> np.ndarray:
-        """`(count, q)`, in one call."""
+        """The outputs `(count, q)` at several points of the unit box, from one call."""
         if self.model is None:
             return np.zeros((len(z), 0))
         self.n_evaluations += len(z)
-        designs = self.box.from_unit(z)
-        if isinstance(self.model, BlackBox):
-            y = self.model(designs)
-            self.shape = y.shape[1:]
-            return y.reshape(len(z), -1)
-        rows = map_points(model_rows, self.model, designs, self.model.block_size, ours=False)
-        return np.asarray(rows, float).reshape(len(z), -1)
+        y = np.asarray(self.model.values(self.box.from_unit(z)), float)
+        self._shape = y.shape[1:]
+        return y.reshape(len(z), -1)
 
     def jacobian(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`(q, n)`, where the function has these `values`."""
+        """The Jacobian `(q, n)` in the unit box at `z`, where the function has these `values`."""
         if self.model is None:
             return np.zeros((0, len(z)))
-        design = self.box.from_unit(z)
-        if isinstance(self.model, BlackBox) and self.model.gradient is None:
+        if not self.model.has_gradient:
             steps = np.where(z > 0.5, -_STEP, _STEP)
             return (self.batch(z + np.diag(steps)) - values).T / steps
         self.n_gradients += 1
-        if isinstance(self.model, BlackBox):
-            slopes = self.model._jacobian([], design, self.shape)
-        else:
-            slopes = np.asarray(_jacobian(self.model, design), float)
-        return slopes.reshape(len(values), len(z)) * self.box.width
+        design = self.box.from_unit(z)
+        if self.traceable:
+            slopes = _jacobian(self.model, design)
+        else:  # A black box checks its gradient against the shape of its output.
+            slopes = self.model.jacobian(design[None], values.reshape(1, *self._shape))
+        return np.asarray(slopes, float).reshape(len(values), len(z)) * self.box.width

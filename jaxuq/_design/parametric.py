@@ -1,5 +1,6 @@
-"""Inputs whose laws may depend on the design."""
+"""Random inputs whose distributions may depend on the design."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,28 +17,33 @@ from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal, columns_to_normal
+from jaxuq._models.protocol import Model
 from jaxuq._models.pure import PureModel, model_point
 from jaxuq._models.traced import as_model, check_columns, check_design, trace_model
 from jaxuq._reliability.limit_state import check_random
 
 InputsLike = Inputs | Callable[[Any], Inputs]
 
+_EXACT = 1e-11
+"""A formula stands in for the user's function only if it agrees to this relative error."""
+
 
 def _parameters(inputs: Inputs) -> AnyArray:
+    """All the parameters of the marginals and the copula, as one vector."""
     leaves = jax.tree.leaves(inputs)
     xp = namespace(leaves)
     return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in leaves])
 
 
-class _Formula(Module):
-    """Parameters as a linear function of the unit design and of the logarithms of its positive
-    variables. That covers the usual laws exactly, and unlike a function it can be saved."""
+class _LogLinear(Module):
+    """Distribution parameters that are linear in the design and in the logarithms of its positive
+    variables. This covers the usual cases exactly, and unlike a function it can be saved."""
 
     box: Box
     coefficients: AnyArray
 
     def features(self, design: AnyArray) -> AnyArray:
-        """`(2n + 1,)`."""
+        """A constant, the point of the unit box and the logarithms, `(2n + 1,)`."""
         xp, positive = namespace(design, self.box), self.box.low > 0
         logs = xp.log(xp.where(positive, design, 1.0) / xp.where(positive, self.box.high, 1.0))
         return xp.concatenate([xp.ones(1), self.box.to_unit(design), logs])
@@ -46,19 +52,21 @@ class _Formula(Module):
         return self.features(design) @ self.coefficients
 
 
-class _Function(Module):
+class _ParameterFunction(Module):
+    """Distribution parameters from the user's function, which is saved by name."""
+
     function: Callable[..., Inputs] = eqx.field(static=True)
 
     def point(self, design: AnyArray) -> AnyArray:
         return _parameters(self.function(design))
 
 
-class Laws(Module):
-    """The inputs at any design.
+class ParametricInputs(Module):
+    """The joint distribution of the inputs as a function of the design.
 
     Attributes:
-        reference: Those at one design inside the box.
-        parameters: Gives all their leaves at a design; None if they are fixed.
+        reference: The inputs at one design inside the box.
+        parameters: Maps a design to the leaves of the inputs. It is None if these are fixed.
     """
 
     reference: Inputs
@@ -66,12 +74,12 @@ class Laws(Module):
 
     @classmethod
     def read(cls, inputs: InputsLike, box: Box) -> Self:
-        """Check what the user gave."""
+        """Check the user's `inputs`, and trace them if they are a function of the design."""
         if isinstance(inputs, Inputs) or not callable(inputs):
             check_random(inputs)
             checks.require_concrete("A search over designs", inputs)
             return cls(inputs, None)
-        # Off the centre, where a correlation or a mean that depends on the design might vanish.
+        # The reference avoids the centre, where a correlation or a mean might happen to vanish.
         try:
             reference = inputs(box.from_unit(0.53 + 0.04 * np.sin(np.arange(len(box)))))
         except IndexError as error:
@@ -84,38 +92,37 @@ class Laws(Module):
             return cls(reference, trace_model(lambda d: _parameters(inputs(d)), box.names))
         except InvalidTypeError as error:
             raise InvalidTypeError(
-                "JAX cannot trace the function `inputs`. Build its laws from the design with "
-                "`jax.numpy`, as in `uq.Normal(design[0], 0.3)`, without `float` or `if`."
+                "JAX cannot trace the function `inputs`. Build its distributions from the design "
+                "with `jax.numpy`, as in `uq.Normal(design[0], 0.3)`, without `float` or `if`."
             ) from error
 
     def savable(self, function: Any, box: Box, designs: np.ndarray) -> Self:
-        """The same laws as data, if a formula reproduces `function`; or else by that itself."""
+        """A copy that can be saved. It holds a log-linear formula if one reproduces `function` at
+        `designs` and at random designs, which crowd towards the bounds; or else `function`."""
         if self.parameters is None:
             return self
         ends = np.random.default_rng(0).beta(0.5, 0.5, (8 * len(box) + 32, len(box)))
         probes = np.vstack([designs[:200], box.from_unit(ends)])
         values = np.array([_parameters(function(design)) for design in probes])
         fixed = (values == values[0]).all(axis=0)
-        features = np.array([_Formula(box, None).features(design) for design in probes])
+        features = np.array([_LogLinear(box, None).features(design) for design in probes])
         coefficients = np.zeros((features.shape[1], len(fixed)))
         coefficients[0] = np.where(fixed, values[0], 0.0)
         if np.isfinite(varying := values[:, ~fixed]).all():
             coefficients[:, ~fixed] = np.linalg.lstsq(features, varying)[0]
             errors = np.abs(features @ coefficients[:, ~fixed] - varying)
-            if (errors <= 1e-11 * np.abs(varying).max(axis=0)).all():
-                return replace(self, parameters=_Formula(box, coefficients))
-        return replace(self, parameters=_Function(function))
+            if (errors <= _EXACT * np.abs(varying).max(axis=0)).all():
+                return replace(self, parameters=_LogLinear(box, coefficients))
+        return replace(self, parameters=_ParameterFunction(function))
 
     def at(self, design: AnyArray) -> Inputs:
-        """Pure."""
+        """The inputs at one design. This is a pure function."""
         if self.parameters is None:
             return self.reference
-        traced = is_traced(design, self) or not isinstance(self.parameters, PureModel)
-        values = (
-            self.parameters.point(design)
-            if traced
-            else np.asarray(model_point(self.parameters, design))
-        )
+        if is_traced(design, self) or not isinstance(self.parameters, PureModel):
+            values = self.parameters.point(design)
+        else:
+            values = np.asarray(model_point(self.parameters, design))
         structure: Any
         leaves, structure = jax.tree.flatten(self.reference)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
@@ -125,34 +132,27 @@ class Laws(Module):
         )
 
     def varying_marginals(self, designs: np.ndarray) -> list[bool]:
-        """Whether each marginal differs between these designs."""
+        """For each marginal, whether it differs between the first 16 of these designs."""
         samples = [self.reference, *(self.at(design) for design in designs[:16])]
-        return [
-            not all(
-                np.allclose(_parameters(marginal), _parameters(distributions[0]), 1e-10, 0)
-                for marginal in distributions
-            )
-            for distributions in zip(*(inputs.marginals for inputs in samples), strict=True)
-        ]
+        marginals = zip(*(inputs.marginals for inputs in samples), strict=True)
+        tables = (np.array([_parameters(marginal) for marginal in own]) for own in marginals)
+        return [not np.allclose(table, table[0], 1e-10, 0) for table in tables]
 
     def from_normal(self, designs: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Map each row of `u` from standard normal space, under the inputs at its own design."""
         if self.parameters is None:
             return np.asarray(self.reference.from_normal(u))
-        return self._transform(_from_normal, designs, u)
+        return self._transform(_FROM_NORMAL, designs, u)
 
     def to_normal(self, designs: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Map each row of `x` to standard normal space, under the inputs at its own design."""
         if self.parameters is None:
             return np.asarray(self.reference.to_normal(x))
-        return self._transform(_to_normal, designs, x)
+        return self._transform(_TO_NORMAL, designs, x)
 
     def _transform(self, kernel: Any, designs: np.ndarray, points: np.ndarray) -> np.ndarray:
         rows = np.column_stack([designs, points])
         return np.asarray(map_points(kernel, self, rows, block_size(rows.shape[1])))
-
-
-ParametricInputs = Laws
 
 
 def _transform_rows(transform: Any, distributions: ParametricInputs, rows: Array) -> Array:
@@ -160,18 +160,20 @@ def _transform_rows(transform: Any, distributions: ParametricInputs, rows: Array
     return jax.vmap(lambda row: transform(distributions.at(row[:-d]), row[-d:, None])[:, 0])(rows)
 
 
-def _from_normal(distributions: ParametricInputs, rows: Array) -> Array:
-    return _transform_rows(columns_from_normal, distributions, rows)
-
-
-def _to_normal(distributions: ParametricInputs, rows: Array) -> Array:
-    return _transform_rows(columns_to_normal, distributions, rows)
+_FROM_NORMAL = functools.partial(_transform_rows, columns_from_normal)
+_TO_NORMAL = functools.partial(_transform_rows, columns_to_normal)
 
 
 def design_model(
     model: Any, distributions: ParametricInputs, box: Box, *, logical: bool = True
 ) -> Any:
-    """A model of `(design, x)`: a black box, or a traced model whose `design` can be replaced."""
+    """The user's model of `(design, x)` as a `Model`. If it is traceable, its field `design` can
+    be replaced. Only if `logical` may it return booleans."""
     check_columns(model, distributions.reference.names)
     check_design(model, box.names)
     return as_model(model, distributions.reference.names, box.low, logical=logical)
+
+
+def pair_evaluator(model: Model, n: int) -> Callable[[np.ndarray], np.ndarray]:
+    """A model of `(design, x)` as a function of rows that hold n design variables and then `x`."""
+    return lambda rows: model._pair_values(*np.split(rows, [n], axis=1))

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq._core.module import replace
 from tests.helpers import close
 
 SHAPES = {
@@ -114,7 +115,10 @@ def margin(d, x):
 
 @pytest.mark.parametrize(
     "wrap",
-    [lambda f: f, pytest.param(uq.BlackBox, marks=pytest.mark.validation)],
+    [
+        pytest.param(lambda f: f, marks=pytest.mark.optimised),
+        pytest.param(uq.BlackBox, marks=pytest.mark.slow),
+    ],
     ids=["jax", "box"],
 )
 def test_both_probabilities_are_joint(wrap):
@@ -141,12 +145,43 @@ def test_an_unattainable_safety_is_reported():
         uq.reliable_pareto(both_random, margin, LOADS, [(0.5, 3)], safety=1 - 1e-6)
 
 
-@pytest.mark.validation
-def test_the_tower_at_three_levels_of_confidence():
+def test_a_front_beside_a_region_of_nan():
+    front = uq.pareto(
+        lambda d: d, [(0, 1)] * 2, n_points=8, constraints=lambda d: jnp.log(d @ d - 0.5) + 2
+    )
+    close(np.linalg.norm(front.designs, axis=1), np.full(8, (0.5 + np.exp(-2)) ** 0.5), 1e-6)
+
+
+def test_the_jacobian_of_the_chance_constraints_against_finite_differences():
+    def objectives(d, x):
+        return jnp.array([d[0] + d[1] * x[0], jnp.exp(0.2 * d[0] * x[1]) + x[0] / 3, d[1] ** 2])
+
+    def g(d, x):
+        return jnp.array([d[0] - 0.3 * d[1] * x[2], 2 - d[1] + 0.4 * x[0]])
+
+    study = uq.GradientFront().start(
+        "external", None, LOADS, [(0.5, 2)] * 2, constraints=lambda d: d[0] * d[1]
+    )
+    models = replace(study._arguments, models=(objectives, g))
+    problem = replace(study, _arguments=models, _surrogates=(None, None))._problem()
+    v = np.array([0.4, 0.6, 0.3, 0.35, 0.5])
+    steps = [(problem.values(v + h) - problem.values(v - h)) / 2e-7 for h in 1e-7 * np.eye(5)]
+    close(problem.jacobian(v), np.transpose(steps), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pytest.param([0.9], marks=pytest.mark.slow),
+        pytest.param([0.5, 0.9, 0.99], marks=pytest.mark.validation),
+    ],
+    ids=str,
+)
+def test_the_tower_keeps_its_confidence_on_a_fresh_sample(levels):
     tower, curves = uq.problems.truss25(displacement_limit=None), []
     x = tower.inputs.sample(40_000, key=1)
     run = jax.jit(jax.vmap(lambda d, x: (tower.objectives(d, x), tower.g(d, x).min()), (None, 0)))
-    for confidence in (0.5, 0.9, 0.99):
+    for confidence in levels:
         front = uq.reliable_pareto(
             tower.objectives,
             tower.g,
@@ -172,8 +207,8 @@ def test_the_tower_at_three_levels_of_confidence():
     assert (np.diff(curves, axis=0) > 0).all()
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("limit", [0.35, None])
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [0.35, pytest.param(None, marks=pytest.mark.validation)])
 def test_the_tower_without_scatter(limit):
     tower = uq.problems.truss25(scatter=1e-6, displacement_limit=limit)
     front = uq.reliable_pareto(tower.objectives, tower.g, tower.inputs, tower.bounds)

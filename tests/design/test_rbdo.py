@@ -48,6 +48,7 @@ def test_an_infeasible_deterministic_constraint_is_named():
         size(constraints=lambda d: jnp.array([d[0], d[0] - 16]))
 
 
+@pytest.mark.optimised
 def test_the_column_takes_few_evaluations_and_gives_its_sensitivity():
     def exact(beta):
         variances = np.log1p(np.array([0.1, 0.05, 0.01]) ** 2)
@@ -61,7 +62,7 @@ def test_the_column_takes_few_evaluations_and_gives_its_sensitivity():
     close(best.cost_sensitivity, (exact(1.645854) - exact(1.643854)) / 2e-3, 1e-4)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_optima_from_several_starts(name):
     problem, (cost, beta) = getattr(uq.problems, name)(), REFERENCES[name]
@@ -72,7 +73,7 @@ def test_reference_optima_from_several_starts(name):
         close(best.beta, beta, 1e-3)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_each_limit_state_has_its_own_target():
     problem = uq.problems.three_constraints(std=0.6)
     best = solve(problem, beta=2, check=False)
@@ -82,7 +83,7 @@ def test_each_limit_state_has_its_own_target():
     close((moved.cost - best.cost) / 0.01, best.cost_sensitivity[1], 0.02)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_dependent_inputs():
     inputs = uq.Inputs(
         [uq.Normal(1, 1), uq.Normal(2, 2)], copula=uq.GaussianCopula([[1, 0.5], [0.5, 1]])
@@ -91,7 +92,7 @@ def test_dependent_inputs():
     close(best.cost, 3 + 3 * 7**0.5, 1e-6)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_nearer_design_point_that_the_search_missed_is_added():
     def g(d, u):
         return jnp.minimum(0.01 * (d[0] - u[0]), d[0] + 1.5 * u[0])
@@ -116,7 +117,7 @@ def curved(d, u):
     return d[0] - u[0] - 0.15 * (u[1:] ** 2).sum()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_sampling_is_right_where_form_is_not():
     def pf(d):
         return stats.chi2(3).expect(lambda s: tail(d - 0.15 * s))
@@ -134,7 +135,7 @@ def test_sampling_is_right_where_form_is_not():
         )
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_stochastic_gradients_with_three_hundred_variables():
     loads = np.random.default_rng(0).uniform(1, 9, 300)
     inputs = uq.Inputs([uq.LogNormal.from_parameters(log_mean=0, log_std=0.1)])
@@ -150,14 +151,18 @@ def test_stochastic_gradients_with_three_hundred_variables():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "most"),
-    [("column", 40), pytest.param("three_constraints", 60, marks=pytest.mark.validation)],
+    ("name", "most", "keys"),
+    [
+        ("column", 40, range(5)),
+        ("three_constraints", 60, [0]),
+        pytest.param("three_constraints", 60, range(1, 5), marks=pytest.mark.validation),
+    ],
 )
-def test_a_black_box_in_few_calls(name, most):
+def test_a_black_box_in_few_calls(name, most, keys):
     problem, calls = getattr(uq.problems, name)(), []
     compiled = jax.jit(problem.g)
     box = uq.BlackBox(lambda d, x: calls.append(d) or compiled(d, x))
-    for key in range(5):
+    for key in keys:
         calls.clear()
         best = solve(problem, g=box, key=key)
         print(f"{best.cost / REFERENCES[name][0] - 1:.2%} in {len(calls)} calls")
@@ -171,7 +176,7 @@ def test_a_black_box_in_few_calls(name, most):
         solve(problem, uq.AugmentedKriging(max_evaluations=6), box)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_tower_without_scatter_has_the_published_weight():
     best = solve(uq.problems.truss25(scatter=1e-6), check=False, n_starts=1)
     close(best.cost, 545.1627, 1e-5)
@@ -186,6 +191,23 @@ def test_a_nan_is_never_feasible():
         uq.rbdo(jnp.sum, g, resistance, [(5, 15)], check=False)
 
 
+def test_a_search_backs_out_of_designs_at_which_a_function_is_nan():
+    def g(d, x):
+        return jnp.where(d[0] < 8.5, jnp.nan, jnp.sqrt(x[0]) - jnp.sqrt(x[1]))
+
+    close(uq.rbdo(jnp.sum, g, resistance, [(5, 15)], check=False).cost, 5 + 3 * 2**0.5, 1e-6)
+    best = size(constraints=lambda d: jnp.log(d[0] - 9.2) + 1, check=False)
+    close(best.cost, 9.2 + np.exp(-1), 1e-6)
+
+
+def test_a_black_box_cost_uses_its_gradient():
+    calls = []
+    cost = uq.BlackBox(lambda d: d @ d, gradient=lambda d: calls.append(d) or 2 * d)
+    best = uq.rbdo(cost, lambda d, x: x[0] - x[1], resistance, [(5, 15)], check=False)
+    close(best.cost_sensitivity, 2 * (5 + 3 * 2**0.5) * 2**0.5, 1e-6)
+    assert calls
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -193,6 +215,8 @@ def test_a_nan_is_never_feasible():
         (lambda: size(beta=-1), "above 0.1"),
         (lambda: size(starts=[99]), "outside `bounds` in 'd'"),
         (lambda: size(uq.FORM()), "design method"),
+        (lambda: size(check=uq.FORM()), "a sampling method"),
+        (lambda: uq.AugmentedKriging(batch_size=0), "batch_size"),
         (lambda: size(constraints=[jnp.sum]), "one function"),
         (
             lambda: uq.rbdo(jnp.sum, uq.BlackBox(max), resistance, [(5, 9)], uq.SORA()),

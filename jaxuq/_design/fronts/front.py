@@ -13,7 +13,7 @@ from jaxuq._core.result import Result
 
 
 def non_dominated(objectives: np.ndarray, tolerance: Any = 0.0) -> np.ndarray:
-    """Which rows no other row improves on. A gain within `tolerance` does not count."""
+    """A mask of the rows that no other row dominates. A gain within `tolerance` does not count."""
     kept = np.ones(len(objectives), bool)
     for i in np.argsort(objectives.sum(axis=1)):
         if kept[i]:
@@ -23,22 +23,19 @@ def non_dominated(objectives: np.ndarray, tolerance: Any = 0.0) -> np.ndarray:
 
 
 def thinned(points: np.ndarray, n: int) -> np.ndarray:
-    """The indices of `n` evenly spread rows: the most crowded go first, and the extremes stay."""
+    """The indices of `n` evenly spread rows. The row with the highest Riesz energy, which is the
+    most crowded, is removed again and again; the best in each column is removed last."""
     squares = ((points[:, None] - points) ** 2).sum(axis=-1) + np.diag(np.full(len(points), np.inf))
     crowding = np.maximum(squares, 1e-24) ** -4.0
-    kept, movable = (
-        np.ones(len(points), bool),
-        ~np.isin(np.arange(len(points)), points.argmin(axis=0)),
-    )
+    kept, priority = np.ones(len(points), bool), np.ones(len(points))
+    priority[points.argmin(axis=0)] = 1e-200
     while kept.sum() > n:
-        kept[
-            np.where(kept, (crowding @ kept + 1e-300) * np.where(movable, 1, 1e-200), -1).argmax()
-        ] = False
+        kept[np.where(kept, (crowding @ kept + 1e-300) * priority, -1).argmax()] = False
     return np.flatnonzero(kept)
 
 
 def _volume(points: np.ndarray, reference: np.ndarray) -> float:
-    """By slices along the last objective."""
+    """The hypervolume that `points` dominate, summed over slices along the last objective."""
     points = points[np.argsort(points[:, -1])]
     depths = np.diff(np.r_[points[:, -1], reference[-1]])
     if points.shape[1] == 2:
@@ -56,14 +53,14 @@ class ParetoFront(Result):
 
     Attributes:
         method: The name of the method.
-        names: The design variables.
-        designs: `(n, n_design)`.
-        objectives: `(n, p)`. For `reliable_pareto`, the bounds that they keep together.
+        names: The names of the design variables.
+        designs: The designs, `(n, n_design)`.
+        objectives: Their objectives, `(n, p)`. For `reliable_pareto`, bounds that hold jointly.
         constraints: The deterministic constraints' values, `(n, q)`.
         confidence: For `reliable_pareto`, the probability of keeping those bounds, `(n,)`.
-        safety: And that of no failure, `(n,)`.
-        mean: And the objectives' means, `(n, p)`.
-        std: And their standard deviations.
+        safety: For `reliable_pareto`, the probability of no failure, `(n,)`.
+        mean: For `reliable_pareto`, the objectives' means, `(n, p)`.
+        std: For `reliable_pareto`, the objectives' standard deviations, `(n, p)`.
         surrogates: The `HierarchicalPCE` of the objectives and of `g`, for those that have one.
     """
 
@@ -106,10 +103,8 @@ class ParetoFront(Result):
         header = default_names(self.objectives.shape[1], "f") + self.names[:6]
         table = np.c_[self.objectives, np.asarray(self.designs)[:, :6]]
         if self.safety is not None:
-            header, table = (
-                (*header, "confidence", "safety"),
-                np.c_[table, self.confidence, self.safety],
-            )
+            header += ("confidence", "safety")
+            table = np.c_[table, self.confidence, self.safety]
         notes = [self._fault] * bool(self._fault)
         notes += ["The probabilities are those of the surrogate."] * self.on_surrogate
         facts = {"designs": len(self)} | self._evidence()

@@ -10,7 +10,8 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import import_extra
 from jaxuq._core.keys import host_generator
 from jaxuq._design.fronts.front import non_dominated, thinned
-from jaxuq._design.fronts.tradeoffs import FrontMethod, TradeOffs
+from jaxuq._design.fronts.method import FrontMethod
+from jaxuq._design.fronts.tradeoffs import MultiObjectiveProblem
 
 
 class NSGA2(FrontMethod):
@@ -20,8 +21,8 @@ class NSGA2(FrontMethod):
     It has no test of optimality: `converged` only says that it found feasible designs.
 
     Args:
-        n_generations: All of them are run.
-        population: The designs of each. The default is 100, or `n_points` if that is more.
+        n_generations: The number of generations, all of which are run.
+        population: The size of a generation. The default is 100, or `n_points` if that is more.
     """
 
     n_generations: int = eqx.field(static=True)
@@ -34,16 +35,14 @@ class NSGA2(FrontMethod):
         self.population = None if population is None else checks.count(population, "population", 4)
 
     def _front(
-        self, problem: TradeOffs, n_points: int, key: AnyArray
+        self, problem: MultiObjectiveProblem, n_points: int, key: AnyArray
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         pymoo: Any = import_extra("pymoo.core.problem", "pymoo")
         algorithms: Any = import_extra("pymoo.algorithms.moo.nsga2", "pymoo")
         p = problem.p
 
         class Batched(pymoo.Problem):
-            def _evaluate(
-                self, z: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any
-            ) -> None:
+            def _evaluate(self, z: np.ndarray, out: Any, *args: Any, **kwargs: Any) -> None:
                 rows = problem.batch(z)
                 out["F"] = np.nan_to_num(rows[:, :p], nan=1e300, posinf=1e300, neginf=1e300)
                 out["G"] = np.minimum(problem.violations(rows), 1e300)[:, None]

@@ -19,9 +19,9 @@ class OptimalDesign(Result):
 
     Attributes:
         method: The name of the method.
-        names: The design variables.
-        design: `(n_design,)`.
-        cost: Its cost.
+        names: The names of the design variables.
+        design: The optimal design, `(n_design,)`.
+        cost: The cost of that design.
         target_beta: The index that each limit state had to reach, `(*out,)`.
         beta: The index that each has, `(*out,)`: FORM's, from many starts; infinite beyond 40,
             and NaN if FORM fails. For a method that samples, the one that its own sample gives.
@@ -29,15 +29,14 @@ class OptimalDesign(Result):
         cost_sensitivity: The derivative of the optimal cost in each target, `(*out,)`, from the
             Lagrange multipliers. It is 0 for a slack constraint, and NaN on a kink.
         sampled_beta: −Φ⁻¹(Pf) of each limit state by independent sampling, or None.
-        sampled_interval: Its 95% interval, `(2, *out)`, or None.
-        n_check_evaluations: The points that this check took.
-        on_surrogate: Whether `beta` and the check are those of a surrogate that `rbdo` fitted.
-            A surrogate that you pass as `g` counts as the model.
-        surrogate: That `Kriging`, whose columns are the design and then the inputs; or None.
-        runs: Its `(designs, x, y)`; or None.
+        sampled_interval: The 95% interval of `sampled_beta`, `(2, *out)`, or None.
+        n_check_evaluations: The evaluations that this sampling took.
+        surrogate: The `Kriging` that `AugmentedKriging` fitted, whose columns are the design
+            variables and then the inputs; or None.
+        runs: The surrogate's experimental design, `(designs, x, y)`; or None.
         start_costs: The cost reached from each start; NaN where that design was not feasible.
         history: "n_evaluations" (with gradients), "cost", "violation" and "design" along the
-            winning search. The violation is a distance, in widths of the box.
+            best search. The violation is a distance, in widths of the box.
     """
 
     method: str = eqx.field(static=True)
@@ -55,11 +54,12 @@ class OptimalDesign(Result):
     runs: tuple[Array, Array, Array] | None
     start_costs: Array
     history: dict[str, Array]
-    _violated: Any  # Of the limit states and then the deterministic constraints.
+    _violated: Any  # Whether each limit state, and then each deterministic constraint, fails.
 
     @property
     def on_surrogate(self) -> bool:
-        """See the class."""
+        """Whether `beta` and the sampling check are those of a surrogate that `rbdo` fitted. A
+        surrogate that you pass as `g` counts as the model."""
         return self.surrogate is not None
 
     def _labels(self) -> tuple[str, ...]:
@@ -85,23 +85,20 @@ class OptimalDesign(Result):
     def _summary(self) -> Summary:
         facts: dict[str, Any] = {"cost": self.cost}
         facts |= dict(zip(self.names[:12], np.asarray(self.design), strict=False))
-        checked = (
-            [""] * self.beta.size if self.sampled_beta is None else np.ravel(self.sampled_beta)
-        )
-        columns = map(np.ravel, (self.beta, self.target_beta, self.cost_sensitivity))
+        m, labels = self.beta.size, self._labels()
+        sampled = [""] * m if self.sampled_beta is None else np.ravel(self.sampled_beta)
+        beta, target, rate = map(np.ravel, (self.beta, self.target_beta, self.cost_sensitivity))
         rows: list[Any] = [
-            (f"beta of {label}", beta, ">=", target, sampled, price)
-            for label, beta, target, price, sampled in zip(
-                self._labels(), *columns, checked, strict=False
-            )
+            (f"beta of {labels[j]}", beta[j], ">=", target[j], sampled[j], rate[j])
+            for j in range(m)
         ]
-        rows.sort(key=lambda row: (row[1] - row[3] > 0.5) if len(checked) > 20 else 0)
-        fixed = zip(self._labels()[self.beta.size :], np.ravel(self.constraints), strict=True)
+        if m > 20:  # A long table is cut short, so the constraints near their targets come first.
+            rows.sort(key=lambda row: row[1] - row[3] > 0.5)
+        fixed = zip(labels[m:], np.ravel(self.constraints), strict=True)
         rows += [(label, value, ">=", 0, "", "") for label, value in fixed]
         notes = [self._detail()] * bool(self._detail())
-        notes += [f"The other {len(self.names) - 12} variables are in `design`."] * (
-            len(self.names) > 12
-        )
+        if len(self.names) > 12:
+            notes.append(f"The other {len(self.names) - 12} variables are in `design`.")
         notes += ["Both kinds of beta are those of the surrogate."] * self.on_surrogate
         header = ("constraint", "value", "", "target", "sampled", "d cost/d target")
         return Summary(f"Design by {self.method}", facts | self._evidence(), header, rows, notes)

@@ -1,231 +1,165 @@
-"""A reliability-based design problem, and what its methods share."""
+"""The interface between `rbdo` and its methods, which users may extend."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxuq._core.arrays import AnyArray
+from jaxuq._core import checks
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
+from jaxuq._core.errors import InvalidTypeError, InvalidValueError
+from jaxuq._core.keys import Key, as_key, subkey
 from jaxuq._core.module import Module, replace
-from jaxuq._core.result import Status
-from jaxuq._design import slsqp
-from jaxuq._design.box import Box
-from jaxuq._design.functions import DesignFunction
-from jaxuq._design.parametric import ParametricInputs
-from jaxuq._design.slsqp import Remembered
-from jaxuq._reliability.limit_state import LimitState
-
-FEASIBLE = 1e-6
-"""The violation that is tolerated, as a distance in the unit box."""
-
-_STATIONARY = 1e-3
+from jaxuq._design.rbdo import verification
+from jaxuq._design.rbdo.formulation import Formulation, Solution
+from jaxuq._design.rbdo.optimum import OptimalDesign
+from jaxuq._inputs.inputs import Inputs
 
 
-class DesignState(Module):
-    """The limit state at any design. `model` has a `design` to replace, or is a black box."""
+class RBDOProblem:
+    """A reliability-based design problem, as `DesignMethod.solve` receives it from `rbdo`.
 
-    _savable: ClassVar[bool] = False
-
-    model: Any
-    distributions: ParametricInputs
-
-    def at(self, design: AnyArray) -> LimitState:
-        """Pure."""
-        return LimitState(replace(self.model, design=design), self.distributions.at(design), False)
-
-
-@dataclasses.dataclass
-class Problem:
-    """What the user gave, checked; and the evaluations and gradients of g spent so far."""
-
-    box: Box
-    cost: DesignFunction
-    constraints: DesignFunction
-    state: DesignState
-    targets: np.ndarray
-    shape: tuple[int, ...]
-    spent: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2, int))
-
-    @property
-    def k(self) -> int:
-        """The number of random inputs."""
-        return len(self.state.distributions.reference.random_indices)
-
-
-class Margins(NamedTuple):
-    """The reliability constraints at a design, each of which holds when it is at least 0.
-
-    Attributes:
-        values: `(L,)`.
-        jacobian: In the design, `(L, n)`.
-        slopes: How fast each falls as its target rises, `(L,)`.
-        components: The component of g that each belongs to, `(L,)`.
-        points: Where in normal space each was decided, `(L, k)`.
+    `g` and `inputs` are pure functions, which work under `jit`, `vmap` and `grad`. So are `cost`
+    and `constraints`, unless they were given as black boxes. A design is `(n_design,)`.
     """
 
-    values: np.ndarray
-    jacobian: np.ndarray
-    slopes: np.ndarray
-    components: np.ndarray
-    points: np.ndarray
-
-
-MarginsAt = Callable[[np.ndarray], Margins]
-"""Of a point of the unit box."""
-
-
-class Solution(NamedTuple):
-    """Where a search ended.
-
-    Attributes:
-        z: The point of the unit box.
-        constraints: The deterministic ones.
-        multipliers: Of the margins, in units of cost; NaN if the point is not stationary.
-        violation: The worst, as a distance in the unit box.
-        history: Rows of the evaluations spent, the cost, the violation and the design.
-    """
-
-    z: np.ndarray
-    cost: float
-    margins: Margins
-    constraints: np.ndarray
-    multipliers: np.ndarray
-    violation: float
-    status: Status
-    history: list[np.ndarray]
+    def __init__(self, problem: Formulation, start: np.ndarray, known: Any) -> None:
+        self._problem, self._start, self._known = problem, start, known
+        self._solutions: dict[tuple[bool, bytes], Solution] = {}
 
     @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better."""
-        is_feasible = self.status not in (Status.INFEASIBLE, Status.NOT_FINITE)
-        return 0.0 if is_feasible else self.violation, self.cost
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper bound of each design variable, `(n_design, 2)`."""
+        return np.c_[self._problem.box.low, self._problem.box.high]
+
+    @property
+    def start(self) -> np.ndarray:
+        """The design to search from."""
+        return self._problem.box.from_unit(self._start)
+
+    @property
+    def target_beta(self) -> np.ndarray:
+        """The reliability index that each limit state must reach, in the shape of `g`'s output."""
+        return self._problem.targets.reshape(self._problem.shape).copy()
+
+    def cost(self, design: ArrayLike) -> AnyArray:
+        """The cost of a design, which is to be minimised."""
+        return self._problem.cost.model.values(self._read(design)[None]).reshape(())
+
+    def constraints(self, design: ArrayLike) -> AnyArray:
+        """The deterministic constraints, `(q,)`, which hold where they are at least 0."""
+        model = self._problem.constraints.model
+        return np.zeros(0) if model is None else model.values(self._read(design)[None]).ravel()
+
+    def inputs(self, design: ArrayLike) -> Inputs:
+        """The random inputs at a design."""
+        return self._problem.state.distributions.at(self._read(design))
+
+    def g(self, design: ArrayLike, x: ArrayLike) -> AnyArray:
+        """The limit states at a design, `(*out,)` for one point `(d,)` of the inputs and
+        `(n, *out)` for a batch. Each fails where it is at most 0."""
+        state = self._problem.state
+        x = as_points(x, state.distributions.reference.names)
+        return replace(state.model, design=self._read(design)).values(x)
+
+    def count(self, n_evaluations: int, n_gradients: int = 0) -> None:
+        """Add the method's evaluations and gradients of `g` to those that the result reports."""
+        self._problem.spent[0] += checks.count(n_evaluations, "n_evaluations", 0)
+        self._problem.spent[1] += checks.count(n_gradients, "n_gradients", 0)
+
+    def _read(self, design: ArrayLike, name: str = "design") -> AnyArray:
+        design = as_points(design, self._problem.box.names, name)
+        if design.ndim != 1:
+            raise InvalidValueError(f"`{name}` must be one design; got shape {design.shape}.")
+        return design
 
 
 class DesignMethod(Module):
-    """A way to solve the problem."""
+    """The base of every method of `rbdo`. Subclass it to add your own.
 
-    _name: ClassVar[str]
-    _samples: ClassVar[bool] = False
-    """Whether its targets are for the sampled index, instead of FORM's."""
+    A subclass declares its options as fields, and defines `solve`. `rbdo` calls that from each
+    start, and then verifies the designs itself: their feasibility, the optimality conditions, and
+    the reliability by FORM and by sampling. For a `BlackBox`, pass the method to
+    `AugmentedKriging`, which hands it a surrogate.
+
+    Examples:
+        >>> from scipy.optimize import brentq
+        >>> class Bisection(uq.DesignMethod):  # For one variable, which adds cost and safety.
+        ...     def solve(self, problem, key):
+        ...         def excess(size):
+        ...             g = lambda x: problem.g([size], x)
+        ...             form = uq.failure_probability(g, problem.inputs([size]), uq.FORM())
+        ...             problem.count(form.n_evaluations, form.n_gradients)
+        ...             return form.beta - problem.target_beta
+        ...
+        ...         return [brentq(excess, *problem.bounds[0])]
+        >>> inputs = uq.Inputs({"S": uq.Normal(5, 1)})
+        >>> best = uq.rbdo(jnp.sum, lambda d, x: d[0] - x[0], inputs, [(6, 12)], Bisection())
+        >>> print(f"{best.cost:.3f} {best.beta:.3f}", best.converged)
+        8.000 3.000 True
+    """
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, start: np.ndarray, key: AnyArray, known: Any) -> Solution:
-        """From this point of the unit box. `known` is None, or the components and points of design
-        points that must be respected too."""
+    def solve(self, problem: RBDOProblem, key: Key) -> ArrayLike:
+        """Search for the cheapest design that meets the constraints. This is a host-side driver.
+
+        Args:
+            problem: The problem, and the design to start from.
+            key: A JAX key, for `jax.random` or for jaxuq's own functions.
+
+        Returns:
+            A design `(n_design,)` within the bounds; if none is feasible, the nearest to that.
+        """
+
+    @property
+    def uses_sampling(self) -> bool:
+        """Whether the method aims at the generalised index −Φ⁻¹(Pf), instead of at FORM's.
+
+        If yours does, set `uses_sampling = True` in its class. Its designs are then verified
+        against that index, and there is one start by default.
+        """
+        return False
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _run(self, problem: Formulation) -> OptimalDesign:
+        """The result of `rbdo`, without its warning."""
+        model = problem.state.model
+        if not model.traceable:
+            ours = "uq." * type(self).__module__.startswith("jaxuq.")
+            raise InvalidTypeError(
+                "For a BlackBox, solve on a surrogate: "
+                f"`uq.AugmentedKriging(method={ours}{type(self).__name__}())`."
+            )
+        return verification.solve(problem.with_model(model, model.shape), self)
+
+    def _solution(self, problem: Formulation, start: np.ndarray, known: Any = None) -> Solution:
+        """Call `solve`, and assess the design that it returns. `known` gives the design points to
+        track, as for `FormMargins`."""
+        public, key = RBDOProblem(problem, start, known), subkey(problem.key, 2)
+        design, name = self.solve(public, key), f"{type(self).__name__}.solve(...)"
+        checks.instance(design, name, (Sequence, np.ndarray, Array), "a design, `(n_design,)`")
+        if own := public._solutions.get((self.uses_sampling, np.asarray(design).tobytes())):
+            return own
+        z = problem.box.to_unit(problem.box.read_designs(public._read(design, name), name)[0])
+        return verification.assess(problem, z, start, known, self.uses_sampling)
 
 
-class Stack:
-    """The cost, the margins and the deterministic constraints as one function on the unit box."""
+class BuiltinMethod(DesignMethod):
+    """A method that tests the optimality conditions as it searches. It leaves its `Solution` with
+    the problem, which spares `rbdo` a second assessment and gives it the search's history."""
 
-    def __init__(self, problem: Problem, margins: MarginsAt) -> None:
-        self.problem = problem
-        self.margins: Any = Remembered(margins)  # type: ignore[arg-type]
-        self._cost = Remembered(problem.cost.values)
-        self._constraints = Remembered(problem.constraints.values)
-        self.jacobian = Remembered(self._jacobian)
+    def solve(self, problem: RBDOProblem, key: Key) -> np.ndarray:
+        """The design that this method finds from `problem.start`. This is a host-side driver."""
+        found = self._search(problem._problem, problem._start, as_key(key), problem._known)
+        design = problem._problem.box.from_unit(found.z)
+        problem._solutions[self.uses_sampling, design.tobytes()] = found
+        return design
 
-    def values(self, z: np.ndarray) -> np.ndarray:
-        """`(1 + L + q,)`."""
-        return np.concatenate([self._cost(z), self.margins(z).values, self._constraints(z)])
-
-    def _jacobian(self, z: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        cost = problem.cost.jacobian(z, self._cost(z))
-        fixed = problem.constraints.jacobian(z, self._constraints(z))
-        return np.vstack([cost, self.margins(z).jacobian * problem.box.width, fixed])
-
-    def scales(self, z: np.ndarray) -> np.ndarray:
-        """See `slsqp.row_scales`."""
-        return slsqp.row_scales(self.values(z), self.jacobian(z))
-
-    def record(self, z: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """A row of the history."""
-        values = self.values(z)
-        violation = -(values / scales)[1:].min(initial=0.0)
-        return np.r_[self.problem.spent.sum(), values[0], violation, self.problem.box.from_unit(z)]
-
-    def _relative_violation(self, z: np.ndarray) -> float:
-        """The same as a share of the design itself, which may be far smaller than the box."""
-        box, values = self.problem.box, self.values(z)[1:]
-        floors = np.where(np.arange(len(values)) < len(self.margins(z).values), 1e-12, 1e-4)
-        sizes = np.minimum(np.abs(box.from_unit(z)) / box.width + floors[:, None], 1.0)
-        return -(values / slsqp.row_scales(values, self.jacobian(z)[1:] * sizes)).min(initial=0.0)
-
-    def judge(
-        self, z: np.ndarray, cost_scale: float, history: list[np.ndarray], slack: float = 1.0
-    ) -> Solution:
-        """The solution at `z`, by the conditions of Karush, Kuhn and Tucker. A noisy method has
-        that many times the usual tolerances."""
-        from scipy.optimize import nnls
-
-        scales, margins = self.scales(z), self.margins(z)
-        scales[0] = max(scales[0], 1e-3 * cost_scale)
-        values, slopes = self.values(z) / scales, np.nan_to_num(self.jacobian(z)) / scales[:, None]
-        violation, near = float(-values[1:].min(initial=0.0)), 1e-4 * slack
-        active, walls = np.flatnonzero(values[1:] < near), np.eye(len(z))
-        normals = np.vstack([slopes[1:][active], walls[z < near], -walls[z > 1 - near], 0 * z])
-        weights, residual = nnls(normals.T, slopes[0], maxiter=50 * len(normals))
-        multipliers = np.zeros(len(values) - 1)
-        multipliers[active] = weights[: len(active)]
-        status = Status.CONVERGED
-        if not np.isfinite(values).all():
-            status, violation = Status.NOT_FINITE, np.inf
-        elif max(violation, self._relative_violation(z) / 100) > FEASIBLE * slack:
-            status = Status.INFEASIBLE
-        elif residual > _STATIONARY * slack:
-            status = Status.NOT_OPTIMAL
-        multipliers *= scales[0] / scales[1:] * (np.nan if status else 1.0)
-        count, history = len(margins.values), [*history, self.record(z, scales)]
-        cost = float(self._cost(z)[0])
-        return Solution(
-            z, cost, margins, self._constraints(z), multipliers[:count], violation, status, history
-        )
-
-
-def optimise(
-    problem: Problem, margins: MarginsAt, start: np.ndarray, slack: float = 1.0
-) -> Solution:
-    """By SLSQP, which is started again with fresh scales until the result is an optimum."""
-    stack, z, previous = Stack(problem, margins), start, None
-    cost_scale, history = stack.scales(z)[0], [stack.record(z, stack.scales(z))]
-    for _ in range(4):
-        scales = stack.scales(z)
-        scales[0] = max(scales[0], 1e-3 * cost_scale)
-
-        def values(z: np.ndarray, scales: np.ndarray = scales) -> np.ndarray:
-            scaled = stack.values(z) / scales
-            # So that rounding cannot leave a limit state with no scatter on its failing side.
-            scaled[1 : 1 + len(stack.margins(z).values)] -= 2e-9 * slack
-            return scaled
-
-        def slopes(z: np.ndarray, scales: np.ndarray = scales) -> np.ndarray:
-            return stack.jacobian(z) / scales[:, None]
-
-        if previous is not None and previous.status == Status.INFEASIBLE:
-            rows = lambda z: values(z)[1:], lambda z: slopes(z)[1:]
-            z = slsqp.least_violation(*rows, z)
-            closest = stack.judge(z, cost_scale, history, slack)
-            if closest.status == Status.INFEASIBLE and closest.violation > 0.5 * previous.violation:
-                # The search may have ended where a constraint is flat, as at a thickness of 0.
-                z = slsqp.least_violation(*rows, start)
-                if stack.judge(z, cost_scale, history, slack).status == Status.INFEASIBLE:
-                    return closest
-        z, success = slsqp.minimise(
-            values,
-            slopes,
-            z,
-            tolerance=1e-9 * slack,
-            max_iterations=100 + 2 * len(z),
-            on_iteration=lambda z, scales=scales: history.append(stack.record(z, scales)),  # type: ignore[misc]
-        )
-        found = stack.judge(z, cost_scale, history, slack)
-        if found.status in (Status.CONVERGED, Status.NOT_FINITE):
-            break
-        # On a kink the conditions cannot hold. A fresh search that gains nothing has to do.
-        stuck = previous is not None and abs(previous.cost - found.cost) < 1e-6 * slack * scales[0]
-        if success and stuck and found.status == Status.NOT_OPTIMAL:
-            return found._replace(status=Status.CONVERGED)
-        previous = found
-    return found
+    @abc.abstractmethod
+    def _search(self, problem: Formulation, z: np.ndarray, key: AnyArray, known: Any) -> Solution:
+        """Search from the point `z` of the unit box. `known` is as for `FormMargins`."""

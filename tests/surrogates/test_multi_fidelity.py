@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -33,7 +34,7 @@ def test_the_corrections_multiply_out_exactly():
     ("both", "alone"), [(uq.MultiFidelityPCE, uq.PCE), (uq.MultiFidelityKriging, uq.Kriging)]
 )
 @pytest.mark.slow
-def test_it_beats_the_costly_runs_alone_at_equal_cost(both, alone):
+def test_it_beats_the_high_fidelity_runs_alone_at_equal_cost(both, alone):
     """The borehole pair of Xiong, Qian & Wu (2013). Ten cheap runs cost as much as a costly one."""
     problem = uq.problems.borehole()
 
@@ -54,3 +55,12 @@ def test_it_beats_the_costly_runs_alone_at_equal_cost(both, alone):
         low, high = mixed.predict(fresh[0]).interval
         assert np.mean((low < fresh[1]) & (fresh[1] < high)) > 0.85
         close(mixed.factor, 2 * np.pi / 5, 0.05)
+
+
+def test_co_kriging_on_a_discontinuous_low_fidelity_model_refuses_a_wrong_derivative():
+    x = np.linspace(-3, 3, 40)
+    low = uq.EmbeddedPCE.fit(x, 0.1 * x + (x > 0))
+    both = uq.MultiFidelityKriging.fit(x[::5], 2 * low(x[::5]) + 1e-6 * np.sin(x[::5]), low=low)
+    close(both([[-2.0], [2.0]]), [-0.4, 2.4], 1e-4)
+    with pytest.raises(uq.JaxUQError, match="jumps"):
+        jax.grad(lambda m: uq.propagate(both, uq.Inputs([uq.Normal(m, 1)])).mean)(0.0)

@@ -94,8 +94,7 @@ class Scales(Module):
     @property
     def spread(self) -> AnyArray:
         """The standard deviation of each input, `(d,)`, which is 0 for a constant one."""
-        xp = namespace(self.factor)
-        return (self.factor > 0) / xp.where(self.factor > 0, self.factor, 1.0)
+        return (self.factor > 0) / (self.factor + (self.factor == 0))
 
 
 def make_scales(runs: Runs, trend: Trend, shared: bool) -> Scales:

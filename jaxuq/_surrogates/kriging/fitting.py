@@ -13,7 +13,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, namesp
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._numerics.kernels import Kernel, read_kernel
-from jaxuq._surrogates.kriging import data as units
+from jaxuq._surrogates.kriging import data as design
 from jaxuq._surrogates.kriging import likelihood, process
 from jaxuq._surrogates.kriging.data import Training, map_groups, read_shaped
 from jaxuq._surrogates.kriging.likelihood import OBJECTIVES, Observations
@@ -85,21 +85,21 @@ def prepare(
     estimates = isinstance(noise, str) and bool(checks.choice(noise, "noise", ("estimate",)))
     n_outputs = int(np.prod(runs.y.shape[1:]))
     per_point = 1 if gradients is None else 1 + len(runs.names)
-    units.check_size(len(runs.x), per_point, 1 if shared else n_outputs)
-    extras = units.read_extras(runs, gradients, None if estimates else noise)
+    design.check_size(len(runs.x), per_point, 1 if shared else n_outputs)
+    extras = design.read_extras(runs, gradients, None if estimates else noise)
     if shared and n_outputs > 1 and extras.noise is not None:
         raise InvalidValueError('`shared=True` cannot take a known `noise`; use noise="estimate".')
     if gradients is not None:
         slope, curvature = kernel._derivatives_at_zero()
         if not is_traced(slope) and not (abs(slope) < 1e-8 and np.isfinite(curvature)):
             raise InvalidValueError("`gradients` need a differentiable kernel, like the default.")
-    scales = units.make_scales(runs, trend, shared)
-    first = units.find_duplicates(runs, scales, exact_runs(extras, estimates))
+    scales = design.make_scales(runs, trend, shared)
+    first = design.find_duplicates(runs, scales, exact_runs(extras, estimates))
     terms = trend.terms(scales.factor > 0) * np.ones((len(scales.scale), 1))
     return Training(runs, extras, first, scales, trend, terms, estimates)
 
 
-def exact_runs(extras: units.Extras, estimates_noise: bool) -> AnyArray:
+def exact_runs(extras: design.Extras, estimates_noise: bool) -> AnyArray:
     """Which runs are free of noise, and so are interpolated: one flag for all, or `(n,)`."""
     return not estimates_noise if extras.noise is None else (extras.noise == 0).all(axis=1)
 
@@ -181,8 +181,8 @@ def plan_search(training: Training, options: Options) -> SearchPlan:
     if options.length_scales is not None or options.kernel.isotropic:
         selection = selection.sum(axis=1, keepdims=True)[:, : int(options.length_scales is None)]
     n_lengths = selection.shape[1]
-    lengths_at_start = np.log(np.sqrt(d) * np.array(_LENGTH_STARTS if n_lengths else [1.0]))
-    starts, bounds = lengths_at_start[:, None] * np.ones(n_lengths), [_LENGTH_BOUNDS] * n_lengths
+    log_starts = np.log(np.sqrt(d) * np.array(_LENGTH_STARTS if n_lengths else [1.0]))
+    starts, bounds = log_starts[:, None] * np.ones(n_lengths), [_LENGTH_BOUNDS] * n_lengths
     if training.estimates_noise or (tied and options.variance is None):
         selection, bounds = np.c_[selection, np.eye(d + 1)[-1]], [*bounds, _RATIO_BOUNDS]
         ratios = np.log(_KNOWN_RATIO_STARTS if tied else _ESTIMATED_RATIO_STARTS)
@@ -212,11 +212,11 @@ def host_search(
     rng = host_generator(options.key)
     n, per_point = len(training.runs.x), training.extras.per_point
     p = int(training.terms.sum(axis=1).max())
-    size = units.capacity(max(_SUBSET // per_point, 3 * p, 4 * len(plan.bounds)), per_point)
+    size = design.capacity(max(_SUBSET // per_point, 3 * p, 4 * len(plan.bounds)), per_point)
     order, levels = rng.permutation(n), []
     while size < _MAX_SUBSET_SHARE * n:
         levels.append(training.observe(order[:size]))
-        size = units.capacity(2 * size, per_point)
+        size = design.capacity(2 * size, per_point)
     levels.append(data)
     offsets = rng.normal(size=(options.n_starts - 1, len(plan.bounds)))
     gain = _NOISY_GAIN if len(plan.bounds) > plan.n_lengths else _EXACT_GAIN

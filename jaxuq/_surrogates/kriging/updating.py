@@ -11,7 +11,7 @@ from jaxuq._core.arrays import ArrayLike, as_points, is_traced, namespace
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import replace
 from jaxuq._numerics.kernels import Kernel
-from jaxuq._surrogates.kriging import data as units
+from jaxuq._surrogates.kriging import data as design
 from jaxuq._surrogates.kriging import fitting, process
 from jaxuq._surrogates.kriging.data import Training, map_groups
 from jaxuq._surrogates.kriging.likelihood import Observations
@@ -32,7 +32,7 @@ def add_runs(
     points = as_points(x, runs.names)
     if points.ndim == 1 and gradients is not None:
         gradients = as_points(gradients, runs.names, "gradients")[None]
-    units.check_gradient_order(x, runs, gradients)
+    design.check_gradient_order(x, runs, gradients)
     x = points.reshape(-1, len(runs.names))
     check_finite(x, "x")
     y = read_outputs(y, (len(x), *runs.y.shape[1:]), runs.output_names)
@@ -45,10 +45,10 @@ def add_runs(
             raise InvalidValueError(f"`update` {verb} `{name}`, to match what `fit` was given.")
 
     new = replace(runs, x=x, y=y, rows=np.arange(len(x)), n_given=len(x))
-    extras = _join(old.extras, units.read_extras(new, gradients, noise))
+    extras = _join(old.extras, design.read_extras(new, gradients, noise))
     x, y, rows = _join((runs.x, runs.y, runs.rows), (x, y, runs.n_given + new.rows))
     runs = replace(runs, x=x, y=y, rows=rows, n_given=runs.n_given + new.n_given)
-    units.check_size(len(x), extras.per_point, len(old.terms))
+    design.check_size(len(x), extras.per_point, len(old.terms))
     if not is_traced(runs, old.scales):
         changed = ~np.isclose(x, x[0], 1e-12, 0).all(axis=0)
         for i in np.flatnonzero((old.scales.factor == 0) & changed):
@@ -56,7 +56,9 @@ def add_runs(
                 f"Input {runs.names[i]!r} was constant in the fit, so it has no length scale. Fit "
                 "again on all the runs."
             )
-    first = units.find_duplicates(runs, old.scales, fitting.exact_runs(extras, old.estimates_noise))
+    first = design.find_duplicates(
+        runs, old.scales, fitting.exact_runs(extras, old.estimates_noise)
+    )
     first = _join(old.first, first[len(old.first) :])
     return old._replace(runs=runs, extras=extras, first=first)
 

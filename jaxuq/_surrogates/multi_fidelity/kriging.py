@@ -56,11 +56,13 @@ class CoKrigingPredictor(UncertainModel):
     @property
     def factor(self) -> Array:
         """The factor ρ on the low-fidelity model, `(*out,)`."""
-        process = self.process
-        coefficients = jnp.diagonal(process.processes.coefficients[:, 1:, 0])
-        return (coefficients * process.scales.scale[:, 0] / process.trend.scale).reshape(
-            process.shape
-        )
+        gp = self.process
+        standardised = jnp.diagonal(gp.processes.coefficients[:, 1:, 0])
+        return (standardised * gp.scales.scale[:, 0] / gp.trend.scale).reshape(gp.shape)
+
+    @property
+    def discontinuous(self) -> bool:
+        return self.process.trend.model.discontinuous
 
     @property
     def block_size(self) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxuq._core.errors import InvalidTypeError, listing, suggestion
 from jaxuq._inputs.inputs import Inputs
-from jaxuq._polynomials.basis import host_columns
-from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._polynomials.basis import table_matrix, with_terms
+from jaxuq._polynomials.indices import term_order
 from jaxuq._surrogates.pce import fitting, tables
 from jaxuq._surrogates.pce.polynomial import Polynomial
 from jaxuq._surrogates.pce.search import Prepared, Search, read_search
@@ -85,7 +85,7 @@ class Expander(NamedTuple):
 
     def columns(self, expansion: Expansion) -> np.ndarray:
         """The expansion's terms at all the points of the design, `(n, P)`."""
-        return host_columns(self.prepared.table, self.polynomial(expansion).basis._factors).T
+        return table_matrix(self.polynomial(expansion).basis, self.prepared.table)
 
     def values(self, expansion: Expansion) -> np.ndarray:
         """The expansion's outputs at all the points of the design, `(n, m)`."""
@@ -93,5 +93,5 @@ class Expander(NamedTuple):
 
     def polynomial(self, expansion: Expansion) -> Polynomial:
         """The expansion as a pure model."""
-        basis = self.prepared.basis._with_terms(Terms.from_dense(expansion.indices))
+        basis = with_terms(self.prepared.basis, expansion.indices)
         return Polynomial(basis, expansion.coefficients.T)

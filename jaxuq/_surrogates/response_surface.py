@@ -13,6 +13,7 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
+from jaxuq._polynomials.regression import solve
 from jaxuq._surrogates.pce import least_squares
 from jaxuq._surrogates.pce.search import MAX_ENTRIES
 from jaxuq._surrogates.plain import PlainSurrogate, Scaling, flat, known_runs
@@ -101,7 +102,7 @@ class ResponseSurface(PlainSurrogate):
                 f"The design cannot tell {(~independent).sum()} of the {size} terms from the "
                 "others, so those are left out. Add levels."
             )
-        fit = least_squares.solve(psi[:, independent], flat(runs.y), copies)
+        fit = solve(psi[:, independent], flat(runs.y), copies)
         coefficients = np.zeros((*shape, size))
         coefficients[..., independent] = fit.coefficients.T.reshape(*shape, -1)
         gradient, half = np.zeros((*shape, d)), np.zeros((*shape, d, d))

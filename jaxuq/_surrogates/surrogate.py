@@ -17,7 +17,7 @@ from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Printable, replace
 from jaxuq._core.result import Status
 from jaxuq._models.pure import Compilable, PureModel, model_rows
-from jaxuq._numerics.statistics import varies
+from jaxuq._polynomials.regression import relative_mean_square
 from jaxuq._surrogates.hooks import CrossValidatedRuns, HookModel, UncertainHookModel, checked_fit
 from jaxuq._surrogates.prediction import predict
 from jaxuq._surrogates.runs import Runs, check_finite, read_outputs
@@ -27,17 +27,9 @@ POOR_FIT = 0.05
 this error leaves 5% of the output's variance unexplained."""
 
 
-@light
-def relative_error(residuals: AnyArray, y: AnyArray, factor: Any = 1.0) -> Array:
-    """The mean squared residual over the variance of `y`, times `factor`, for each output. It is
-    NaN for a constant output."""
-    xp = namespace(residuals, y)
-    scale = xp.abs(y).max(axis=0)
-    y, residuals = (values / xp.where(scale > 0, scale, 1.0) for values in (y, residuals))
-    variance = (y - y[0]).var(axis=0)
-    defined = varies(xp.sqrt(variance), y[0])
-    error = xp.mean(residuals**2, axis=0) / xp.where(defined, variance, 1.0)
-    return xp.where(defined, error * factor, xp.nan)
+relative_error = light(relative_mean_square)
+"""The mean squared residual over the variance of `y`, times `factor`, for each output, as a JAX
+array. It is NaN for a constant output."""
 
 
 def output_labels(shape: tuple[int, ...], names: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -44,7 +44,7 @@ def test_it_says_where_a_prediction_leaves_the_runs(model):
     close(inside[1].mean(), np.sort(X[:, 0])[-6] / 14, 0.02)
     assert inside[0].all() and inside[1, 0] and not inside[1, -1]
     assert model.coverage[300] == 1 > model.coverage[-1] and "95% covered" in str(model)
-    assert "beyond the runs" in uq.plot.trajectories(model).get_legend_handles_labels()[1]
+    assert "extrapolated" in uq.plot.trajectories(model).get_legend_handles_labels()[1]
 
 
 @pytest.mark.optimised

@@ -128,7 +128,7 @@ def test_conflicting_duplicates_are_named():
 
 
 def test_a_jump_between_close_runs_is_flagged():
-    with pytest.warns(uq.ConvergenceWarning, match="misses its own runs"):
+    with pytest.warns(uq.ConvergenceWarning, match="does not interpolate"):
         uq.Kriging.fit(np.r_[T, 1e-10], np.r_[np.sin(6 * T), 1], length_scales=1.0)
 
 
@@ -250,7 +250,12 @@ class Indefinite(uq.Kernel):
 def test_the_search_backs_away_from_a_failed_factorisation():
     gp = uq.Kriging.fit(X, rough(X), kernel=Indefinite())
     assert np.isnan(profile_log_likelihood(10.0, X, rough(X), kernel=Indefinite()))
-    assert gp.converged and gp.loo_error < 0.5
+    grid = np.geomspace(0.1, 10, 3)[:, None] * 2**0.5 * X.std(axis=0)  # Some of its starts.
+    found, *starts = (
+        restricted_log_likelihood(lengths, X, rough(X), kernel=Indefinite())
+        for lengths in (gp.length_scales, *grid)
+    )
+    assert gp.converged and found > np.nanmax(starts)
     close(gp(X), rough(X), atol=1e-8)
 
 

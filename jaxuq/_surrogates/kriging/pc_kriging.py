@@ -14,7 +14,8 @@ from jaxuq._core.keys import Key
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._numerics.kernels import Kernel
-from jaxuq._polynomials.basis import Polynomials, host_columns
+from jaxuq._polynomials.basis import Polynomials, table_matrix
+from jaxuq._polynomials.regression import solve
 from jaxuq._surrogates.kriging import fitting
 from jaxuq._surrogates.kriging.base import GaussianProcess, fitted_fields
 from jaxuq._surrogates.kriging.data import Training, check_size
@@ -22,7 +23,6 @@ from jaxuq._surrogates.kriging.process import Conditioned, Diagnostics, Process
 from jaxuq._surrogates.kriging.search import HostSearch
 from jaxuq._surrogates.kriging.trends import BasisTrend
 from jaxuq._surrogates.pce import fitting as expansions
-from jaxuq._surrogates.pce.least_squares import solve
 from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.pce.tables import sample_inputs
 from jaxuq._surrogates.runs import count_copies, read_runs
@@ -93,13 +93,12 @@ class PCKriging(GaussianProcess):
         exact = np.abs(expansion.solution.loo_residuals).max(axis=0) <= 1e-10 * outputs.std(axis=0)
         most = np.where(exact, size, max((1 / copies).sum() // 2, 1)).astype(int)
         rankings = [ranking[:k] for ranking, k in zip(expansion.rankings, most, strict=True)]
-        training = _with_leading_terms(training, rankings, [size] * len(rankings))
+        training = _truncated(training, rankings, [size] * len(rankings))
         if mode == "optimal":
-            sizes = _best_sizes(training, rankings, options)
-            training = _with_leading_terms(training, rankings, sizes)
+            training = _truncated(training, rankings, _best_sizes(training, rankings, options))
         (process, diagnostics), finished = fitting.fit(training, options)
 
-        psi = host_columns(prepared.table, expansion.basis._factors).T
+        psi = table_matrix(expansion.basis, prepared.table)
         chosen = (psi[:, terms[: psi.shape[1]] > 0] for terms in training.terms)
         factor = np.array([solve(part, outputs[:, :1], copies).correction for part in chosen])
         state = _inflated(process, diagnostics, factor)
@@ -129,9 +128,7 @@ def _inflated(process: Process, diagnostics: Diagnostics, factor: Array) -> Cond
     return process, replace(diagnostics, loo_variance=variance)
 
 
-def _with_leading_terms(
-    training: Training, rankings: list[np.ndarray], sizes: Sequence[int]
-) -> Training:
+def _truncated(training: Training, rankings: list[np.ndarray], sizes: Sequence[int]) -> Training:
     """A copy of `training` in which each output uses the first `sizes` of its ranked terms."""
     terms = np.zeros_like(training.terms)
     for row, ranking, size in zip(terms, rankings, sizes, strict=True):

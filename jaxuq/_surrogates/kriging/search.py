@@ -75,14 +75,9 @@ def _minimise(
     function: Any, start: np.ndarray, bounds: np.ndarray, steps: int, gain: float, patience: int
 ) -> Optimum:
     """Run L-BFGS-B until `patience` iterations in a row together gain less than `gain`."""
-    history: list[float] = []
+    history = [function(start)[0]]  # The losses are cached, so this costs no evaluation.
 
-    def recorded(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = function(z)
-        history.extend([value] * (not history))
-        return value, gradient
-
-    def callback(intermediate_result: Any) -> None:
+    def stop(intermediate_result: Any) -> None:
         history.append(intermediate_result.fun)
         if len(history) > patience and history[-1 - patience] - history[-1] < gain:
             raise StopIteration
@@ -90,9 +85,7 @@ def _minimise(
     # Near a singular matrix the loss is noisy. A line search that fails there has converged as far
     # as floats allow, so it is given few tries.
     options: Any = {"maxiter": steps, "maxls": 6, "ftol": 1e-12, "gtol": 1e-5, "maxcor": 20}
-    result = minimize(
-        recorded, start, method="L-BFGS-B", bounds=bounds, callback=callback, **options
-    )
+    result = minimize(function, start, method="L-BFGS-B", bounds=bounds, callback=stop, **options)
     finished = result.status != 1 and min(history) < PENALTY
     return Optimum(min(history), result.x, finished, result.hess_inv.todense())
 

@@ -16,7 +16,7 @@ from jaxuq._core.arrays import AnyArray
 from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Module
 from jaxuq._models.traced import output_shape, trace_model
-from jaxuq._polynomials.basis import PolynomialBasis
+from jaxuq._polynomials.basis import PolynomialBasis, basis_rows
 
 _DEGREES = ("constant", "linear", "quadratic")
 
@@ -90,7 +90,7 @@ class BasisTrend(Trend):
     label = "polynomial chaos"
 
     def columns(self, x: Array, z: Array) -> Array:
-        return jnp.concatenate(self.basis._groups(x)).T
+        return basis_rows(self.basis, x)
 
     def terms(self, varying: AnyArray) -> AnyArray:
         return np.ones(self.basis.n_terms)

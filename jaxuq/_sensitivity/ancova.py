@@ -14,7 +14,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import same_distribution
 from jaxuq._models.protocol import Model
 from jaxuq._numerics.statistics import varies
-from jaxuq._polynomials.basis import host_columns, host_table
+from jaxuq._polynomials.basis import regression_matrix
 from jaxuq._sensitivity.method import SensitivityMethod
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.surrogate import POOR_FIT
@@ -72,7 +72,7 @@ class ANCOVA(SensitivityMethod):
         parts = []
         for k in range(_REPLICATES):
             points = np.asarray(inputs.sample(_POINTS, method="sobol", key=subkey(key, k)))
-            psi = host_columns(host_table(pce.basis, points), pce.basis._factors)
+            psi = regression_matrix(pce.basis, points).T
             psi -= psi.mean(axis=1, keepdims=True)
             parts.append([_covariances(row, psi, own, involves) for row in coefficients])
         sums = np.moveaxis(np.array(parts), 2, 1)  # (replicates, 4, m, d)

@@ -74,15 +74,15 @@ def _delta(labels: np.ndarray, cells: np.ndarray, grid: np.ndarray, narrowing: f
     counts = counts.reshape(-1, _CELLS)
     total, gaps = counts.sum(axis=0), (grid[:, None] - grid) ** 2
     fitted = held_out = variance = 0.0
-    for own in counts[(counts.sum(axis=1) > 1) & (counts.sum(axis=1) < n - 1)]:
-        size, rest = own.sum(), total - own
-        silverman = narrowing * _SILVERMAN * np.sqrt(np.cov(grid, fweights=own)) * size**-0.2
+    for in_bin in counts[(counts.sum(axis=1) > 1) & (counts.sum(axis=1) < n - 1)]:
+        size, rest = in_bin.sum(), total - in_bin
+        silverman = narrowing * _SILVERMAN * np.sqrt(np.cov(grid, fweights=in_bin)) * size**-0.2
         width = max(silverman, _MIN_BANDWIDTH * (grid[1] - grid[0]))
-        inside, outside = np.stack([own, rest]) @ np.exp(-gaps / (2 * width**2))
+        inside, outside = np.stack([in_bin, rest]) @ np.exp(-gaps / (2 * width**2))
         chosen = inside / size > outside / (n - size)
-        share, weight = own @ chosen / size, size / n * (1 - size / n)
+        share, weight = in_bin @ chosen / size, size / n * (1 - size / n)
         fitted += weight * (share - rest @ chosen / (n - size))
-        gained = own @ ((inside - 1) / (size - 1) > outside / (n - size)) / size
+        gained = in_bin @ ((inside - 1) / (size - 1) > outside / (n - size)) / size
         lost = rest @ (inside / size > (outside - 1) / (n - size - 1)) / (n - size)
         held_out += weight * (gained - lost)
         variance += weight**2 * share * (1 - share) / size

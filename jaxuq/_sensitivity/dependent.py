@@ -47,7 +47,7 @@ class Conditional(SampleMeanMethod):
 
 class Kucherenko(Conditional):
     """Sobol' indices extended to dependent inputs (Kucherenko, Tarantola & Annoni 2012).
-    It is pure.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     `first_order` is Var E[Y | Xᵢ]/Var Y, which includes what the input shares with others.
     `total_order` is E Var[Y | all but Xᵢ]/Var Y, which excludes that, and so may be the smaller
@@ -87,7 +87,8 @@ class Kucherenko(Conditional):
 
 class Shapley(Conditional):
     """Shapley effects (Owen 2014), as `shapley`: shares of the variance that sum to 1, with the
-    contributions of dependence and of interactions split evenly. It is pure.
+    contributions of dependence and of interactions split evenly.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     Each base point resamples the inputs in its own random order, in d + 1 runs (Goda 2021). The
     arguments are those of `Sobol`; inputs in no group form one called "others".

@@ -33,7 +33,7 @@ from jaxuq._sensitivity.sample_means import Arrays, Design, SampleMeanMethod
 
 _STEP_RANGE = 1e-3, 0.5
 """The limits of a finite difference's step, in standard deviations: large enough for a solver's
-lost digits, and small enough to stay local. Between them it is the root of the resolution."""
+lost digits, and small enough to stay local. Between them it is the resolution's square root."""
 
 _JACOBIAN_NUMBERS = 2**18
 """The entries of the Jacobians that are computed at a time, which bounds memory."""
@@ -48,7 +48,8 @@ _MIN_BOUND_SUM = 0.9
 
 class DGSM(SampleMeanMethod):
     """Derivative-based global sensitivity measures (Sobol' & Kucherenko 2009), and the active
-    subspace (Constantine 2015), from n values and gradients for any number of inputs. It is pure.
+    subspace (Constantine 2015), from n values and gradients for any number of inputs.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     `nu` is the mean square of each derivative, and `slope` its mean. For independent inputs and a
     continuous model, `bound` is a Poincaré upper bound on the total Sobol' index, so an input with

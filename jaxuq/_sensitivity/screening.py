@@ -46,7 +46,8 @@ def _levels(inputs: Inputs, shares: Array, tail: Any) -> Array:
 
 
 class Morris(CheckedDesignMethod):
-    """Morris's (1991) elementary effects, on random one-at-a-time trajectories. It is pure.
+    """Morris's (1991) elementary effects, on random one-at-a-time trajectories.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     `mu_star`, their mean absolute value (Campolongo et al. 2007), ranks the inputs. `mu` is their
     mean, and `sigma` their standard deviation, which shows nonlinearity or interaction. All are in
@@ -122,7 +123,8 @@ class Morris(CheckedDesignMethod):
 
 
 class Cotter(SensitivityMethod):
-    """Cotter's (1979) screening, from 2d + 2 runs with each input low or high. It is pure.
+    """Cotter's (1979) screening, from 2d + 2 runs with each input low or high.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     `odd` estimates an input's effect with its interactions of odd order, `even` its interactions of
     even order, and `importance` is the sum of their absolute values. They are in the output's

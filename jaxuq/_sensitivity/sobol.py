@@ -16,7 +16,8 @@ _TOLERANCE = 1e-6
 
 
 class Sobol(CheckedDesignMethod):
-    """Sobol' indices by the pick-freeze method, from two scrambled Sobol' samples. It is pure.
+    """Sobol' indices by the pick-freeze method, from two scrambled Sobol' samples.
+    The estimator is a pure function, which works under `jit`, `vmap` and `grad`.
 
     The result has `first_order` (Saltelli et al. 2010), `total_order` (Jansen 1999), and on request
     `second_order`, `(*out, d, d)`. The experimental design has the same layout as SALib's.
@@ -53,14 +54,6 @@ class Sobol(CheckedDesignMethod):
 
     def _group_inputs(self, inputs: Inputs) -> InputGroups:
         return independent_groups(inputs, "classical Sobol' indices", self._groups)
-
-    _players = _group_inputs  # SHIM: for jaxuq/_imprecise
-
-    def _width(self, g: int) -> int:  # SHIM: for jaxuq/_imprecise
-        return self._runs_per_point(g)
-
-    def _measure(self, model: object, inputs: Inputs, key: Array):  # type: ignore[no-untyped-def]  # SHIM
-        return self.measure(self._as_model(model, inputs), inputs, key)
 
     def _runs_per_point(self, g: int) -> int:
         return 2 + g * (1 + self.second_order)

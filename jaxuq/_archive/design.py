@@ -1,7 +1,7 @@
 """The stored state of design optimisation."""
 
 from jaxuq._archive.schema import add, declare, transient
-from jaxuq._design import box, parametric
+from jaxuq._design import box, enrichment, parametric
 from jaxuq._design.fronts import confirmation, front, gradient, nsga2, study
 from jaxuq._design.rbdo import (
     acquisition,
@@ -16,13 +16,16 @@ from jaxuq._design.rbdo import (
 # fmt: off
 declare("DesignBounds", box.Box, "names low high")
 
+declare("DesignEnrichment", enrichment.DesignEnrichment,
+    "arguments=_arguments input_names=_input_names")
+
 declare("ParetoFront", front.ParetoFront,
     "method names designs objectives constraints confidence safety mean std surrogates "
     "status_detail=_fault")
 declare("GradientFront", gradient.GradientFront, "n_samples n_starts")
 declare("NSGA2", nsga2.NSGA2, "n_generations population")
 declare("ReliableFrontStudy", study.FrontStudy,
-    "arguments=_arguments input_names=_input_names u=_u turn=_turn surrogates=_surrogates "
+    "u=_u turn=_turn surrogates=_surrogates "
     "candidates=_candidates limit_state_scales=_sizes model_calls=_spent")
 declare("ReliableFrontArguments", study.Arguments,
     "models inputs bounds=box method levels n_points constraints surrogate_options=recipe "
@@ -48,7 +51,7 @@ declare("AugmentedKriging", augmented.AugmentedKriging,
     "method tolerance n_initial max_evaluations batch_size runs progress",
     upgrades=[add(batch_size=None)])
 declare("AugmentedKrigingStudy", augmented.AugmentedStudy,
-    "options=_options arguments=_arguments input_names=_input_names generator=_generator "
+    "options=_options generator=_generator "
     "optimum=_optimum surrogate=_kriging probed=_probed surrogate_calls=_spent")
 declare("RBDOArguments", formulation.Arguments,
     "cost inputs bounds=box beta constraints starts check key")

@@ -17,7 +17,6 @@ from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal, columns_to_normal
-from jaxuq._models.protocol import Model
 from jaxuq._models.pure import PureModel, model_point
 from jaxuq._models.traced import as_model, check_columns, check_design, trace_model
 from jaxuq._reliability.limit_state import check_random
@@ -172,8 +171,3 @@ def design_model(
     check_columns(model, distributions.reference.names)
     check_design(model, box.names)
     return as_model(model, distributions.reference.names, box.low, logical=logical)
-
-
-def pair_evaluator(model: Model, n: int) -> Callable[[np.ndarray], np.ndarray]:
-    """A model of `(design, x)` as a function of rows that hold n design variables and then `x`."""
-    return lambda rows: model._pair_values(*np.split(rows, [n], axis=1))

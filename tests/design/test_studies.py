@@ -123,6 +123,8 @@ def test_a_front_study_takes_rounded_points_in_any_order_and_no_others():
     for wrong in (points[:1] + 0.01, points[1:2], points[[0, 0]]):
         with pytest.raises(uq.JaxUQError, match="not a point that `ask` is waiting for"):
             told.tell(wrong, outputs(both_random, wrong))
+    with pytest.raises(uq.JaxUQError, match=r"runs 0 .* NaN or infinite"):
+        study.tell(points[0], [np.nan, 1.0])
 
 
 @pytest.mark.slow

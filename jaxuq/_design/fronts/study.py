@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-import equinox as eqx
 import numpy as np
 
 from jaxuq._core import checks
@@ -16,6 +15,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import as_key, subkey
 from jaxuq._core.module import Module, replace
 from jaxuq._design.box import Box
+from jaxuq._design.enrichment import DesignEnrichment, check_finite, pair_evaluator
 from jaxuq._design.fronts.chance import ChanceProblem
 from jaxuq._design.fronts.confirmation import Candidates
 from jaxuq._design.fronts.expansions import Expansion, InterpolatedExpansion, LocalExpansion
@@ -24,10 +24,9 @@ from jaxuq._design.fronts.tradeoffs import check_objectives
 from jaxuq._design.functions import DesignFunction
 from jaxuq._design.hierarchical import training
 from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
-from jaxuq._design.parametric import ParametricInputs, design_model, pair_evaluator
+from jaxuq._design.parametric import ParametricInputs, design_model
 from jaxuq._design.rbdo.formulation import DesignLimitState
 from jaxuq._inputs.sequences import stream
-from jaxuq._surrogates.enrichment import Enrichment
 
 ROLES = "objectives", "g"
 
@@ -62,7 +61,7 @@ def rarest_event(levels: tuple[float, float], has_g: bool) -> float:
     return min(levels[0], 1 - levels[0], 1 - levels[1] if has_g else 1)
 
 
-class FrontStudy(Enrichment):
+class FrontStudy(DesignEnrichment):
     """The state of `reliable_pareto` between two batches of runs.
 
     A batch is for one model. If both models are costly, they take turns at the same points. The
@@ -71,8 +70,6 @@ class FrontStudy(Enrichment):
 
     _title = "Reliable Pareto front"
 
-    _arguments: Arguments
-    _input_names: tuple[str, ...] = eqx.field(static=True)
     _u: AnyArray  # The runs' inputs in standard normal space, which also end each row of `_next`.
     _turn: int  # The index in `ROLES` of the model that `_next` is for.
     _surrogates: tuple[Any, ...]  # For each model, its `HierarchicalPCE` or None.
@@ -86,27 +83,20 @@ class FrontStudy(Enrichment):
         return ROLES[self._turn]
 
     @property
-    def runs(self) -> tuple[AnyArray, ...]:
-        """The runs so far of the model that is asked for, as the table `(designs, x, y)`."""
-        return *np.split(self._x, [len(self._arguments.box)], axis=1), self._y
-
-    @property
     def n_evaluations(self) -> int:
         """The number of runs that have been told, of both models together."""
         others = (h for i, h in enumerate(self._surrogates) if i != self._turn and h is not None)
         return len(self._x) + sum(h.n_evaluations for h in others)
 
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self._arguments.box.names + self._input_names
+    def result(self) -> ParetoFront:
+        """The front. In mid-study it holds only the confirmed points, and has not `converged`."""
+        with _keeping_surrogates(self):
+            return super().result()
 
     @property
     def _costly(self) -> list[int]:
+        """The indices of the models whose runs are asked for."""
         return [i for i, model in enumerate(self._arguments.models) if model is None]
-
-    @property
-    def _should_stop(self) -> bool:
-        return not len(self._next)
 
     def _physical(self, planned: np.ndarray) -> AnyArray:
         return planned[:, : len(self._names)]
@@ -127,8 +117,10 @@ class FrontStudy(Enrichment):
     def _recorded(self, x: np.ndarray, y: np.ndarray) -> Self:
         """The state in which each run has its planned point. The expansions need the common sample,
         so any other point is refused."""
+        check_finite(self._x, self._y)
         planned, rows = np.asarray(self._physical(self._next)), np.arange(len(x))
         if not np.array_equal(planned[: len(x)], x):
+            # The second term allows for the rounding of a column that is constant.
             scale = np.ptp(np.r_[self._x, planned], axis=0) + np.abs(x).max(axis=0) * 1e-2 + 1e-300
             for i, point in enumerate(x):
                 gaps = np.abs((planned - point) / scale).max(axis=1)

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows
+from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points
 from jaxuq._core.diagnostics import diagnosed
-from jaxuq._core.errors import InvalidValueError, listing
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key, host_generator, subkey
 from jaxuq._core.module import replace
-from jaxuq._design.parametric import InputsLike, pair_evaluator
+from jaxuq._design.enrichment import DesignEnrichment, check_finite, pair_evaluator
+from jaxuq._design.parametric import InputsLike
 from jaxuq._design.rbdo import verification
 from jaxuq._design.rbdo.acquisition import Acquisition, initial_design, on_surrogate
 from jaxuq._design.rbdo.form_loops import PMA
-from jaxuq._design.rbdo.formulation import Arguments, Formulation, read_problem
+from jaxuq._design.rbdo.formulation import Formulation, read_problem
 from jaxuq._design.rbdo.optimum import OptimalDesign
 from jaxuq._design.rbdo.problem import DesignMethod, RBDOProblem
 from jaxuq._models.outcome import keeping
@@ -125,12 +126,8 @@ class AugmentedKriging(DesignMethod):
         return result.design
 
     def _run(self, problem: Formulation) -> OptimalDesign:
-        study = self._start(problem)
-        study = study._completed(
-            pair_evaluator(problem.state.model, len(problem.box)), self.progress
-        )
-        with keeping(lambda: study.runs):
-            return study._result()
+        evaluate = pair_evaluator(problem.state.model, len(problem.box))
+        return self._start(problem)._completed(evaluate, self.progress).result()
 
     def _start(self, problem: Formulation) -> "AugmentedStudy":
         box, names = problem.box, problem.state.distributions.reference.names
@@ -142,7 +139,7 @@ class AugmentedKriging(DesignMethod):
             x, y = as_points(self.runs[1], names, "runs[1]"), as_floats(self.runs[2], "runs[2]")
             if designs.ndim != 2 or not designs.shape[:1] == x.shape[:1] == y.shape[:1]:
                 raise InvalidValueError("The arrays of `runs` must have one row for each run.")
-            _check_finite(points := np.c_[designs, x], y := np.array(y))
+            check_finite(points := np.c_[designs, x], y := np.array(y))
         elif budget < 4:
             raise InvalidValueError(f"`max_evaluations` must be at least 4; got {budget}.")
         budget, rng = budget + len(y), host_generator(subkey(problem.key, 1))
@@ -162,47 +159,23 @@ class AugmentedKriging(DesignMethod):
             return study if len(planned) else study._advanced()
 
 
-def _check_finite(points: np.ndarray, y: np.ndarray) -> None:
-    if len(rows := bad_rows(np.c_[points, y.reshape(len(y), -1)])):
-        raise InvalidValueError(
-            f"The runs {listing(rows)} (counted from 0) are NaN or infinite. Correct or drop them, "
-            "and pass the others as `runs`."
-        )
-
-
-class AugmentedStudy(Enrichment):
+class AugmentedStudy(DesignEnrichment):
     """The state of `AugmentedKriging` between two batches of runs."""
 
     _title = "Kriging for design"
 
     _options: AugmentedKriging
-    _arguments: Arguments  # Each step replaces the oldest of its starts by a random one.
-    _input_names: tuple[str, ...] = eqx.field(static=True)
-    _generator: Any  # The state of the random generator that draws those starts.
+    _generator: Any  # The random state from which each step draws a start, to replace the oldest.
     _optimum: AnyArray  # The latest, in the unit box, `(1, n)`; `(0, n)` before the first fit.
     _kriging: Any = None
     _probed: bool = False  # Whether runs in all directions around an optimum have been planned.
     _spent: Any = None  # The work of the latest step on the surrogate, where `history` begins.
-
-    @property
-    def runs(self) -> tuple[AnyArray, ...]:
-        """The runs so far, as the table `(designs, x, y)`."""
-        return *np.split(self._x, [len(self._arguments.box)], axis=1), self._y
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self._arguments.box.names + self._input_names
-
-    @property
-    def _should_stop(self) -> bool:
-        return not len(self._next)
 
     def _evaluator(self, model: Any) -> Callable[[np.ndarray], Any]:
         problem = Formulation(self._arguments)
         return pair_evaluator(problem.traced(model), len(problem.box))
 
     def _advanced(self) -> Self:
-        _check_finite(self._x, self._y)
         # The stopping rule judges the fit where it matters, so its global diagnostics are dropped.
         kriging, _ = diagnosed(Kriging.fit, self._x, self._y)
         problem, rng = Formulation(self._arguments), np.random.default_rng(0)

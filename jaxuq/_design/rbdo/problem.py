@@ -127,7 +127,7 @@ class DesignMethod(Module):
         return type(self).__name__
 
     def _run(self, problem: Formulation) -> OptimalDesign:
-        """The result of `rbdo`, without its warning."""
+        """The result of `rbdo` for a problem that has the user's model."""
         model = problem.state.model
         if not model.traceable:
             ours = "uq." * type(self).__module__.startswith("jaxuq.")
@@ -135,7 +135,7 @@ class DesignMethod(Module):
                 "For a BlackBox, solve on a surrogate: "
                 f"`uq.AugmentedKriging(method={ours}{type(self).__name__}())`."
             )
-        return verification.solve(problem.with_model(model, model.shape), self)
+        return verification.solve(problem.with_model(model, model.shape), self)._warned()
 
     def _solution(self, problem: Formulation, start: np.ndarray, known: Any = None) -> Solution:
         """Call `solve`, and assess the design that it returns. `known` gives the design points to

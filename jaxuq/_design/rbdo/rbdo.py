@@ -64,4 +64,4 @@ def rbdo(
     checks.instance(method, "method", DesignMethod, "a design method such as `uq.PMA()`")
     options = constraints, starts, n_starts, check, key
     problem = read_problem(cost, inputs, bounds, method, beta, *options)
-    return method._run(problem.with_model(problem.traced(g)))._warned()
+    return method._run(problem.with_model(problem.traced(g)))

@@ -24,7 +24,7 @@ from jaxuq._reliability.approximations.search import FARTHEST, Limits
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.method import checked_estimate
 from jaxuq._reliability.sampling.importance import ImportanceSampling, around_points
-from jaxuq._reliability.sampling.sampler import Rule, figures, run
+from jaxuq._reliability.sampling.sampler import Rule, run, summarise
 
 _FORM_SHORTFALL = 0.01
 """The amount by which FORM's index may fall short of its target."""
@@ -139,7 +139,7 @@ def _check_by_sampling(problem: Formulation, z: np.ndarray, form: _FormCheck) ->
             is_far = form.beta[j] > problem.targets[j] + _FAR
             rule = _CHECK._replace(target=np.inf) if is_far else _CHECK
             done = run(sampler, state, rule, np.zeros(2, int), key)
-            pf, _, interval, _ = jax.device_get(figures(ImportanceSampling, done))
+            pf, _, interval, _ = jax.device_get(summarise(ImportanceSampling, done))
             rows.append((pf, *interval[::-1], np.asarray(done.spent)[0]))
             continue
         own = jax.device_get(checked_estimate(method, state, key))

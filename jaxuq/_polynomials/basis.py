@@ -125,7 +125,7 @@ class PolynomialBasis(Printable):
         table = self._recurrence.shape[0] * len(self.kinds)
         return block_size(self.n_terms + table, smallest=32)
 
-    def _with_terms(self, terms: Terms) -> Self:
+    def _with_terms(self, terms: Terms) -> "PolynomialBasis":
         """The same polynomials in these terms, which must be in `term_order`."""
         d, short = len(self.kinds), up_to_degree(self, terms.degrees.max())
         return replace(short, multi_indices=terms.dense(d), _factors=factor_groups(terms, d))
@@ -135,12 +135,11 @@ class PolynomialBasis(Printable):
         so that similar bases share their compiled kernels."""
         extra, d = size - self.n_terms, len(self.kinds)
         indices = np.pad(np.asarray(self.multi_indices), ((0, extra), (0, 0)))
-        rows = Terms.from_dense(indices).table_rows(d).T
         degree = len(self._recurrence)
         filler = np.ones((max(4, 1 << (degree - 1).bit_length()) - degree, 2, d))
         recurrence = np.concatenate([self._recurrence, filler])
-        rows = np.pad(rows, ((0, max(min(d, _COMMON_INTERACTION) - len(rows), 0)), (0, 0)))
-        return replace(self, multi_indices=indices, _recurrence=recurrence, _factors=(rows,))
+        factors = factor_groups(Terms.from_dense(indices), d, padded=True)
+        return replace(self, multi_indices=indices, _recurrence=recurrence, _factors=factors)
 
     def _standardise(self, x: AnyArray) -> AnyArray:
         """The standardised variables of the polynomials, `(d, n)`, at the points `(d, n)`."""
@@ -194,10 +193,12 @@ class PolynomialBasis(Printable):
         return Summary("PolynomialBasis", {"terms": self.n_terms}, header, rows)
 
 
-def factor_groups(terms: Terms, d: int) -> tuple[np.ndarray, ...]:
+def factor_groups(terms: Terms, d: int, padded: bool = False) -> tuple[np.ndarray, ...]:
     """The rows of the table to multiply for `terms`, which must be in `term_order`: one or two
-    arrays `(most inputs in a term, number of terms)`."""
+    arrays `(most inputs in a term, number of terms)`. A `padded` basis has one, of a usual size."""
     rows, sizes = terms.table_rows(d), np.maximum(np.count_nonzero(terms.degrees, axis=1), 1)
+    if padded:
+        return (np.pad(rows.T, ((0, max(min(d, _COMMON_INTERACTION) - rows.shape[1], 0)), (0, 0))),)
     groups = sizes <= _COMMON_INTERACTION, sizes > _COMMON_INTERACTION
     return tuple(rows[own, : sizes[own].max()].T.copy() for own in groups if own.any())
 

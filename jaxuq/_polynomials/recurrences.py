@@ -151,7 +151,8 @@ def native(marginal: Marginal, degree: int) -> Native:
         values, counts = np.unique(np.asarray(marginal.values), return_counts=True)
         return stieltjes(values, counts, min(degree, len(values) - 1), is_rule=False)
     if isinstance(marginal, Tabulated) and all(marginal._ends):
-        return stieltjes(*jax.device_get(marginal)._discrete(), degree, is_rule=False)
+        points, masses = jax.device_get(marginal)._discrete()
+        return stieltjes(points, masses, degree, is_rule=False)
     _, x, weights = (np.asarray(part, dtype=float) for part in quadrature_rule(marginal))
     return stieltjes(x, weights, degree, is_rule=True)
 

@@ -11,6 +11,7 @@ from jaxuq._core.arrays import AnyArray, light
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._polynomials.moments import sobol_indices, variance_shares
+from jaxuq._surrogates.surrogate import Surrogate
 
 Groups = Mapping[str, Sequence[str | int]]
 
@@ -18,16 +19,16 @@ Groups = Mapping[str, Sequence[str | int]]
 class SobolIndices(Sensitivity):
     """Shares of the output's variance, from a surrogate's coefficients (Sudret 2008).
 
-    Its measures are `first_order`, the share of each input alone, and `total_order`, with all its
-    interactions.
+    Its measures are `first_order`, the share of each input alone, and `total_order`, the share of
+    each input with all its interactions. Each has the shape `(*out, d)`.
 
     Attributes:
         loo_error: The surrogate's relative error. Indices smaller than this are not resolved.
     """
 
     loo_error: Array
-    _shares: Array  # (*out, n_terms)
-    _counts: Array  # (n_terms, groups + 1): inputs of each group in each term; last, of none
+    _shares: Array  # Each term's share of the variance, (*out, n_terms).
+    _counts: Array  # The inputs of each group in each term, and last those of no group.
 
     @property
     def second_order(self) -> Array:
@@ -44,8 +45,24 @@ class SobolIndices(Sensitivity):
         return {"LOO error": self.loo_error}
 
 
+def sobol_fields(
+    surrogate: Surrogate, names: Any, first: Array, total: Array, meaning: str | None, code: Any
+) -> dict[str, Any]:
+    """The fields of a `Sensitivity`, but for `details`, for a surrogate's closed-form indices."""
+    cost = {
+        "n_evaluations": surrogate.n_evaluations,
+        "n_gradients": 0,
+        "n_dropped": surrogate.n_dropped,
+    }
+    labels = {"method": "Sobol' indices", "names": names, "output_names": surrogate.output_names}
+    values = {"measures": {"first_order": first, "total_order": total}, "intervals": {}}
+    display = {"meaning": meaning, "_shown": ("total_order", "first_order"), "_drawn": 2}
+    return {**cost, **labels, **values, **display, "_code": code}
+
+
 def membership(groups: Groups | None, names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
-    """The groups' names, and a matrix `(d, groups + 1)` whose last column marks the ungrouped."""
+    """The names of the groups, and a matrix `(d, groups + 1)` that is 1 where an input is in a
+    group. Its last column marks the inputs that are in none."""
     if groups is None:
         return tuple(names), np.eye(len(names), len(names) + 1)
     checks.instance(groups, "groups", Mapping, 'a dict such as {"loads": ["P1", "P2"]}')

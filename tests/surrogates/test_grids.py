@@ -19,7 +19,7 @@ def test_quadrature_is_exact_to_its_degree_and_no_further(grid):
     powers = np.array(
         [p for p in itertools.product(range(7), repeat=4) if sum(p) <= 5] + [(0, 0, 6, 0)]
     )
-    moments = np.array([[law.moment(k) for k in range(7)] for law in PEERS])
+    moments = np.array([[marginal.moment(k) for k in range(7)] for marginal in PEERS])
     found = uq.propagate(
         lambda x: jnp.prod(x[RANDOM] ** powers, axis=1), INPUTS, uq.Quadrature(5, grid=grid)
     )

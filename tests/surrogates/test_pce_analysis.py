@@ -1,5 +1,3 @@
-import warnings
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,10 +53,10 @@ def test_covariance_between_outputs():
 
 
 def test_shape_quantiles_and_density_of_a_chi_square():
-    pce, law = fit(lambda a, b, c: a**2 + b**2 + c**2, NORMALS), stats.chi2(3)
+    pce, marginal = fit(lambda a, b, c: a**2 + b**2 + c**2, NORMALS), stats.chi2(3)
     close([pce.skewness, pce.kurtosis], [np.sqrt(8 / 3), 7], 0.01)
-    close(pce.quantile([0.05, 0.5, 0.99]), law.ppf([0.05, 0.5, 0.99]), 0.01)
-    close(pce.pdf([2.0, 5.0]), law.pdf([2, 5]), 0.02)
+    close(pce.quantile([0.05, 0.5, 0.99]), marginal.ppf([0.05, 0.5, 0.99]), 0.01)
+    close(pce.pdf([2.0, 5.0]), marginal.pdf([2, 5]), 0.02)
 
 
 def test_univariate_effects(ishigami_pce):
@@ -94,16 +92,15 @@ def test_dependent_inputs():
     assert pce.bootstrap().first_order is None
 
 
-@pytest.mark.parametrize("link", [lambda a: a, lambda a: a**2])
-def test_dependent_columns_are_flagged(link):
+@pytest.mark.parametrize("power", [1, 2])
+def test_dependent_columns_are_flagged(power):
     a, noise = np.random.default_rng(0).normal(size=(2, 100))
-    x = np.column_stack([a, link(a) + 0.3 * noise])
+    x = np.column_stack([a, a**power + 0.3 * noise])
     pce = uq.PCE.fit(x, x.sum(axis=1))
     with pytest.warns(uq.ConvergenceWarning, match="depend on each other"):
         assert pce.sobol_indices().status == uq.Status.DEPENDENT_COLUMNS
     assert "'x1' and 'x2'" in str(pce)
-    with warnings.catch_warnings(record=True, action="always") as doubts:
-        assert abs(pce.std / x.sum(axis=1).std() - 1) < 0.2 or doubts
+    close(pce.std, x.sum(axis=1).std(), 0.2)
 
 
 def test_columns_with_a_fixed_sum_are_flagged():
@@ -127,6 +124,7 @@ def test_prediction_under_every_transform(small):
     close(jax.jit(lambda pce, x: pce(x))(small, small.x), small(small.x))
 
 
+@pytest.mark.optimised
 def test_refit_moments_and_indices_under_every_transform(small):
     def analysis(y):
         pce = small.refit(y)
@@ -152,7 +150,7 @@ def test_refit_takes_more_outputs_on_shared_terms(ishigami_pce):
         lambda p: p.skewness,
     ],
 )
-def test_derivatives_in_the_fitted_laws_are_refused(small, statistic):
+def test_derivatives_in_the_fitted_distributions_are_refused(small, statistic):
     def moved(log_mean):
         pce = eqx.tree_at(lambda p: p.inputs.marginals[0].log_mean, small, log_mean)
         return statistic(pce).sum()

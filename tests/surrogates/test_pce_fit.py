@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import lars_path
 
 import jaxuq as uq
-from jaxuq._surrogates.pce.solvers import Regression
+from jaxuq._surrogates.pce.candidates import Regression
 from tests.helpers import close, compilations, run_python
 
 SQUARE = uq.Inputs([uq.Uniform(-1, 1)] * 2)
@@ -92,8 +92,9 @@ def test_plain_lars_picks_the_best_model_on_scikit_learns_path(seed):
         return loo * 80 / (80 - len(terms)) * (1 + np.trace(np.linalg.inv(a.T @ a)))
 
     best = min((np.r_[0, np.add(path[:k], 1)] for k in range(1, 31)), key=corrected_loo)
+    assert set(uq.LARS(weighted=False).select(psi.T, y, np.eye(41, 40, -1))) == set(best)
     regression = Regression(psi, np.arange(41)[:, None], None, y[None], np.ones(80), np.zeros(1))
-    (choice,) = uq.LARS(weighted=False)._select(regression)
+    (choice,) = uq.LARS(weighted=False)._select_all(regression)
     assert set(choice.terms) == set(best)
     close(choice.error, corrected_loo(best), 1e-7)
 
@@ -186,20 +187,21 @@ def test_the_search_passes_even_and_odd_plateaus(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("law", "function"), [(uq.Gamma(mean=1, cv=2), np.log1p), (uq.Normal(0, 1), np.tanh)]
+    ("marginal", "function"), [(uq.Gamma(mean=1, cv=2), np.log1p), (uq.Normal(0, 1), np.tanh)]
 )
-def test_the_std_is_not_silently_ruined_by_swings_beyond_the_runs(law, function):
-    inputs = uq.Inputs([law, uq.Uniform(0, 1)])
-    true = np.hypot(function(np.asarray(law.sample(10**5, key=0))).std(), 0.2 / 12**0.5)
+def test_the_std_is_not_silently_ruined_by_extrapolation(marginal, function):
+    inputs = uq.Inputs([marginal, uq.Uniform(0, 1)])
+    true = np.hypot(function(np.asarray(marginal.sample(10**5, key=0))).std(), 0.2 / 12**0.5)
     for key in range(20):
         x = design(inputs, 100, key)
         with warnings.catch_warnings(record=True, action="always") as warned:
             pce = uq.PCE.fit(x, function(x[:, 0]) + 0.2 * x[:, 1], inputs)
+        assert all(w.category is uq.JaxUQWarning and "swings" in str(w.message) for w in warned)
         flagged = warned or str(uq.Status.POOR_FIT) in repr(pce)
         assert flagged or abs(pce.std / true - 1) < 0.1, (key, pce)
 
 
-def test_a_forced_swing_beyond_the_runs_warns():
+def test_a_large_extrapolation_error_warns():
     inputs = uq.Inputs([uq.Normal(0, 1)])
     x = design(inputs, 60)
     with pytest.warns(uq.JaxUQWarning, match="swings widely"):
@@ -229,7 +231,7 @@ def test_a_thousand_outputs_compile_once():
     close(pce.mean[1:], np.sinh(t[1:]) / t[1:], 1e-4)
 
 
-def test_without_inputs_the_laws_have_the_columns_means_and_variances():
+def test_without_inputs_the_marginals_have_the_columns_means_and_variances():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"a": rng.gamma(2, size=80), "b": rng.integers(0, 2, 80), "c": 7.0})
     pce = uq.PCE.fit(table, (table.a + 3 * table.a * table.b).rename("stress"))
@@ -273,9 +275,9 @@ def test_mistakes_are_named(change, message):
         uq.PCE.fit(**{"x": x, "y": wavy(x), "inputs": SQUARE} | change(x, wavy(x)))
 
 
-def test_runs_outside_the_law_warn():
+def test_runs_outside_the_support_warn():
     x = 2 * design(SQUARE, 20)
-    with pytest.warns(uq.JaxUQWarning, match="outside its law's range"):
+    with pytest.warns(uq.JaxUQWarning, match="outside its .*range"):
         uq.PCE.fit(x, wavy(x), SQUARE)
 
 
@@ -292,6 +294,7 @@ def test_ten_million_predictions_stay_in_bounded_memory(linux):
     growth = run_python(
         """
 import numpy as np, jaxuq as uq
+from jaxuq._surrogates.pce.candidates import Regression
 from tests.helpers import peak_memory
 problem = uq.problems.borehole()
 x = problem.inputs.sample(300, method="lhs", key=0)

@@ -15,6 +15,7 @@ def field(x):
     return 5 + a * T + b**2 * T**3 + (a - 1) * b * np.sin(T)
 
 
+@pytest.mark.optimised
 def test_moments_and_indices_of_each_output_and_overall():
     x = INPUTS.sample(30, method="lhs", key=0)
     model = uq.ReducedPCE.fit(x, field(x), INPUTS, tolerance=1e-12)
@@ -38,3 +39,15 @@ def test_what_is_left_out_counts_as_error():
     close([model.overall_loo_error, model.truncation_error], error, 0.25)
     with pytest.raises(ValueError, match="at most 120 components"):
         uq.ReducedPCE.fit(x, field(x), n_components=500)
+
+
+def test_only_a_single_component_warns_of_its_extrapolation_error():
+    inputs = uq.Inputs([uq.Normal(0, 1)])
+    x = np.asarray(inputs.sample(60, method="lhs", key=0))
+    y, options = np.c_[np.tanh(x), 1e-3 * x], {"degree": 11, "solver": uq.OLS()}
+    with pytest.warns(uq.JaxUQWarning, match="swings widely"):
+        uq.ReducedPCE.fit(x, y, inputs, n_components=1, **options)
+    with pytest.warns(uq.JaxUQWarning, match="to one side") as warned:
+        uq.ReducedPCE.fit(x, y, inputs, n_components=2, **options)
+        uq.ReducedPCE.fit(x / 10 + 2, y, inputs, n_components=2, degree=1)
+    assert len(warned) == 1

@@ -1,1 +1,1 @@
-"""Sums of products of univariate polynomials."""
+"""Low-rank approximations: sums of products of univariate polynomials."""

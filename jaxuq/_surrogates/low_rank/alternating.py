@@ -1,188 +1,221 @@
-"""Alternating least squares for one standardised output, and the search for its rank and degree.
+"""Alternating least squares (ALS) for one standardised output, and its rank and degree adaptivity.
 
-Factors are coefficients `(rank, k, degree + 1)`, and a table is the polynomials `(k, degree + 1,
-n)`.
+`factors` are the coefficients of the univariate factors, `(rank, k, degree + 1)`, for k inputs. A
+`table` holds the univariate polynomials at n runs, `(k, degree + 1, n)`. The constants are rules of
+thumb.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxuq._surrogates.pce.pursuit import JITTER
 from jaxuq._surrogates.pce.tails import extrapolation_error
 
-_SWEEPS, _STEPS, _LAST_STEPS, _MOST_AT_ONCE, _GAIN = 6, 8, 30, 500, 0.85
-_DEGREES = (1, 2, 3, 4, 6, 8, 11, 14)
+DEGREES, _MAX_RANK, _UNKNOWNS_PER_RUN = (1, 2, 3, 4, 6, 8, 11, 14), 12, 1.5
+"""The degrees that the search tries, in widening steps to save fits; its highest rank; and its most
+unknowns for each run, which may exceed 1 because of the ridge."""
+
+_GAIN, _EXACT = 0.85, 1e-22
+"""A higher rank or degree must lower the error by this factor, since the folds' error is noisy. An
+error below the second value is exact, and ends the search."""
+
+_SWEEPS, _START_SWEEPS, _MERGE_SWEEPS = 6, 5, 2
+"""The most ALS sweeps for a fit, for a start of a new product, and after adding that product. They
+are few, as they only prepare the Levenberg-Marquardt (LM) steps."""
+
+_STEPS, _LAST_STEPS, _RETRIES = 8, 30, 6
+"""The most LM steps during the search and for the final fit, and the most dampings of one step."""
+
+_MAX_JOINT, _SWEEPS_PER_STEP = 500, 5
+"""An LM step costs the cube of the unknowns, so beyond this many, sweeps take the place of each."""
+
+_SWEEP_TOLERANCE, _STEP_GAIN, _ROUNDING = 2e-3, 0.99, 1e-27
+"""Sweeps stop when the error changes by less than this share, and LM steps when the cost does not
+fall by this factor. Both stop near a mean squared error that is only rounding."""
+
+_TINY, _HUGE = 1e-150, 1e9
+"""A norm that stands in for 0, and a residual that stands in for NaN."""
+
+
+def _ridge(size: int, count: int) -> np.ndarray:
+    """The ridge weights of `count` factors. They grow as the squared degree, to favour smoothness,
+    and are slightly positive for the constant, to fix the scale that products leave free."""
+    return np.tile(np.arange(size) ** 2 + 0.01, count)
 
 
 def predict(factors: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """`(n,)`."""
+    """The sum of the products at the runs of the `table`, `(n,)`."""
     return (factors.swapaxes(0, 1) @ table[:, : factors.shape[2]]).prod(axis=0).sum(axis=0)
 
 
 def _sweep(factors: np.ndarray, table: np.ndarray, y: np.ndarray, sweeps: int) -> np.ndarray:
-    """Fit each input's factors in turn. A ridge on high degrees fades with the residual."""
+    """ALS: fit each input's factors in turn. The ridge is proportional to the squared residual, so
+    it does not bias an exact fit."""
     factors, (rank, k, size) = factors.copy(), factors.shape
     table, error = table[:, :size], float(np.mean((y - predict(factors, table)) ** 2))
-    ridge = np.tile(np.arange(size) ** 2 + 0.01, rank)
+    ridge = _ridge(size, rank)
     for _ in range(sweeps):
         values = factors.swapaxes(0, 1) @ table
         after, before = np.cumprod(values[:0:-1], axis=0)[::-1], np.ones((rank, len(y)))
         for i in range(k):
             rest = before * after[i] if i < k - 1 else before
-            norms = np.sqrt(np.mean(rest**2, axis=1, keepdims=True)) + 1e-150
+            norms = np.sqrt(np.mean(rest**2, axis=1, keepdims=True)) + _TINY
             psi = ((rest / norms)[:, None] * table[i]).reshape(-1, len(y))
-            gram = psi @ psi.T + np.diag(min(error, 1.0) * ridge + 1e-13 * len(y))
-            own = np.linalg.solve(gram, psi @ y).reshape(rank, size) / norms
-            factors[:, i] = own
+            gram = psi @ psi.T + np.diag(min(error, 1.0) * ridge + JITTER * len(y))
+            factors[:, i] = own = np.linalg.solve(gram, psi @ y).reshape(rank, size) / norms
             before = before * (own @ table[i])
         previous, error = error, float(np.mean((y - before.sum(axis=0)) ** 2))
-        sizes = np.linalg.norm(factors, axis=2, keepdims=True) + 1e-150
+        # Give the factors of each product equal norms, so that none overflows.
+        sizes = np.linalg.norm(factors, axis=2, keepdims=True) + _TINY
         factors *= np.exp(np.log(sizes).mean(axis=1, keepdims=True)) / sizes
-        if abs(previous - error) < 2e-3 * error or error < 1e-26:
+        if abs(previous - error) < _SWEEP_TOLERANCE * error or error < 10 * _ROUNDING:
             break
     return factors
 
 
 def _polish(factors: np.ndarray, table: np.ndarray, y: np.ndarray, steps: int) -> np.ndarray:
     """Levenberg-Marquardt steps on all the factors at once, under the sweeps' ridge. Sweeps alone
-    crawl where a few runs are far larger than the rest."""
-    if factors.size > _MOST_AT_ONCE:
-        return _sweep(factors, table, y, 5 * steps)
+    converge slowly where a few outputs are far larger than the rest.
+
+    SciPy's `least_squares` needs a fixed objective. Here the ridge and the scale of the unknowns
+    are renewed at every step, which lets the ridge vanish as the fit becomes exact. With
+    the ridge held fixed SciPy can end on a needlessly high degree, and restarting it to renew the
+    ridge takes several times as many evaluations.
+    """
+    if factors.size > _MAX_JOINT:
+        return _sweep(factors, table, y, _SWEEPS_PER_STEP * steps)
     rank, k, size = factors.shape
-    table, damping = table[:, :size], 1e-3
-    ridge = np.tile(np.arange(size) ** 2 + 0.01, rank * k)
+    table, damping = table[:, :size], 1e-3  # Marquardt's usual start, changed by factors of 10.
+    ridge = _ridge(size, rank * k)
     for _ in range(steps):
         values, ones = factors.swapaxes(0, 1) @ table, np.ones((1, rank, len(y)))
         before = np.cumprod(np.vstack([ones, values[:-1]]), axis=0)
         rest = (before * np.cumprod(np.vstack([ones, values[:0:-1]]), axis=0)[::-1]).swapaxes(0, 1)
-        norms = np.sqrt(np.mean(rest**2, axis=2, keepdims=True)) + 1e-150
+        norms = np.sqrt(np.mean(rest**2, axis=2, keepdims=True)) + _TINY
         psi = ((rest / norms)[:, :, None] * table).reshape(-1, len(y))
         residuals, scaled = y - values.prod(axis=0).sum(axis=0), (factors * norms).ravel()
-        price = min(np.mean(residuals**2), 1.0) * ridge
-        gram, slope = psi @ psi.T + np.diag(price), psi @ residuals - price * scaled
-        cost = residuals @ residuals + price @ scaled**2
-        for _ in range(6):
+        penalty = min(np.mean(residuals**2), 1.0) * ridge
+        gram, slope = psi @ psi.T + np.diag(penalty), psi @ residuals - penalty * scaled
+        cost = residuals @ residuals + penalty @ scaled**2
+        for _ in range(_RETRIES):
             step = np.linalg.solve(gram + (damping + 1e-12) * len(y) * np.eye(len(gram)), slope)
             trial = factors + step.reshape(factors.shape) / norms
-            after = np.sum((y - predict(trial, table)) ** 2) + price @ (scaled + step) ** 2
+            after = np.sum((y - predict(trial, table)) ** 2) + penalty @ (scaled + step) ** 2
             damping *= 0.1 if after < cost else 10
             if after < cost:
                 factors = trial
                 break
-        if not 1e-27 * len(y) < after < 0.99 * cost:
+        if not _ROUNDING * len(y) < after < _STEP_GAIN * cost:
             break
     return factors
 
 
+def _constant(k: int, size: int) -> np.ndarray:
+    """The factors of one product that is 1 everywhere."""
+    return np.eye(1, size) * np.ones((1, k, 1))
+
+
 def _first(table: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
-    """One product, from constants, or from an additive fit of log |y|, which is near for a product
-    of many factors."""
-    starts = [np.eye(1, size) * np.ones((1, len(table), 1))]
-    if len(y) > 1.2 * len(table) * (size - 1) and y.all():
-        psi = table[:, 1:size].reshape(-1, len(y))
-        logs = np.linalg.lstsq(np.vstack([np.ones(len(y)), psi]).T, np.log(np.abs(y)))[0][1:]
-        own = np.exp(
-            np.einsum("kp,kpn->kn", logs.reshape(len(table), -1), table[:, 1:size]).clip(-9, 9)
-        )
-        starts.append(
-            np.array([[np.linalg.lstsq(t[:size].T, v)[0] for t, v in zip(table, own, strict=True)]])
-        )
+    """The first product. It starts from constants, and also from an additive fit of log |y|, which
+    is close for a product of many factors, if there are a fifth more runs than that has terms."""
+    starts, varying = [_constant(k := len(table), size)], table[:, 1:size]
+    if len(y) > 1.2 * k * (size - 1) and y.all():
+        psi = np.vstack([np.ones(len(y)), varying.reshape(-1, len(y))]).T
+        slopes = np.linalg.lstsq(psi, np.log(np.abs(y)))[0][1:].reshape(k, -1)
+        values = np.exp(np.einsum("kp,kpn->kn", slopes, varying).clip(-9, 9))  # Against overflow.
+        fits = [np.linalg.lstsq(table[i, :size].T, values[i])[0] for i in range(k)]
+        starts.append(np.array([fits]))
     return _closest([_sweep(start, table, y, _SWEEPS) for start in starts], table, y)
 
 
 def _closest(fits: list[np.ndarray], table: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return min(
-        fits, key=lambda fit: np.nan_to_num(np.mean((y - predict(fit, table)) ** 2), nan=np.inf)
-    )
+    """The fit with the lowest mean squared residual."""
+    errors = [np.nan_to_num(np.mean((y - predict(fit, table)) ** 2), nan=np.inf) for fit in fits]
+    return fits[np.argmin(errors)]
 
 
-def _grown(
-    factors: np.ndarray | None, table: np.ndarray, y: np.ndarray, rank: int, degree: int
-) -> np.ndarray:
-    """With zeros for the new degrees, and new products fitted to the residual."""
-    if factors is None:
-        factors = _first(table, y, degree + 1)
-    factors = np.pad(factors, ((0, 0), (0, 0), (0, degree + 1 - factors.shape[2])))
+def _grown(factors: Any, table: np.ndarray, y: np.ndarray, rank: int, degree: int) -> np.ndarray:
+    """A fit of this rank and degree, starting from a smaller one or from None. New degrees start at
+    0, and new products are fitted to the residual."""
+    k, size = len(table), degree + 1
+    factors = _first(table, y, size) if factors is None else factors
+    factors = np.pad(factors, ((0, 0), (0, 0), (0, size - factors.shape[2])))
     while len(factors) < rank:
         rest = y - predict(factors, table)
-        scale, flat = rest.std() or 1.0, np.eye(1, degree + 1) * np.ones((1, len(table), 1))
-        # What a product leaves is mostly interactions, which no flat start leans towards.
-        leans = np.random.default_rng(0).normal(size=(3, 1, len(table), 1)) * np.eye(
-            1, degree + 1, 1
-        )
-        starts = flat + 0.1, *(flat + 0.5 * leans)
-        new = _closest([_sweep(own, table, rest / scale, 5) for own in starts], table, rest / scale)
-        factors = _sweep(np.vstack([factors, new * scale ** (1 / len(table))]), table, y, 2)
+        rest, flat = rest / (scale := rest.std() or 1.0), _constant(k, size)
+        # A residual is mostly interactions, which a flat start cannot find, so three more starts
+        # have random slopes.
+        slopes = np.random.default_rng(0).normal(size=(3, 1, k, 1)) * np.eye(1, size, 1)
+        starts = flat + 0.1, *(flat + 0.5 * slopes)
+        new = _closest([_sweep(own, table, rest, _START_SWEEPS) for own in starts], table, rest)
+        factors = _sweep(np.vstack([factors, new * scale ** (1 / k)]), table, y, _MERGE_SWEEPS)
     return _polish(_sweep(factors, table, y, _SWEEPS), table, y, _STEPS)
 
 
-def departure(factors: np.ndarray, bends: np.ndarray | None) -> float:
-    """As `tails.beyond`, from the `bends` of each input's polynomials, `(k, degree + 1, nodes)`."""
-    if bends is None:
+def departure(factors: np.ndarray, departures: np.ndarray | None) -> float:
+    """The mean square departure of a fit from its linear continuation beyond the runs, from the
+    `tails.departures` of each input's polynomials, `(k, degree + 1, nodes)`."""
+    if departures is None:
         return 0.0
     grams = np.einsum("rip,sip->irs", factors, factors)
-    own = np.einsum("rip,ipn->irn", factors, bends[:, : factors.shape[2]])
+    own = np.einsum("rip,ipn->irn", factors, departures[:, : factors.shape[2]])
     others = np.array([np.delete(grams, i, axis=0).prod(axis=0) for i in range(len(grams))])
     return abs(float((own @ own.mT * others).sum()))
 
 
+class _Trial(NamedTuple):
+    """The cross-validation plus extrapolation error of one size, and its fit on each fold. `level`
+    is the position of its degree among those that are tried."""
+
+    error: float
+    fits: list[np.ndarray]
+    rank: int
+    level: int
+
+
 def search(
-    table: np.ndarray,
-    y: np.ndarray,
-    folds: list[np.ndarray],
-    rank: int | None,
-    degree: int | None,
-    bends: np.ndarray | None,
+    table: np.ndarray, y: np.ndarray, folds: list, rank: Any, degree: Any, departures: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The factors and their held-out residuals. The degree and the rank rise, one at a time, while
-    that lowers those."""
-    degrees = [degree] if degree else [p for p in _DEGREES if p < table.shape[1]]
-    parts = [~held for held in folds]
+    """The factors and their cross-validation residuals. A `rank` or `degree` that is None rises
+    while that lowers the error, by one step at a time, or by two if one gains nothing."""
+    degrees = [degree] if degree else [p for p in DEGREES if p < table.shape[1]]
+    parts = [(table[..., ~held], y[~held]) for held in folds]
 
     def residuals(fits: list[np.ndarray]) -> np.ndarray:
         out = y.copy()
         for fit, held in zip(fits, folds, strict=True):
             out[held] -= predict(fit, table[..., held])
-        return np.nan_to_num(out, nan=1e9)
+        return np.nan_to_num(out, nan=_HUGE)
 
-    def attempt(starts: list, r: int, p: int) -> tuple[float, list, int, int]:
-        fits = [
-            _grown(own, table[..., rows], y[rows], r, degrees[p])
-            for own, rows in zip(starts, parts, strict=True)
-        ]
+    def attempt(starts: list, r: int, p: int) -> _Trial:
+        fits = [_grown(own, *part, r, degrees[p]) for own, part in zip(starts, parts, strict=True)]
         error = float(np.mean(residuals(fits) ** 2))
-        beyond = extrapolation_error(
-            float(np.median([departure(own, bends) for own in fits])), error
-        )
-        return float(np.nan_to_num(error + beyond, nan=1e300)), fits, r, p
+        beyond = extrapolation_error(np.median([departure(own, departures) for own in fits]), error)
+        return _Trial(float(np.nan_to_num(error + beyond, nan=1e300)), fits, r, p)
 
-    fresh: list = [None] * len(folds)
-    tried = [attempt(fresh, rank or 1, p) for p in range(min(3, len(degrees)))]
-    best = min(tried, key=lambda own: own[0] / _GAIN ** own[3] + 1e-22 * own[3])
-    route = [best[2:]]
-    while best[0] > 1e-22:
-        _, fits, r, p = best
+    def is_allowed(r: int, p: int) -> bool:
+        in_range = p < len(degrees) and r <= _MAX_RANK and rank in (None, r)
+        return in_range and r * len(table) * degrees[p] < _UNKNOWNS_PER_RUN * len(y)
+
+    first = [attempt([None] * len(folds), rank or 1, p) for p in range(min(3, len(degrees)))]
+    route = [best := min(first, key=lambda own: own.error / _GAIN**own.level + _EXACT * own.level)]
+    while best.error > _EXACT:
         for steps in (((0, 1), (1, 0)), ((0, 2), (1, 1), (2, 0))):
-            moves = [(r + a, p + b) for a, b in steps if not (a and rank) and p + b < len(degrees)]
-            moves = [
-                (a, b) for a, b in moves if a * len(table) * degrees[b] < 1.5 * len(y) and a <= 12
-            ]
-            trial = min(
-                (attempt(fits, *move) for move in moves), key=lambda own: own[0], default=best
-            )
-            if trial[0] < _GAIN * best[0]:
+            moves = [(best.rank + a, best.level + b) for a, b in steps]
+            trials = (attempt(best.fits, *move) for move in moves if is_allowed(*move))
+            trial = min(trials, key=lambda own: own.error, default=best)
+            if trial.error < _GAIN * best.error:
                 break
         else:
             break
-        route.append((best := trial)[2:])
+        route.append(best := trial)
 
-    whole = None
-    for r, p in route:
-        whole = _grown(whole, table, y, r, degrees[p])
-    assert whole is not None
-    fits = [
-        _polish(fit, table[..., rows], y[rows], _LAST_STEPS)
-        for fit, rows in zip(best[1], parts, strict=True)
-    ]
-    steps = _LAST_STEPS * (np.mean(residuals(fits) ** 2) < best[0])
+    whole: Any = None
+    for step in route:
+        whole = _grown(whole, table, y, step.rank, degrees[step.level])
+    fits = [_polish(fit, *part, _LAST_STEPS) for fit, part in zip(best.fits, parts, strict=True)]
+    helps = np.mean(residuals(fits) ** 2) < best.error
     # The search may have gone another way on all the runs, so a fold's fit is a start too.
-    ends = [_polish(start, table, y, max(steps, _STEPS)) for start in (whole, fits[0])]
-    return _closest(ends, table, y), residuals(fits if steps else best[1])
+    ends = [_polish(own, table, y, _LAST_STEPS if helps else _STEPS) for own in (whole, fits[0])]
+    return _closest(ends, table, y), residuals(fits if helps else best.fits)

@@ -21,29 +21,32 @@ from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import safe_sqrt, varies
-from jaxuq._polynomials.basis import PolynomialBasis, Polynomials
+from jaxuq._polynomials.basis import PolynomialBasis, Polynomials, up_to_degree
 from jaxuq._surrogates.low_rank import alternating
 from jaxuq._surrogates.pce import fitting, tables
 from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.pce.tails import extrapolation_error
 from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, flat, known_runs
 from jaxuq._surrogates.runs import count_copies, folds
+from jaxuq._surrogates.sobol_indices import sobol_fields
 from jaxuq._surrogates.surrogate import POOR_FIT
 
-_MOST_DEGREE = 14
+_LARGE_MEAN = 100
+"""A mean of more standard deviations than this would hide the variability from the fit, so it is
+taken out, and becomes a product of its own."""
 
 
 class Products(PureModel):
-    """Factors `(*out, rank, d, degree + 1)` on the univariate polynomials of `basis`."""
+    """A sum of products of univariate factors, whose coefficients on the polynomials of `basis` are
+    `factors`, `(*out, rank, d, degree + 1)`."""
 
     basis: PolynomialBasis
     factors: AnyArray
 
     @property
     def block_size(self) -> int:
-        return block_size(
-            self.factors[..., 0].size + self.factors.shape[-1] * self.factors.shape[-2], smallest=32
-        )
+        table = self.factors.shape[-1] * self.factors.shape[-2]
+        return block_size(self.factors[..., 0].size + table, smallest=32)
 
     def rows(self, x: Array) -> Array:
         table = self.basis._table(self.basis._standardise(x.T)).reshape(-1, *x.T.shape)
@@ -51,14 +54,15 @@ class Products(PureModel):
 
 
 class LowRank(PlainSurrogate):
-    """A sum of a few products of one polynomial in each input (Konakli & Sudret 2016).
+    """A canonical low-rank approximation (LRA): a sum of a few products of one polynomial in each
+    input (Konakli & Sudret 2016).
 
-    Its unknowns grow only in proportion to the inputs, so it suits a model of many that multiply.
-    `fit` is a driver, and all else is pure.
+    Its unknowns grow only in proportion to the inputs, so it suits a model of many inputs whose
+    effects multiply. `fit` is a host-side driver, and everything else is a pure function.
 
     Attributes:
-        rank: The products of each output, `(*out,)`, of which a very large mean takes one more.
-        degree: That of their factors, `(*out,)`.
+        rank: The number of products for each output, `(*out,)`. A very large mean takes one.
+        degree: The polynomial degree of the factors, `(*out,)`.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 2)] * 6)
@@ -86,37 +90,34 @@ class LowRank(PlainSurrogate):
         on_invalid: str = "raise",
         key: Key = 0,
     ) -> Self:
-        """Fit by alternating least squares. A `rank` or a `degree` that is not given is chosen on
-        five folds, which `key` draws. The other arguments are those of `PCE.fit`."""
+        """Fit by alternating least squares. A `rank` or a `degree` that is not given is chosen by
+        five-fold cross-validation, whose folds `key` draws. The other arguments are explained in
+        `PCE.fit`."""
         runs = known_runs(cls, x, y, inputs, on_invalid)
-        rank, degree = (
-            None if v is None else checks.count(v, name)
-            for name, v in (("rank", rank), ("degree", degree))
-        )
+        rank = None if rank is None else checks.count(rank, "rank")
+        degree = None if degree is None else checks.count(degree, "degree")
         dependence, (n, d) = fitting.check_dependence(runs, inputs), runs.x.shape
         inputs = tables.sample_inputs(runs) if inputs is None else inputs
-        search = read_search(degree or _MOST_DEGREE, 1.0, 1, None)
+        search = read_search(degree or alternating.DEGREES[-1], 1.0, 1, None)
         prepared = fitting.prepare(runs, inputs, search, polynomials, count_copies(runs.x, runs.y))
         usable = np.arange(len(prepared.table) // d) <= prepared.highest[:, None]
         free, held = np.flatnonzero(prepared.highest), folds(runs.x, FOLDS, key)
         table = (prepared.table.reshape(-1, d, n).swapaxes(0, 1) * usable[..., None])[free]
-        bends = prepared.bends
-        bends = None if bends is None else bends.reshape(-1, d, bends.shape[1]).swapaxes(0, 1)[free]
+        if (tails := prepared.departures) is not None:
+            tails = tails.reshape(-1, d, tails.shape[1]).swapaxes(0, 1)[free]
         fits, residuals = [], np.zeros_like(flat(runs.y))
         for i, values in enumerate(flat(runs.y).T):
             if not np.ptp(values):
                 fits.append((values[0], np.ones((1, len(free), 1))))
                 continue
-            # A large mean would swamp the scatter, so it becomes a product of its own.
-            offset = values.mean() * (abs(values.mean()) > 100 * values.std())
+            offset = values.mean() * (abs(values.mean()) > _LARGE_MEAN * values.std())
+            scaled = (values - offset) / values.std()
             with np.errstate(all="ignore"):
-                own, rest = alternating.search(
-                    table, (values - offset) / values.std(), held, rank, degree, bends
-                )
-            if extrapolation_error(alternating.departure(own, bends), np.mean(rest**2)) > POOR_FIT:
+                own, rest = alternating.search(table, scaled, held, rank, degree, tails)
+            if extrapolation_error(alternating.departure(own, tails), np.mean(rest**2)) > POOR_FIT:
                 warn(
-                    "The fit swings widely beyond its runs, unseen by `loo_error`. Add runs in the "
-                    "tails, or lower `degree`."
+                    "The fit swings widely beyond its runs. `loo_error` does not include this "
+                    "extrapolation error. Add runs in the tails, or lower `degree`."
                 )
             constant = np.eye(1, own.shape[2]) * np.ones((int(offset != 0), len(free), 1))
             constant[:, 0] *= offset / values.std()
@@ -128,37 +129,33 @@ class LowRank(PlainSurrogate):
         for row, (scale, own) in zip(factors, fits, strict=True):
             row[: len(own), free, : own.shape[2]] = own * usable[free, : own.shape[2]]
             row[:, free[0]] *= scale
-        basis = eqx.tree_at(
-            lambda b: b._recurrence,
-            prepared.basis,
-            prepared.basis._recurrence[: factors.shape[3] - 1],
-        )
+        basis = up_to_degree(prepared.basis, factors.shape[3] - 1)
         model = Products(basis, factors.reshape(*shape, *factors.shape[1:]))
         ranks, degrees = sizes[:, 0].reshape(shape), (sizes[:, 2] - 1).reshape(shape)
         return cls(runs, model, residuals.reshape(runs.y.shape), ranks, degrees, dependence)
 
     @property
     def inputs(self) -> Inputs:
-        """The law that the moments and indices refer to."""
+        """The input distribution that the moments and indices refer to."""
         return self._model.basis.inputs
 
     @property
     def mean(self) -> Array:
-        """`(*out,)`."""
+        """The mean of each output, `(*out,)`, in closed form."""
         return self._statistics()[0]
 
     @property
     def variance(self) -> Array:
-        """`(*out,)`."""
+        """The variance of each output, `(*out,)`, in closed form."""
         return self._statistics()[1]
 
     @property
     def std(self) -> Array:
-        """`(*out,)`."""
+        """The standard deviation of each output, `(*out,)`."""
         return safe_sqrt(self.variance)
 
     def sobol_indices(self) -> Sensitivity:
-        """The `first_order` and `total_order` indices, in closed form."""
+        """The `first_order` and `total_order` Sobol' indices, `(*out, d)`, in closed form."""
         if "dependent" in self._model.basis.kinds:
             raise InvalidValueError(
                 "Dependent inputs have no Sobol' indices. Use `uq.sensitivity`."
@@ -166,30 +163,23 @@ class LowRank(PlainSurrogate):
         mean, variance, first, total = self._statistics(warns=False)
         defined, error = varies(safe_sqrt(variance), mean), self.loo_error
         share = jnp.where(defined, 1 / jnp.where(defined, variance, 1.0), jnp.nan)[..., None]
-        return Sensitivity(
-            _code=first_status(
-                (error > POOR_FIT, Status.POOR_FIT),
-                (self._dependence is not None, Status.DEPENDENT_COLUMNS),
-                (~defined, Status.CONSTANT_OUTPUT),
-            ),
-            n_evaluations=self.n_evaluations,
-            n_gradients=0,
-            method="Sobol' indices",
-            names=self.names,
-            output_names=self.output_names,
-            measures={"first_order": first * share, "total_order": total * share},
-            intervals={},
-            details={"loo_error": error},
-            meaning=self._dependence,
-            n_dropped=self.n_dropped,
-            _shown=("total_order", "first_order"),
-            _drawn=2,
-        )._warned()
+        code = first_status(
+            (error > POOR_FIT, Status.POOR_FIT),
+            (self._dependence is not None, Status.DEPENDENT_COLUMNS),
+            (~defined, Status.CONSTANT_OUTPUT),
+        )
+        fields = sobol_fields(
+            self, self.names, first * share, total * share, self._dependence, code
+        )
+        return Sensitivity(**fields, details={"loo_error": error})._warned()
 
     def _statistics(self, warns: bool = True) -> tuple[Array, ...]:
+        """The `_closed_forms`, which refuse a derivative in the input distribution."""
         if self._dependence and warns:
             warn(f"{self._dependence} This statistic treats the columns as independent.")
-        message = "These statistics have no derivative in the laws of the fit. Use `uq.propagate`."
+        message = (
+            "These statistics have no derivative in the inputs of the fit. Use `uq.propagate`."
+        )
         return _closed_forms(refuse_gradient(self._model.factors, self._model.basis, message))
 
     def _summary(self) -> Summary:
@@ -201,24 +191,21 @@ class LowRank(PlainSurrogate):
 
 @jax.jit
 def _closed_forms(factors: Array) -> tuple[Array, ...]:
-    """The mean and the variance, and each input's first-order and total part of that."""
+    """The mean and the variance, and each input's first-order and total partial variance."""
     means = factors[..., 0]
-    flats = means[..., :, None, :] * means[..., None, :, :]
+    constants = means[..., :, None, :] * means[..., None, :, :]
     parts = jnp.einsum("...rip,...sip->...rsi", factors[..., 1:], factors[..., 1:])
 
     def before(values: Array) -> Array:
-        return jnp.cumprod(
-            jnp.concatenate([jnp.ones_like(values[..., :1]), values[..., :-1]], -1), -1
-        )
+        """The product over the inputs before each one."""
+        ones = jnp.ones_like(values[..., :1])
+        return jnp.cumprod(jnp.concatenate([ones, values[..., :-1]], -1), -1)
 
     def between(left: Array, right: Array) -> Array:
+        """Each input's varying part, times `left` for earlier inputs and `right` for later ones."""
         return (before(left) * parts * before(right[..., ::-1])[..., ::-1]).sum(axis=(-3, -2))
 
     # The variance as a telescoping sum, in which the squared mean never has to cancel.
-    variance = between(flats + parts, flats).sum(axis=-1)
-    return (
-        means.prod(axis=-1).sum(axis=-1),
-        variance,
-        between(flats, flats),
-        between(flats + parts, flats + parts),
-    )
+    variance = between(whole := constants + parts, constants).sum(axis=-1)
+    mean = means.prod(axis=-1).sum(axis=-1)
+    return mean, variance, between(constants, constants), between(whole, whole)

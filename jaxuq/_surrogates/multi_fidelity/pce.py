@@ -13,19 +13,32 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import same_distribution
 from jaxuq._polynomials import products
-from jaxuq._polynomials.basis import host_columns, univariate_basis
+from jaxuq._polynomials.basis import host_columns, table_matrix, univariate_basis, with_terms
 from jaxuq._polynomials.indices import Terms
+from jaxuq._polynomials.regression import COLLINEAR, solve
 from jaxuq._surrogates.multi_fidelity.low import read_low
-from jaxuq._surrogates.pce import fitting, least_squares
+from jaxuq._surrogates.pce import fitting
+from jaxuq._surrogates.pce.candidates import count_distinct
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.search import Prepared, Search, read_search
 from jaxuq._surrogates.runs import count_copies, folds, read_runs
 
 _CORRECTIONS = ("auto", "additive", "multiplicative", "both")
 
+_RUNS_PER_DEGREE, _MAX_DEGREE, _NORM, _FOLDS = 3, 10, 0.75, 10
+"""By default a correction has one degree for every three runs, up to 10, and a hyperbolic
+truncation, since high-fidelity runs are few. For the same reason its folds are small."""
+
+_PENALTIES = {"both": 1.2, "none": 2}
+"""Factors on the errors of these forms. The errors are noisy, so a mixture, or dropping the
+low-fidelity model, must win clearly."""
+
+_EXACT, _CONSTANT = 1e-20, 1e-12
+"""The relative squared error, and the relative standard deviation, that are only rounding."""
+
 
 class _Correction(NamedTuple):
-    """high ≈ factor × low + offset, with its residuals on runs that were left out."""
+    """The correction high ≈ factor × low + offset, its held-out residuals, and its form's name."""
 
     factor: products.Series
     offset: products.Series
@@ -34,20 +47,22 @@ class _Correction(NamedTuple):
 
     @property
     def error(self) -> float:
+        """The mean squared held-out residual."""
         return float(np.mean(self.residuals**2))
 
 
 class MultiFidelityPCE(PCE):
-    """The expansion of a cheap model, times one correction and plus another, which are fitted to a
-    few runs of the costly model (Ng & Eldred 2012).
+    """The expansion of a cheap, low-fidelity model, with multiplicative and additive corrections
+    that are fitted to a few runs of the costly, high-fidelity model (Ng & Eldred 2012).
 
     The product is multiplied out exactly, so this is a `PCE` with all its statistics. Its `x`, `y`
-    and `loo_error` are those of the costly runs. So few flatter a fit that they chose, so that
-    error is from ten folds, each with a correction of its own.
+    and `loo_error` refer to the high-fidelity runs. A leave-one-out error on so few would be too
+    low, so the error comes from ten-fold cross-validation, with a new correction in each fold.
 
     Attributes:
-        low: The cheap model's expansion.
-        corrections: The form that each output took.
+        low: The expansion of the low-fidelity model.
+        corrections: The form of each output's correction: "additive", "multiplicative", "both", or
+            "none" if the low-fidelity model did not help.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
@@ -74,36 +89,36 @@ class MultiFidelityPCE(PCE):
         degree: Any = None,
         on_invalid: str = "raise",
     ) -> Self:
-        """Fit to the costly runs `x` and `y`. They need not be among the cheap ones. A driver.
+        """Fit to the high-fidelity runs `x` and `y`, whose points need not be among the
+        low-fidelity ones. This is a host-side driver.
 
         Args:
-            x: The points, `(n, d)`.
-            y: The outputs, `(n, *out)`.
-            inputs: As for `PCE.fit`. If `low` is an expansion, they are its own.
-            low: The cheap runs, as `(x, y)`; or a `PCE` of them, which may itself be of this kind.
+            x: The high-fidelity experimental design, `(n, d)`.
+            y: The outputs at those points, `(n, *out)`.
+            inputs: The input distribution; see `PCE.fit`. If `low` is an expansion, it has its own.
+            low: The low-fidelity runs, as `(x, y)`; or a `PCE` of them, which may itself be a
+                `MultiFidelityPCE`.
             correction: "additive" is a constant factor and a polynomial offset; "multiplicative"
                 is a polynomial factor, for an output of one sign; "both" is their best mixture.
                 "auto" chooses by cross-validation, and drops a cheap model that does not help.
-            degree: That of the corrections, as for `PCE.fit`. By default at most a third of the
-                number of runs, and 10.
-            on_invalid: As for `PCE.fit`.
+            degree: The degree of the corrections, or a range to choose from. By default it is at
+                most a third of the number of runs, and at most 10.
+            on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
         """
         checks.choice(correction, "correction", _CORRECTIONS)
-        if (
-            isinstance(low, PCE)
-            and inputs is not None
-            and not same_distribution(low.inputs, inputs)
-        ):
+        own_inputs = low.inputs if isinstance(low, PCE) else None
+        if own_inputs and inputs is not None and not same_distribution(own_inputs, inputs):
             raise InvalidValueError("`low` was fitted under other `inputs`. Leave them out here.")
-        runs = read_runs(x, y, low.inputs if isinstance(low, PCE) else inputs, on_invalid)
+        runs = read_runs(x, y, own_inputs or inputs, on_invalid)
         checks.require_concrete("`MultiFidelityPCE.fit`", runs, inputs, low)
         low = read_low(low, runs, PCE, lambda a, b: PCE.fit(a, b, inputs, on_invalid=on_invalid))
         copies, search = count_copies(runs.x, runs.y), read_search(degree, None, None, None)
         if degree is None:
-            search = read_search(range(1, np.clip(len(copies) // 3, 2, 10) + 1), 0.75, None, None)
+            top = np.clip(len(copies) // _RUNS_PER_DEGREE, 2, _MAX_DEGREE)
+            search = read_search(range(1, top + 1), _NORM, None, None)
         prepared = fitting.prepare(runs, low.basis.inputs, search, low.basis._polynomials, copies)
-        (n, d), held = runs.x.shape, folds(runs.x, 10, 0)
-        if (1 / copies).sum() < 3.5:
+        (n, d), held = runs.x.shape, folds(runs.x, _FOLDS, 0)
+        if count_distinct(copies) < 4:
             raise InvalidValueError("A correction needs at least 4 distinct costly runs.")
         pairs = zip(runs.y.reshape(n, -1).T, np.asarray(low(runs.x)).reshape(n, -1).T, strict=True)
         one_sign = _one_sign(np.asarray(low.y).reshape(len(low.y), -1))
@@ -125,17 +140,14 @@ class MultiFidelityPCE(PCE):
         indices, coefficients = products.tabulate(totals, d)
         shape = runs.y.shape[1:]
         residuals = np.column_stack([own.residuals for own in chosen]).reshape(runs.y.shape)
-        return cls(
-            _runs=runs,
-            basis=empty._with_terms(Terms.from_dense(indices)),
+        return cls._from_coefficients(
+            runs,
+            jax.device_put(residuals),
+            basis=with_terms(empty, indices),
             coefficients=jax.device_put(coefficients.reshape(*shape, -1)),
             degree=np.full(shape, indices.sum(axis=1).max()),
-            q=np.ones(shape),
             _search=search,
-            _supports=None,
             _copies=copies,
-            _loo_residuals=jax.device_put(residuals),
-            _correction=np.ones(()),
             _dependence=low._dependence,
             _copula=low._copula,
             low=low,
@@ -151,11 +163,13 @@ class MultiFidelityPCE(PCE):
 
 
 def _one_sign(y: np.ndarray) -> AnyArray:
+    """Whether each column is all positive or all negative."""
     return (y > 0).all(axis=0) | (y < 0).all(axis=0)
 
 
 class _Fitter(NamedTuple):
-    """The corrections of one output, whose cheap model gives `low` at the runs."""
+    """Fits the corrections of one output. At the high-fidelity runs, that output is `y` and its
+    low-fidelity expansion is `low`."""
 
     prepared: Prepared
     search: Search
@@ -164,20 +178,23 @@ class _Fitter(NamedTuple):
     low: np.ndarray
 
     def expand(self, y: np.ndarray) -> fitting.Expansion:
+        """The sparse expansion of the values `y`, `(n,)`."""
         return fitting.expand(self.prepared, y[:, None], self.copies, self.search)
 
     def plain(self, y: np.ndarray) -> tuple[products.Series, np.ndarray]:
+        """That expansion as a series, and its corrected leave-one-out residuals."""
         fit = self.expand(y)
         coefficients, residuals, factor = fit.solution
         terms = products.series(fit.basis.multi_indices, coefficients[:, 0])
         return terms, residuals[:, 0] * np.sqrt(factor)
 
     def additive(self) -> _Correction:
-        """The factor and the offset's terms depend on each other, so they are found in turn, from
-        the factor 1 and from the slope of the costly runs on the cheap ones."""
+        """A constant factor and a polynomial offset. The factor and the offset's terms depend on
+        each other, so they are found in turn, twice over. The factor starts from 1, and from the
+        slope of `y` on `low`, both alone and beside linear terms if there are runs to spare."""
         origin = (0,) * len(self.prepared.highest)
         found = [_Correction({origin: 1.0}, *self.plain(self.y - self.low), "additive")]
-        if not (spread := self.low.std()) > 1e-12 * np.abs(self.low).max():
+        if not (spread := self.low.std()) > _CONSTANT * np.abs(self.low).max():
             return found[0]
         column = (self.low - self.low.mean()) / spread
         linear = self.prepared.table[len(origin) : 2 * len(origin)]
@@ -188,10 +205,10 @@ class _Fitter(NamedTuple):
         for factor in starts:
             for _ in range(2):
                 basis = self.expand(self.y - factor * self.low).basis
-                psi = np.column_stack([*host_columns(self.prepared.table, basis._factors), column])
-                if np.linalg.matrix_rank(psi, rtol=1e-8) < psi.shape[1]:
+                psi = np.column_stack([table_matrix(basis, self.prepared.table), column])
+                if np.linalg.matrix_rank(psi, rtol=COLLINEAR) < psi.shape[1]:
                     break
-                fit = least_squares.solve(psi, self.y[:, None], self.copies)
+                fit = solve(psi, self.y[:, None], self.copies)
                 *offset, factor = fit.coefficients[:, 0] / np.r_[np.ones(basis.n_terms), spread]
                 offset[0] -= factor * self.low.mean()
                 terms = products.series(basis.multi_indices, np.array(offset))
@@ -200,6 +217,7 @@ class _Fitter(NamedTuple):
         return min(found, key=lambda own: own.error)
 
     def forms(self, can_divide: bool) -> list[_Correction]:
+        """A fit without the low-fidelity model, the additive one, and the multiplicative one."""
         found = [_Correction({}, *self.plain(self.y), "none"), self.additive()]
         if can_divide:
             factor, residuals = self.plain(self.y / self.low)
@@ -207,11 +225,13 @@ class _Fitter(NamedTuple):
         return found
 
     def value(self, terms: products.Series) -> np.ndarray:
+        """The values of a series at the runs, `(n,)`."""
         indices, coefficients = products.tabulate([terms], len(self.prepared.highest))
         rows = Terms.from_dense(indices).table_rows(indices.shape[1])
         return coefficients[0] @ host_columns(self.prepared.table, (rows.T,))
 
     def best(self, wanted: str, one_sign: bool, folds: list[np.ndarray]) -> _Correction:
+        """The correction of the `wanted` form, or for "auto" the best by cross-validation."""
         can_divide = one_sign and _one_sign(self.low)
         if wanted in ("multiplicative", "both") and not can_divide:
             raise InvalidValueError(
@@ -226,12 +246,12 @@ class _Fitter(NamedTuple):
                 own.residuals[held] -= prediction[held]
         found += [_mixture(*found[1:])] if can_divide else []
         allowed = (own for own in found if wanted in ("auto", own.name))
-        # The errors are noisy, so a mixture or the loss of the cheap runs must win clearly.
-        handicaps, floor = {"both": 1.2, "none": 2}, 1e-20 * self.y.var()
-        return min(allowed, key=lambda own: (own.error + floor) * handicaps.get(own.name, 1))
+        floor = _EXACT * self.y.var()
+        return min(allowed, key=lambda own: (own.error + floor) * _PENALTIES.get(own.name, 1))
 
 
 def _mixture(a: _Correction, b: _Correction) -> _Correction:
+    """The convex combination of two corrections that has the least held-out error."""
     gap = b.residuals - a.residuals
     share = float(np.clip(b.residuals @ gap / (gap @ gap), 0, 1)) if gap.any() else 1.0
 

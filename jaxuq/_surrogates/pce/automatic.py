@@ -1,132 +1,154 @@
-"""The default fit: polynomials, solver and basis by cross-validation that repeats every choice.
+"""The default fit: it selects polynomials, solver and basis by cross-validation.
 
-A leave-one-out error flatters a fit whose terms the same runs chose, and the greedier the solver
-the more so. It is used here only to drop a contender that is far behind.
+A leave-one-out (LOO) error is too low when the same runs chose the terms, and the greedier the
+solver the more so. Here it serves only to drop a candidate fit that is far behind. The others are
+compared on folds in which every choice is made anew. The constants are rules of thumb.
 """
 
 import contextlib
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning
+from jaxuq._core.diagnostics import collecting
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.positive import LogNormal
 from jaxuq._polynomials.basis import Polynomials
 from jaxuq._surrogates.pce import fitting
+from jaxuq._surrogates.pce.candidates import standardise
 from jaxuq._surrogates.pce.lars import LARS
 from jaxuq._surrogates.pce.pursuit import OMP, SubspacePursuit
-from jaxuq._surrogates.pce.search import Prepared, Search, Selection, standardise
+from jaxuq._surrogates.pce.search import Prepared, Search, Selection
 from jaxuq._surrogates.pce.solvers import SparseSolver
 from jaxuq._surrogates.runs import Runs, folds
 
-MOST_OUTPUTS = 16
-"""Beyond this the outputs share one search over degrees, which takes them all at once."""
+_MAX_OUTPUTS, _MIN_RUNS = 16, 12
+"""More outputs share one search over degrees, which takes them all at once. Fewer distinct runs get
+that search too, as they leave less than two for each fold."""
 
-_JUDGES, _FOLDS, _FEWEST_RUNS, _MANY_RUNS = 3, 6, 12, 1000
-_EXACT = 1e-18
-_FAR_BEHIND = 30.0
+_VALIDATION_OUTPUTS = 3
+"""At most this many outputs, the hardest, select the way of fitting. Any way suits an easy one."""
+
+_MANY_RUNS, _RUNS_PER_TERM = 1000, 5
+"""With more runs than both of these allow for, selection biases the LOO error little and folds are
+costly, so there is no cross-validation. Subspace pursuit, too, is skipped on many runs."""
+
+_ROUNDS = ((2, 1.6), (4, 1.2), (6, 1.0))
+"""Each round of the selection: the folds used so far, and the factor over the best score beyond
+which a candidate drops out. Clear losers thus cost two folds only."""
+
+_FEW_RUNS, _ENOUGH_RUNS = 50, 150
+"""The LOO error is unreliable below the first number of runs, and fair from the second. From there
+each fold is also large, so the last round is skipped."""
+
+_HOPELESS, _FAR_BEHIND, _BEHIND = 1e6, 30.0, 5.0
+"""The ratio of LOO errors that rules a candidate out, in those three ranges of runs. The middle
+one also marks an output as easy, and one search as clearly better than another."""
+
+_EXACT, _NEGLIGIBLE = 1e-18, 1e-9
+"""Relative errors below which a fit needs no rival, and its error needs no further correction."""
+
+_EXTRAPOLATION_WEIGHT = 0.1
+"""The weight of the extrapolation error in a score. No fold sees it, but it is a rough estimate."""
+
+_FAILED, _FAILED_SHARE = 0.1, 0.25
+"""Where the folds' relative error exceeds the first value, the reported error is at least this
+share of it (up to 1), so that an overfitted expansion does not pass for a good one."""
+
+_SKEWED = 1.5
+"""The skewness beyond which Hermite polynomials in the normal score are tried for an unbounded
+marginal, since its own polynomials are steep in the tail."""
+
+_TINY, _HUGE, _MAX_OPTIMISM = 1e-30, 1e9, 1e8
+"""These keep logarithms and ratios finite: a squared error of 0, a residual that is NaN, and the
+factor on the LOO error."""
 
 
-class Contender(NamedTuple):
-    """A way to fit, and its terms for the outputs that judge it."""
+class _CandidateFit(NamedTuple):
+    """A way to fit, its terms for the validation outputs, and its residuals on the folds so far."""
 
     prepared: Prepared
     search: Search
     selections: list[Selection]
+    fold_residuals: list[np.ndarray]
 
     @property
     def error(self) -> float:
-        """The geometric mean of their leave-one-out errors, with those beyond the runs."""
-        errors = [own.error + own.extrapolation_error + 1e-30 for own in self.selections]
-        return float(np.exp(np.mean(np.log(errors))))
+        """The geometric mean over the outputs of the LOO error plus the extrapolation error."""
+        return float(np.exp(np.mean(np.log([own.total_error + _TINY for own in self.selections]))))
 
 
-class _Race:
-    """Contenders on the same outputs `(n, m)` and folds."""
+class _ModelSelection:
+    """Compares candidate fits on the same validation outputs `y`, `(n, m)`, and the same folds."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, copies: np.ndarray) -> None:
-        self.y, self.copies, self.folds = standardise(y.T)[0].T, copies, folds(x, _FOLDS, 0)
-        self.raw = y
-        self.residuals: dict[tuple[int, int], np.ndarray] = {}
+        self.y, self.copies, self.standardised = y, copies, standardise(y.T)[0].T
+        self.folds = folds(x, _ROUNDS[-1][0], 0)
+        self.rounds = _ROUNDS if len(y) < _ENOUGH_RUNS else _ROUNDS[:-1]
 
-    def enter(self, prepared: Prepared, search: Search) -> Contender:
-        return Contender(prepared, search, fitting.choose(prepared, self.raw, self.copies, search))
+    def fit(self, prepared: Prepared, search: Search) -> _CandidateFit:
+        """Choose terms on all the runs."""
+        selections = fitting.choose(prepared, self.y, self.copies, search)
+        return _CandidateFit(prepared, search, selections, [])
 
-    def held_out(self, contender: Contender, count: int) -> np.ndarray:
-        """Its residuals on the first few folds."""
-        for k, held in enumerate(self.folds[:count]):
-            if (key := (id(contender), k)) not in self.residuals:
-                found = fitting.held_out(
-                    contender.prepared, self.y, self.copies, contender.search, held
-                )
-                self.residuals[key] = np.nan_to_num(found, nan=1e9)
-        return np.vstack([self.residuals[id(contender), k] for k in range(count)])
+    def residuals(self, fit: _CandidateFit, n_folds: int) -> np.ndarray:
+        """The standardised residuals on the first `n_folds` folds. Each fold is fitted once."""
+        for held in self.folds[len(fit.fold_residuals) : n_folds]:
+            found = fitting.held_out(fit.prepared, self.standardised, self.copies, fit.search, held)
+            fit.fold_residuals.append(np.nan_to_num(found, nan=_HUGE))
+        return np.vstack(fit.fold_residuals[:n_folds])
 
-    def trusts(self, contender: Contender) -> bool:
-        """Whether its own error is enough: it is exact, or has few terms for very many runs."""
-        terms = max(len(own.terms.degrees) for own in contender.selections)
-        return contender.error < _EXACT or len(self.y) > max(_MANY_RUNS, 5 * terms)
+    def score(self, fit: _CandidateFit, n_folds: int) -> float:
+        """The logarithm of the mean absolute residual, raised for the extrapolation error. A mean
+        square would depend on one or two extreme runs."""
+        sizes = np.abs(self.residuals(fit, n_folds)).mean(axis=0) + _TINY**0.5
+        ratios = [own.extrapolation_error / (own.error + _TINY) for own in fit.selections]
+        return np.log(sizes).mean() + np.log1p(_EXTRAPOLATION_WEIGHT * np.mean(ratios)) / 2
 
-    def winner(self, field: list[Contender]) -> Contender:
-        best = min(field, key=lambda own: own.error)
-        if self.trusts(best):
+    def trusts_loo(self, fit: _CandidateFit) -> bool:
+        """Whether the LOO error suffices: the fit is exact, or has few terms for very many runs."""
+        terms = max(len(own.terms.degrees) for own in fit.selections)
+        return fit.error < _EXACT or len(self.y) > max(_MANY_RUNS, _RUNS_PER_TERM * terms)
+
+    def best(self, fits: list[_CandidateFit]) -> _CandidateFit:
+        """The best candidate, by successive elimination on more and more folds."""
+        best, n = min(fits, key=lambda fit: fit.error), len(self.y)
+        if self.trusts_loo(best):
             return best
-        reach = 1e6 if len(self.y) < 50 else _FAR_BEHIND if len(self.y) < 150 else 5.0
-        field = [own for own in field if own.error < reach * best.error]
-        for count, margin in ((2, 1.6), (4, 1.2), (_FOLDS, 1.0))[: 3 if len(self.y) < 150 else 2]:
-            if len(field) > 1:
-                # The mean absolute error: that of the squares would hang on one or two far runs.
-                sizes = [np.abs(self.held_out(own, count)).mean(axis=0) + 1e-15 for own in field]
-                scores = np.log(sizes).mean(axis=1)
-                scores += [np.log1p(_swing(own)) / 2 for own in field]
-                leader = field[int(scores.argmin())]
-                field = [
-                    own
-                    for own, s in zip(field, scores, strict=True)
-                    if s <= scores.min() + np.log(margin)
-                ]
-        return field[0] if len(field) == 1 else leader
+        ratio = _HOPELESS if n < _FEW_RUNS else _FAR_BEHIND if n < _ENOUGH_RUNS else _BEHIND
+        fits = [fit for fit in fits if fit.error < ratio * best.error]
+        for n_folds, margin in self.rounds:
+            if len(fits) > 1:
+                scores = np.array([self.score(fit, n_folds) for fit in fits])
+                best = fits[scores.argmin()]
+                fits = [fits[i] for i in np.flatnonzero(scores <= scores.min() + np.log(margin))]
+        return best
 
-    def optimism(self, contender: Contender) -> float:
-        """The factor on its leave-one-out error. The folds' error is too high, as they have fewer
-        runs, so this takes it half way there on a log scale."""
-        if self.trusts(contender) or contender.error < 1e-9:
+    def optimism(self, fit: _CandidateFit) -> float:
+        """The factor on the LOO error for its selection bias. The folds' error is too high, as they
+        have fewer runs, so the factor goes half way to it on a log scale."""
+        if self.trusts_loo(fit) or fit.error < _NEGLIGIBLE:
             return 1.0
-        errors = (
-            np.mean(self.held_out(contender, _FOLDS if len(self.y) < 150 else 4) ** 2, axis=0)
-            + 1e-30
-        )
-        ratios = errors / [own.error + 1e-30 for own in contender.selections]
-        # Where the folds fail outright, the fit is not to pass for a good one.
-        floor = np.minimum(errors / 4, 1.0) * (errors > 0.1) * ratios / errors
-        return float(np.clip(np.exp(np.log(np.maximum(ratios**0.5, floor)).mean()), 1, 1e8))
-
-
-def _swing(contender: Contender) -> float:
-    """Its error beyond the runs, which no fold sees, over that within them. As a rule of thumb, it
-    is given a tenth of its weight."""
-    return float(
-        np.mean(
-            [0.1 * own.extrapolation_error / (own.error + 1e-30) for own in contender.selections]
-        )
-    )
+        errors = np.mean(self.residuals(fit, self.rounds[-1][0]) ** 2, axis=0) + _TINY
+        ratios = errors / [own.error + _TINY for own in fit.selections]
+        floor = np.minimum(_FAILED_SHARE * errors, 1.0) * (errors > _FAILED) * ratios / errors
+        factor = np.exp(np.log(np.maximum(ratios**0.5, floor)).mean())
+        return float(np.clip(factor, 1, _MAX_OPTIMISM))
 
 
 def _alternatives(inputs: Inputs, first: Prepared) -> list[dict[str, str]]:
-    """Other polynomials that may suit. A very skewed law's own are steep in its tail."""
-    basis = first.basis
+    """The values of `polynomials` to try beside the default, with which `first` was prepared."""
     skewed = {
         name: "normal"
-        for i, (name, law) in enumerate(zip(inputs.names, inputs.marginals, strict=True))
-        if basis.kinds[i] == "native"
+        for i, (name, marginal) in enumerate(zip(inputs.names, inputs.marginals, strict=True))
+        if first.basis.kinds[i] == "native"
         and first.highest[i] > 1
-        and not (isinstance(law, LogNormal) or np.isfinite(law.support).all())
-        and abs(basis._recurrence[1, 0, i]) > 1.5  # That is the skewness.
+        and not (isinstance(marginal, LogNormal) or np.isfinite(marginal.support).all())
+        and abs(first.basis._recurrence[1, 0, i]) > _SKEWED  # That entry is the skewness.
     }
-    return [kinds for kinds in (fitting.other_polynomials(inputs, basis), skewed) if kinds]
+    return [kinds for kinds in (fitting.other_polynomials(first.basis), skewed) if kinds]
 
 
 def automatic_expansion(
@@ -136,45 +158,44 @@ def automatic_expansion(
     solver: SparseSolver | None,
     polynomials: Polynomials,
     copies: np.ndarray,
-) -> tuple[fitting.Expansion, Search, float]:
-    """The best expansion, the search that gives it, and the optimism of its leave-one-out error."""
+) -> tuple[fitting.Expansion, Search]:
+    """The best expansion, and the search that gives it, which holds the optimism of its LOO error.
+
+    The polynomials are selected first, with a quick basis-adaptive fit; then the solver and the
+    kind of search. A `solver` that the user gave is the only one to be tried.
+    """
     y = runs.y.reshape(len(copies), -1)
-    varying = np.flatnonzero(np.ptp(y, axis=0))
-    if y.shape[1] > MOST_OUTPUTS or (1 / copies).sum() < _FEWEST_RUNS or not len(varying):
-        return fitting.best_expansion(runs, inputs, search, polynomials, copies)[1], search, 1.0
-    bases, judges = [fitting.prepare(runs, inputs, search, polynomials, copies)], varying
-    if len(varying) > 1:  # The hardest outputs judge, as any way of fitting suits an easy one.
-        errors = np.array(
-            [own.error for own in fitting.choose(bases[0], y[:, varying], copies, search)]
-        )
-        hardest = np.argsort(-errors)[:_JUDGES]
-        judges = varying[hardest[errors[hardest] >= errors.max() / _FAR_BEHIND]]
-    race = _Race(runs.x, y[:, judges], copies)
+    validation = np.flatnonzero(np.ptp(y, axis=0))
+    if y.shape[1] > _MAX_OUTPUTS or (1 / copies).sum() < _MIN_RUNS or not len(validation):
+        return fitting.best_expansion(runs, inputs, search, polynomials, copies)[1], search
+    bases = [fitting.prepare(runs, inputs, search, polynomials, copies)]
+    if len(validation) > 1:
+        found = fitting.choose(bases[0], y[:, validation], copies, search)
+        errors = np.array([own.error for own in found])
+        hardest = np.argsort(-errors)[:_VALIDATION_OUTPUTS]
+        validation = validation[hardest[errors[hardest] >= errors.max() / _FAR_BEHIND]]
     for kinds in _alternatives(inputs, bases[0]) if polynomials == "auto" else ():
-        with (
-            warnings.catch_warnings(action="ignore", category=JaxUQWarning),
-            contextlib.suppress(InvalidValueError),
-        ):
+        with collecting(), contextlib.suppress(InvalidValueError):  # The first has warned already.
             bases.append(fitting.prepare(runs, inputs, search, kinds, copies))
 
-    def growing(solver: SparseSolver, start: str) -> Search:
+    def adaptive(solver: SparseSolver, start: str = "constant") -> Search:
         return replace(search, solver=solver, growth=start)
 
-    scouts = [race.enter(basis, growing(solver or OMP(), "constant")) for basis in bases]
-    field = [race.winner(scouts)]
-    others = [growing(solver, "ladder")] if solver else [search, growing(LARS(), "constant")]
+    selection = _ModelSelection(runs.x, y[:, validation], copies)
+    fits = [selection.best([selection.fit(basis, adaptive(solver or OMP())) for basis in bases])]
+    others = [adaptive(solver, "ladder")] if solver else [search, adaptive(LARS())]
     if solver is None and len(y) <= _MANY_RUNS:
-        others.insert(0, growing(SubspacePursuit(), "constant"))
+        others.insert(0, adaptive(SubspacePursuit()))
     for other in others:
-        if min(own.error for own in field) > _EXACT:
-            field.append(race.enter(field[0].prepared, other))
-    best = race.winner(field)
+        if min(fit.error for fit in fits) > _EXACT:
+            fits.append(selection.fit(fits[0].prepared, other))
+    best = selection.best(fits)
 
-    selections = dict(zip(judges.tolist(), best.selections, strict=True))
-    for i in (i for i in range(y.shape[1]) if i not in selections):
-        # An output that took no part gets the search over degrees too, which finds isolated terms.
+    chosen = dict(zip(validation.tolist(), best.selections, strict=True))
+    for i in (i for i in range(y.shape[1]) if i not in chosen):
+        # The other outputs also get the search over degrees, which finds isolated terms.
         ways = (best.search, search) if best.search.growth and solver is None else (best.search,)
         found = [fitting.choose(best.prepared, y[:, [i]], copies, way)[0] for way in ways]
-        selections[i] = found[-1] if _FAR_BEHIND * found[-1].error < found[0].error else found[0]
-    fit = fitting.assemble(best.prepared, [selections[i] for i in range(y.shape[1])], y, copies)
-    return fit, best.search, race.optimism(best)
+        chosen[i] = found[-1] if _FAR_BEHIND * found[-1].error < found[0].error else found[0]
+    fit = fitting.assemble(best.prepared, [chosen[i] for i in range(y.shape[1])], y, copies)
+    return fit, replace(best.search, optimism=selection.optimism(best))

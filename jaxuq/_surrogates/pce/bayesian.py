@@ -1,7 +1,7 @@
 """Bayesian compressive sensing, and the posterior of an expansion's coefficients.
 
 Each coefficient has a normal prior of its own variance. Those variances maximise the evidence, less
-a price on their sum, which makes the prior a Laplace law; most are then 0.
+a penalty on their sum, which makes the prior a Laplace distribution; most are then 0.
 """
 
 import jax
@@ -14,9 +14,27 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key
 from jaxuq._core.module import Printable
 from jaxuq._numerics.normals import standard_normals
-from jaxuq._surrogates.pce.candidates import Candidates, scored
+from jaxuq._surrogates.pce.candidates import Candidates, Choice, Regression
 from jaxuq._surrogates.pce.pursuit import OneByOne
-from jaxuq._surrogates.pce.solvers import Choice, Regression
+
+_NOISES = 0.3 * 0.25 ** np.arange(22.0)
+"""The noise variances to assume in turn, for an output of variance 1. Each halves the standard
+deviation, from a rough fit down to a nearly exact one."""
+
+_MISSES, _MAX_SHARE = 2, 0.8
+"""The search ends after so many noise levels without a lower error, or once the terms exceed this
+share of the distinct runs, where the fit nearly interpolates."""
+
+_FEW_TERMS, _RUNS_PER_TERM = 4, 8
+"""A level does not count as a miss while it has fewer terms than this, and than the runs allow at
+this rate: the assumed noise is then still hiding the signal."""
+
+_MIN_GAIN, _STEPS_PER_TERM, _EXTRA_STEPS = 0.3, 4, 40
+"""A step must raise twice the log evidence by this much, and a noise level gets a limited number of
+steps. It need not converge, since the next level starts from it."""
+
+_UPDATES = 30
+"""The fixed number of MacKay's updates of the hyperparameters in `posterior`."""
 
 
 class BCS(OneByOne):
@@ -24,59 +42,62 @@ class BCS(OneByOne):
     Faul's (2003) steps, each of which adds, drops or reweighs one term.
 
     The assumed noise falls while the corrected leave-one-out error does. It suits few runs or many
-    inputs. `pce.posterior()` gives the law of the coefficients. `weighted` is as for `LARS`.
+    inputs. `pce.posterior()` gives the posterior distribution of the coefficients.
+
+    Args:
+        weighted: Whether terms of high degree need more evidence to enter; see `LARS`.
     """
 
-    _precision = np.float64  # type: ignore[assignment]
-    __init__ = OneByOne.__init__
+    _precision = np.float64
 
-    def _one(self, regression: Regression, i: int, candidates: Candidates, most: int) -> Choice:
-        y, best, misses = regression.y[i], scored(regression, i, []), 0
-        state, distinct, lowest = (
-            _Evidence(candidates, y, most),
-            (1 / regression.copies).sum(),
-            best.error,
-        )
+    def _one(self, regression: Regression, i: int, candidates: Candidates) -> Choice:
+        y, best, distinct = regression.y[i], regression.score(i), (1 / regression.copies).sum()
+        state, lowest, misses = _Evidence(candidates, y), best.error, 0
+        few = min(_FEW_TERMS, len(y) // _RUNS_PER_TERM)
 
-        def charged(choice: Choice) -> float:
-            """Among so many candidates some fit the noise, so each term pays for the search."""
-            toll = np.log(len(candidates.usable)) / distinct * len(choice.terms)
-            return np.log(choice.error + 1e-300) + toll * (1 + 2 * len(choice.terms) / distinct)
+        def criterion(choice: Choice) -> float:
+            """The log error plus a penalty on each term, since some candidates fit the noise."""
+            penalty = np.log(len(candidates.usable)) / distinct * len(choice.terms)
+            return np.log(choice.error + 1e-300) + penalty * (1 + 2 * len(choice.terms) / distinct)
 
-        for noise in 0.3 * 0.25 ** np.arange(22.0):
+        for noise in _NOISES:
             state.maximise(noise)
-            choice = scored(regression, i, state.terms)
-            gained = choice.error < lowest or len(state.terms) < min(4, len(y) // 8)
-            best, lowest = min(best, choice, key=charged), min(lowest, choice.error)
-            misses = (misses + 1) * (not gained)
-            if misses == 2 or lowest <= regression.floor[i] or len(state.terms) > 0.8 * distinct:
+            choice, size = regression.score(i, state.terms), len(state.terms)
+            misses = 0 if choice.error < lowest or size < few else misses + 1
+            best, lowest = min(best, choice, key=criterion), min(lowest, choice.error)
+            if misses == _MISSES or lowest <= regression.floor[i] or size > _MAX_SHARE * distinct:
                 break
         return best
 
 
 class _Evidence:
-    """The terms in use and their prior variances. With C the covariance of the data, `big_s` and
-    `big_q` hold ψᵀC⁻¹ψ and ψᵀC⁻¹y for every candidate, and follow each step by a rank-one
-    change."""
+    """The prior variances of the candidates, which are 0 for those not in use.
 
-    def __init__(self, candidates: Candidates, y: np.ndarray, most: int) -> None:
-        self.matrix, self.usable, self.y, self.most = candidates.matrix, candidates.usable, y, most
-        self.variances = np.zeros(len(self.matrix))
+    With C the covariance of the data, `big_s` and `big_q` hold Tipping and Faul's sparsity factor
+    S = ψᵀC⁻¹ψ and quality factor Q = ψᵀC⁻¹y of every candidate. Each step is a rank-one update.
+    """
+
+    def __init__(self, candidates: Candidates, y: np.ndarray) -> None:
+        self.matrix, _, self.usable, self.max_terms = candidates
+        self.y, self.variances = y, np.zeros(len(self.matrix))
         self.squares = np.vecdot(self.matrix, self.matrix)
-        # A handicap shortens a candidate, and so also makes it pay to enter.
-        own = self.squares / self.squares.max()
-        self.tolls = -2 * np.log(np.where(self.usable, own, 1.0))
+        # A weight shortens a candidate, which its variance would undo; so it also costs evidence.
+        self.entry_costs = -2 * np.log(
+            np.where(self.usable, self.squares / self.squares.max(), 1.0)
+        )
 
     @property
     def terms(self) -> np.ndarray:
+        """The positions of the candidates in use."""
         return np.flatnonzero(self.variances)
 
     def maximise(self, noise: float) -> None:
+        """Raise the evidence under this noise variance, one term at a time."""
         active = self.matrix[self.terms] * np.sqrt(self.variances[self.terms, None])
         _, sizes, axes = np.linalg.svd(active, full_matrices=False)
         # C⁻¹ = (I − BᵀB)/noise. A step changes it by one outer product, which is kept as a row.
         shrinking = axes * (sizes / np.sqrt(sizes**2 + noise))[:, None]
-        steps = 4 * len(active) + 40
+        steps = _STEPS_PER_TERM * len(active) + _EXTRA_STEPS
         rows, signs = np.zeros((len(axes) + steps, len(self.y))), np.zeros(len(axes) + steps)
         rows[: len(axes)], signs[: len(axes)] = shrinking, 1.0
         big_s = (self.squares - ((self.matrix @ shrinking.T) ** 2).sum(axis=1)) / noise
@@ -92,38 +113,34 @@ class _Evidence:
             big_s, big_q = big_s - factor * products**2, big_q - factor * products * big_q[j]
 
     def _best_step(self, big_s: np.ndarray, big_q: np.ndarray) -> tuple[int, float]:
-        """The term whose best variance gains most, and that variance; or −1."""
+        """The term whose optimal variance raises the evidence most, or −1; and that variance."""
         old, count = self.variances, np.count_nonzero(self.variances)
-        price = 2 * (count - 1) / old.sum() / len(old) if count > 1 else 0.0
+        rate = 2 * (count - 1) / old.sum() / len(old) if count > 1 else 0.0
         with np.errstate(all="ignore"):
             s, q = big_s / (1 - old * big_s), big_q / (1 - old * big_s)
-            new = (2 * q**2 / (s + np.sqrt(s**2 + 4 * price * q**2)) - 1) / s
+            new = (2 * q**2 / (s + np.sqrt(s**2 + 4 * rate * q**2)) - 1) / s
 
             def evidence(variance: np.ndarray) -> np.ndarray:
                 spread = 1 + variance * s
-                return (
-                    q**2 * variance / spread
-                    - np.log(spread)
-                    - price * variance
-                    - self.tolls * (variance > 0)
-                )
+                gain = q**2 * variance / spread - np.log(spread) - rate * variance
+                return gain - self.entry_costs * (variance > 0)
 
             new = np.where((new > 0) & (evidence(new) > 0), new, 0.0)
-            allowed = self.usable & (s > 0) & ((old > 0) | (count < self.most))
+            allowed = self.usable & (s > 0) & ((old > 0) | (count < self.max_terms))
             gains = np.nan_to_num(np.where(allowed, evidence(new) - evidence(old), 0.0))
         j = int(gains.argmax())
-        return (j, new[j]) if gains[j] > 0.3 else (-1, 0.0)
+        return (j, new[j]) if gains[j] > _MIN_GAIN else (-1, 0.0)
 
 
 class CoefficientPosterior(Printable):
-    """The normal law of an expansion's coefficients, given its runs and its terms.
+    """The normal posterior of an expansion's coefficients, given its training data and its terms.
 
-    It takes what the terms miss for noise, and leaves out the doubt about which terms belong.
+    It treats the residuals as noise, and ignores the uncertainty about which terms belong.
 
     Attributes:
-        mean: `(*out, n_terms)`.
-        covariance: `(*out, n_terms, n_terms)`.
-        noise: The standard deviation of what the terms miss, `(*out,)`.
+        mean: The posterior mean, `(*out, n_terms)`.
+        covariance: The posterior covariance, `(*out, n_terms, n_terms)`.
+        noise: The standard deviation of the residuals, `(*out,)`.
     """
 
     mean: Array
@@ -132,42 +149,36 @@ class CoefficientPosterior(Printable):
 
     @property
     def std(self) -> Array:
-        """`(*out, n_terms)`."""
+        """The posterior standard deviation of each coefficient, `(*out, n_terms)`."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def sample(self, n: int, *, key: Key) -> Array:
-        """`n` draws of the coefficients, `(n, *out, n_terms)`."""
-        normals = standard_normals(key, checks.count(n, "n"), self.mean.size).reshape(
-            -1, *self.mean.shape
-        )
+        """Draw `n` samples of the coefficients, `(n, *out, n_terms)`."""
+        normals = standard_normals(key, checks.count(n, "n"), self.mean.size)
         scale = jnp.where(self.std > 0, self.std, 1.0)
         values, vectors = jnp.linalg.eigh(self.covariance / scale[..., None] / scale[..., None, :])
-        root = scale[..., None] * vectors * jnp.sqrt(values.clip(0))[..., None, :]
-        return self.mean + jnp.einsum("...ij,n...j->n...i", root, normals)
-
-    def _summary(self) -> Summary:
-        return Summary(
-            "Posterior of the coefficients",
-            {"mean": self.mean, "std": self.std, "noise": self.noise},
+        factor = scale[..., None] * vectors * jnp.sqrt(values.clip(0))[..., None, :]
+        return self.mean + jnp.einsum(
+            "...ij,n...j->n...i", factor, normals.reshape(-1, *self.mean.shape)
         )
 
+    def _summary(self) -> Summary:
+        facts = {"mean": self.mean, "std": self.std, "noise": self.noise}
+        return Summary("Posterior of the coefficients", facts)
 
-def posterior(psi: np.ndarray, y: np.ndarray, supports: np.ndarray) -> CoefficientPosterior:
-    """For outputs `(n, *out)`, with the prior variances and the noise from MacKay's (1992)
-    updates."""
-    (n, size), flat = psi.shape, y.reshape(len(y), -1).T
-    means, covariances, noises = (
-        np.zeros((len(flat), size)),
-        np.zeros((len(flat), size, size)),
-        np.zeros(len(flat)),
-    )
-    for i, values in enumerate(flat):
-        terms = supports[i % len(supports)]
-        own, centre, scale = psi[:, terms := terms[terms >= 0]], values.mean(), values.std() or 1.0
+
+def posterior(psi: np.ndarray, y: np.ndarray, active: list[np.ndarray]) -> CoefficientPosterior:
+    """The posterior for outputs `y`, `(n, *out)`, each on its `active` columns of `psi`. The prior
+    variances and the noise maximise the evidence, by MacKay's (1992) updates."""
+    (n, size), m = psi.shape, len(active)
+    means, covariances, noises = np.zeros((m, size)), np.zeros((m, size, size)), np.zeros(m)
+    for i, (values, terms) in enumerate(zip(y.reshape(n, m).T, active, strict=True)):
+        own, centre, scale = psi[:, terms], values.mean(), values.std() or 1.0
         values, precisions, noise = (values - centre) / scale, np.zeros(len(terms)), 1.0
-        for _ in range(30):
+        for _ in range(_UPDATES):
             covariance = noise * np.linalg.inv(own.T @ own + noise * np.diag(precisions))
             mean = covariance @ own.T @ values / noise
+            # The share of each coefficient that the data determine. The bounds keep all finite.
             used = (1 - precisions * np.diag(covariance)).clip(1e-9)
             noises[i] = scale * noise**0.5
             noise = max(np.sum((values - own @ mean) ** 2) / (n - used.sum()), 1e-30)

@@ -3,16 +3,20 @@
 import equinox as eqx
 import numpy as np
 
-from jaxuq._surrogates.pce.candidates import Candidates, best_on_path, is_patient, most_terms
+from jaxuq._surrogates.pce.candidates import Candidates, Choice, Regression, is_patient
 from jaxuq._surrogates.pce.least_squares import GrowingFit
-from jaxuq._surrogates.pce.solvers import Choice, Regression, SparseSolver
+from jaxuq._surrogates.pce.solvers import BuiltInSolver
 
 _ROUND, _FALL, _SHORTLIST = 16, 0.1, 256
-"""A round takes this many steps, or ends once the correlations have fallen to this share, among
-this many leading candidates. One that overtakes them meanwhile enters in the next round."""
+"""Ranking all the candidates is the main cost, so it is done once in a round. A round takes this
+many steps, or ends once the correlations have fallen to this share, among this many leading
+candidates. One that overtakes them meanwhile enters in the next round."""
+
+_BATCH_ENTRIES = 2**19
+"""Outputs follow their paths together, in batches whose arrays have about this many entries."""
 
 
-class LARS(SparseSolver):
+class LARS(BuiltInSolver):
     """Least-angle regression (Efron et al. 2004), which needs far fewer runs than candidates.
 
     Each model on the path is refitted by least squares, and the one with the lowest corrected
@@ -24,31 +28,25 @@ class LARS(SparseSolver):
             high interactions that fit by chance. Without it the path is the textbook one.
     """
 
-    weighted: bool = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True, default=True, kw_only=True, converter=bool)
 
-    def __init__(self, *, weighted: bool = True) -> None:
-        self.weighted = bool(weighted)
-
-    def _select(self, regression: Regression) -> list[Choice]:
+    def _select_all(self, regression: Regression) -> list[Choice]:
         candidates = Candidates.of(regression, self.weighted)
         n_candidates, n = candidates.matrix.shape
-        capacity = most_terms(regression, candidates)
         shortlist = _SHORTLIST if self.weighted else n_candidates
-        batch = max(2**19 // (capacity * n + 4 * n_candidates), 1)
+        batch = max(_BATCH_ENTRIES // (candidates.max_terms * n + 4 * n_candidates), 1)
         choices = []
         for start in range(0, len(regression.y), batch):
             some = slice(start, start + batch)
             part = regression._replace(y=regression.y[some], floor=regression.floor[some])
-            path, errors = _follow_paths(part, candidates, capacity, shortlist)
-            choices += [best_on_path(part, i, path[i], errors[i]) for i in range(len(path))]
+            path, errors = _follow_paths(part, candidates, shortlist)
+            choices += [part.best_on_path(i, path[i], errors[i]) for i in range(len(path))]
         return choices
 
 
-def _follow_paths(
-    regression: Regression, candidates: Candidates, capacity: int, shortlist: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _follow_paths(regression: Regression, candidates: Candidates, shortlist: int) -> tuple:
     """The order in which candidates enter for each output, and the error after each step."""
-    m, n = regression.y.shape
+    (m, n), capacity = regression.y.shape, candidates.max_terms
     outputs = np.arange(m)
     fit = GrowingFit(regression.y, regression.copies, capacity)
     path, errors = np.zeros((m, capacity + 1), int), fit.errors()
@@ -62,18 +60,17 @@ def _follow_paths(
     while k < capacity and running.any():
         # Each round ranks all the candidates afresh, and steps among the leaders only.
         correlations = candidates.correlate(fit.residuals + level * direction) * free
-        leaders = np.arange(free.shape[1])
+        leaders, matrix = np.arange(free.shape[1]), candidates.matrix.T
         if len(leaders) > 2 * shortlist:
             leaders = np.unique(np.argpartition(-np.abs(correlations), shortlist)[:, :shortlist])
-        matrix = (
-            candidates.matrix[leaders].T if len(leaders) < free.shape[1] else candidates.matrix.T
-        )
+            matrix = candidates.matrix[leaders].T
         correlations, waiting = correlations[:, leaders].astype(float), free[:, leaders]
         lowest, stop = _FALL * level[running], min(k + _ROUND, capacity)
 
         while k < stop and (level[running] >= lowest).all():
             k += 1
             # The reciprocal of the step at which each correlation meets the active ones' level.
+            # The `gap` keeps it finite for a tie.
             slopes, gap = direction.astype(np.float32) @ matrix, 1e-14 * level + 1e-200
             soon = (1 - slopes) / np.maximum(level - correlations, gap)
             np.maximum(soon, (1 + slopes) / np.maximum(level + correlations, gap), out=soon)
@@ -93,6 +90,5 @@ def _follow_paths(
         free[:, leaders] = waiting
         errors = np.hstack([errors, np.where(running[:, None], fit.errors(), np.inf)])
         best = errors.argmin(axis=1)
-        running &= is_patient(k, best)
-        running &= errors[outputs, best] > regression.floor
+        running &= is_patient(k, best) & (errors[outputs, best] > regression.floor)
     return path, errors

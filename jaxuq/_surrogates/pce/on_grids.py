@@ -1,4 +1,4 @@
-"""Expansions from runs at chosen points: projection on Gauss grids, and collocation."""
+"""Expansions from runs on grids: spectral projection and stochastic collocation."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxuq._core import checks
+from jaxuq._core.arrays import bad_rows
 from jaxuq._core.errors import InvalidValueError, TooLargeError
 from jaxuq._core.keys import Key
 from jaxuq._inputs.inputs import Inputs, check_inputs
@@ -15,26 +16,33 @@ from jaxuq._models.evaluate import evaluate
 from jaxuq._models.outcome import keeping
 from jaxuq._models.traced import check_columns
 from jaxuq._polynomials import grids
-from jaxuq._polynomials.basis import (
-    PolynomialBasis,
-    Polynomials,
-    host_columns,
-    host_table,
-    univariate_basis,
-)
-from jaxuq._polynomials.indices import Terms, term_order
+from jaxuq._polynomials.basis import Polynomials, regression_matrix, univariate_basis, with_terms
+from jaxuq._polynomials.indices import basis_order
 from jaxuq._polynomials.recurrences import gauss_rule, orthonormal_polynomials
 from jaxuq._surrogates.pce.pce import PCE
-from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.runs import read_runs
 
-MAX_COLLOCATION_POINTS = 5000
-_LEJA_DEGREE = 24
+_MAX_LEJA_POINTS = 5000
+"""The most runs of a collocation, whose matrices grow with their square."""
+
+_LEJA_DEGREE, _LEJA_CANDIDATES = 24, 2000
+"""The highest degree in one input, and the number of points that its Leja nodes are picked from."""
+
+_FIRST_NODE = 0.2
+"""The first Leja node, in standard deviations from the mean. It is off centre because at the centre
+a symmetric model hides its interactions."""
+
+_BATCH_DIVISOR, _OLDEST_EVERY = 8, 5
+"""Each batch of runs enlarges the grid by about an eighth, so that batches can run in parallel and
+still adapt. Every fifth step refines the oldest index, in case its surplus was small by chance."""
+
+_CHECKS_DIVISOR = 4
+"""The error's reference variance is at least a quarter of that at the check points, so that it is
+not 0 for an expansion that misses all variation."""
 
 
-def _start(
-    model: Any, inputs: Inputs, degree: int, polynomials: Polynomials
-) -> tuple[PolynomialBasis, np.ndarray]:
+def _start(model: Any, inputs: Inputs, degree: int, polynomials: Polynomials) -> tuple:
+    """Check the arguments, and return the `univariate_basis`."""
     check_inputs(inputs)
     check_columns(model, inputs.names)
     checks.require_concrete("A grid of runs", inputs)
@@ -44,46 +52,36 @@ def _start(
 
 
 def _run(model: Any, x: np.ndarray) -> np.ndarray:
+    """The model's outputs at the points `x`, all of which must be finite."""
     y: Any = evaluate(model, x)
-    checks.require_concrete(
-        "The model of a grid", y, cure="Use `uq.propagate` with `uq.Quadrature`."
-    )
-    if not np.isfinite(y := np.asarray(y)).all():
+    cure = "Use `uq.propagate` with `uq.Quadrature`."
+    checks.require_concrete("The model of a grid", y, cure=cure)
+    if len(failed := bad_rows(y := np.asarray(y))):
         raise InvalidValueError(
-            "The model is NaN or infinite at "
-            f"{x[np.isfinite(y).reshape(len(y), -1).all(1).argmin()]}, and a grid needs all its "
-            "runs. `uq.PCE.fit` can do without some."
+            f"The model is NaN or infinite at {x[failed[0]]}, and a grid needs all its runs. "
+            "`uq.PCE.fit` can do without some."
         )
     return y
 
 
-def _expansion(
-    empty: PolynomialBasis, indices: np.ndarray, coefficients: np.ndarray, runs: Any, n_checks: int
-) -> PCE:
-    """From coefficients `(n_terms, m)`, and `runs` of which the first few are checks."""
-    order = np.lexsort(-indices.T[::-1])
-    order = order[term_order(indices[order])]
-    basis, coefficients = empty._with_terms(Terms.from_dense(indices[order])), coefficients[order]
-    runs, shape = read_runs(runs[0], runs[1], empty.inputs, "raise"), runs[1].shape[1:]
-    psi = host_columns(host_table(basis, runs.x[:n_checks]), basis._factors).T
-    residuals = runs.y[:n_checks] - (psi @ coefficients).reshape(n_checks, *shape)
-    # A grid's outputs scatter more than the law's do, so the error is set against the expansion's.
-    variance = np.maximum(
-        (coefficients[1:] ** 2).sum(axis=0).reshape(shape), runs.y[:n_checks].var(axis=0) / 4
-    )
-    return PCE(
-        _runs=runs,
+def _expansion(empty: Any, indices: Any, coefficients: Any, x: Any, y: Any, n_checks: int) -> PCE:
+    """The `PCE` with `coefficients`, `(n_terms, m)`, on the terms `indices` of the polynomials of
+    `empty`. The first `n_checks` of the runs `x` and `y` are its validation set."""
+    order, shape = basis_order(indices), y.shape[1:]
+    basis, coefficients = with_terms(empty, indices[order]), coefficients[order]
+    runs = read_runs(x, y, empty.inputs, "raise")
+    predicted = regression_matrix(basis, runs.x[:n_checks]) @ coefficients
+    residuals = runs.y[:n_checks] - predicted.reshape(n_checks, *shape)
+    # Outputs vary more on a grid than under the inputs, so the error is relative to the expansion.
+    variance = (coefficients[1:] ** 2).sum(axis=0).reshape(shape)
+    variance = np.maximum(variance, runs.y[:n_checks].var(axis=0) / _CHECKS_DIVISOR)
+    return PCE._from_coefficients(
+        runs,
+        jax.device_put(residuals),
         basis=basis,
         coefficients=jax.device_put(coefficients.T.reshape(*shape, -1)),
         degree=np.full(shape, indices.max()),
-        q=np.ones(shape),
-        _search=read_search(None, None, None, None),
-        _supports=None,
-        _copies=np.ones(len(runs.x)),
-        _loo_residuals=jax.device_put(residuals),
         _correction=runs.y.var(axis=0) / np.maximum(variance, 1e-300),
-        _dependence=None,
-        _copula=None,
     )
 
 
@@ -97,7 +95,7 @@ def project(
     n_checks: int = 12,
     key: Key = 0,
 ) -> PCE:
-    """A `PCE` by Gauss quadrature of its coefficients. A driver.
+    """A `PCE` by spectral projection: Gauss quadrature of its coefficients. A host-side driver.
 
     On a Smolyak grid, each tensor rule projects only on the terms that it resolves, and those
     projections are combined. That is free of the aliasing that one sparse quadrature would bring
@@ -105,13 +103,13 @@ def project(
 
     Args:
         model: A JAX function or a `BlackBox`.
-        inputs: Their law.
+        inputs: The input distribution.
         degree: The total degree on a Smolyak grid; that of each input on a tensor grid.
         grid: "tensor", "smolyak", or "auto" for the smaller.
-        polynomials: As for `PCE.fit`.
-        n_checks: Further runs on a Latin hypercube. No point of a grid can be left out, so
-            `loo_error` and `loo_residuals` are those of these, which come first in `x`.
-        key: For them.
+        polynomials: The univariate polynomials; see `jaxuq.functional.PolynomialBasis`.
+        n_checks: The size of a validation set, a Latin hypercube. No point of a grid can be left
+            out, so `loo_error` and `loo_residuals` come from these runs, which are first in `x`.
+        key: The random key of the validation set.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Normal(0, 1)] * 3)
@@ -149,37 +147,29 @@ def project(
     np.add.at(coefficients, term, np.vstack(parts))
     coefficients[~indices.any(axis=1)] += y[0].ravel()
     indices = indices @ np.eye(len(inputs), dtype=np.int32)[random]
-    return _expansion(empty, indices, coefficients, (x, y), n_checks)
+    return _expansion(empty, indices, coefficients, x, y, n_checks)
 
 
 def _leja(recurrence: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weighted Leja nodes; the Newton polynomials at them, `[node, degree]`; and their coefficients
     in the orthonormal ones, `[term, degree]`.
 
-    Each node is where the next polynomial is largest beside the Christoffel function. The first is
-    off centre, since there a symmetric model hides its interactions.
+    Each node is where the next polynomial is largest relative to the Christoffel function.
     """
     rule = gauss_rule(recurrence)[0]
-    fine = np.interp(np.linspace(0, len(rule) - 1, 2000), np.arange(len(rule)), rule)
-    nodes = [fine[np.abs(fine - 0.2).argmin()]]
-    values = np.asarray(orthonormal_polynomials(fine, recurrence[: size - 1]))
+    fine = np.interp(np.linspace(0, len(rule) - 1, _LEJA_CANDIDATES), np.arange(len(rule)), rule)
+    nodes = [fine[np.abs(fine - _FIRST_NODE).argmin()]]
+    values = orthonormal_polynomials(fine, recurrence[: size - 1])
     logs, sizes = np.zeros(len(fine)), np.log(np.cumsum(values**2, axis=0)) / 2
     for k in range(1, size):
         logs += np.log(np.abs(fine - nodes[-1]) + 1e-300)
-        # Without this, the first nodes of an unbounded law would lie as far out as the last.
-        reach = gauss_rule(recurrence[: k + 2])[0]
-        nodes.append(
-            fine[
-                np.where(
-                    (reach[0] <= fine) & (fine <= reach[-1]), logs - sizes[k], -np.inf
-                ).argmax()
-            ]
-        )
+        # Without this, the first nodes of an unbounded marginal would lie as far out as the last.
+        low, high = gauss_rule(recurrence[: k + 2])[0][[0, -1]]
+        scores = np.where((low <= fine) & (fine <= high), logs - sizes[k], -np.inf)
+        nodes.append(fine[scores.argmax()])
     z = np.array(nodes)
     newton = np.cumprod(np.c_[np.ones(size), z[:, None] - z[:-1]], axis=1)
-    coefficients = np.linalg.solve(
-        np.asarray(orthonormal_polynomials(z, recurrence[: size - 1])).T, newton
-    )
+    coefficients = np.linalg.solve(orthonormal_polynomials(z, recurrence[: size - 1]).T, newton)
     return z, newton / np.diag(newton), np.triu(coefficients) / np.diag(newton)
 
 
@@ -194,9 +184,10 @@ def collocate(
 ) -> PCE:
     """A `PCE` that interpolates at most `n` runs on a nested sparse grid: stochastic collocation.
 
-    The grid of Leja points grows where the last runs surprised it most (Narayan & Jakeman 2014), so
-    it finds the inputs that matter. It suits a smooth model without noise. A driver; the other
-    arguments are those of `project`, and the checks count within `n`.
+    The grid of Leja points is dimension-adaptive: it is refined where the hierarchical surpluses
+    are largest (Narayan & Jakeman 2014), so it finds the inputs that matter. It suits a smooth
+    model without noise. This is a host-side driver. The other arguments are explained in `project`,
+    and the `n_checks` validation runs count within `n`.
 
     Examples:
         >>> inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
@@ -205,33 +196,25 @@ def collocate(
     """
     empty, highest = _start(model, inputs, _LEJA_DEGREE + 2, polynomials)
     n_checks, d, random = checks.count(n_checks, "n_checks", 2), len(inputs), inputs.random_indices
-    if (n := checks.count(n, "n", n_checks + len(random) + 1)) > MAX_COLLOCATION_POINTS:
-        raise TooLargeError(
-            f"Collocation is limited to {MAX_COLLOCATION_POINTS:,} runs; got {n:,}."
-        )
+    if (n := checks.count(n, "n", n_checks + len(random) + 1)) > _MAX_LEJA_POINTS:
+        raise TooLargeError(f"Collocation is limited to {_MAX_LEJA_POINTS:,} runs; got {n:,}.")
     sizes = np.maximum(highest - 1, 1)
     nodes, newton, expand = np.zeros((d, sizes.max())), *np.ones((2, d, sizes.max(), sizes.max()))
     for i in random:
-        own = slice(sizes[i])
-        nodes[i, own], newton[i, own, own], expand[i, own, own] = _leja(
-            empty._recurrence[: highest[i], :, i], sizes[i]
-        )
+        own, recurrence = slice(sizes[i]), empty._recurrence[: highest[i], :, i]
+        nodes[i, own], newton[i, own, own], expand[i, own, own] = _leja(recurrence, sizes[i])
 
     def products(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+        """The tensor product of the inputs' matrices, between two sets of multi-indices."""
         return math.prod(table[i][np.ix_(rows[:, i], columns[:, i])] for i in random)
 
     x = np.asarray(inputs.sample(n_checks, method="lhs", key=key))
     y = _run(model, x)
-    scale, norms = (
-        y.reshape(n_checks, -1).std(axis=0) + 1e-9 * np.abs(y).max(axis=0).ravel() + 1e-100,
-        np.linalg.norm(np.triu(expand), axis=1),
-    )
+    # The small terms keep the rounding errors of a constant output from steering the grid.
+    scale = y.reshape(n_checks, -1).std(axis=0) + 1e-9 * np.abs(y).max(axis=0).ravel() + 1e-100
+    norms, new = np.linalg.norm(np.triu(expand), axis=1), np.zeros((1, d), np.int32)
     indices, surpluses = np.zeros((0, d), np.int32), np.zeros((0, len(scale)))
-    new, waiting, done = (
-        np.zeros((1, d), np.int32),
-        dict[tuple[int, ...], float](),
-        set[tuple[int, ...]](),
-    )
+    waiting, done = dict[tuple[int, ...], float](), set[tuple[int, ...]]()
     with keeping(lambda: (x, y)):
         while len(new):
             points = empty._physical(nodes[np.arange(d), new])
@@ -240,22 +223,19 @@ def collocate(
             indices, surpluses = np.vstack([indices, new]), np.vstack([surpluses, own])
             gains = np.linalg.norm(own / scale, axis=1) * norms[np.arange(d), new].prod(axis=1)
             waiting |= zip(map(tuple, new.tolist()), gains, strict=True)
-            new = _next_indices(waiting, done, sizes, min(max(len(indices) // 8, 1), n - len(x)))[
-                : n - len(x)
-            ]
-    return _expansion(
-        empty, indices, products(expand, indices, indices) @ surpluses, (x, y), n_checks
-    )
+            count = min(max(len(indices) // _BATCH_DIVISOR, 1), n - len(x))
+            new = _next_indices(waiting, done, sizes, count)[: n - len(x)]
+    coefficients = products(expand, indices, indices) @ surpluses
+    return _expansion(empty, indices, coefficients, x, y, n_checks)
 
 
-def _next_indices(
-    waiting: dict[Any, float], done: set[Any], sizes: np.ndarray, count: int
-) -> np.ndarray:
-    """At least `count` more, if there are any. Every fifth step refines the oldest index instead of
-    the most surprising, in case its surplus was small by chance."""
+def _next_indices(waiting: dict[Any, float], done: set[Any], sizes: Any, count: int) -> np.ndarray:
+    """At least `count` new multi-indices, if there are any. Indices move from `waiting` to `done`
+    by the size of their surplus, and a neighbour is new once all its parents are done."""
     new: list[Any] = []
     while waiting and len(new) < count:
-        index = next(iter(waiting)) if len(done) % 5 == 4 else max(waiting, key=waiting.__getitem__)
+        takes_oldest = (len(done) + 1) % _OLDEST_EVERY == 0
+        index = next(iter(waiting)) if takes_oldest else max(waiting, key=waiting.__getitem__)
         del waiting[index]
         done.add(index)
         for child in index + np.eye(len(sizes), dtype=np.int32)[np.add(index, 1) < sizes]:

@@ -1,4 +1,4 @@
-"""Coefficients on a basis, and the distribution of their sum."""
+"""An expansion as a pure model, and the sample from which its distribution is estimated."""
 
 import math
 
@@ -15,6 +15,9 @@ from jaxuq._numerics.statistics import safe_sqrt, varies
 from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.moments import pce_moments
 
+_FEWEST_POINTS, _MOST_POINTS, _MOST_ENTRIES = 13, 17, 24
+"""Powers of 2 that bound the sample's points, and its points times outputs or inputs for memory."""
+
 
 @light
 def moments(coefficients: Array) -> tuple[Array, Array, Array]:
@@ -24,7 +27,7 @@ def moments(coefficients: Array) -> tuple[Array, Array, Array]:
 
 
 class Polynomial(PureModel):
-    """Coefficients `(*out, n_terms)` on a basis."""
+    """The model Σ cₜ Ψₜ(x), with `coefficients` `(*out, n_terms)` on the terms of `basis`."""
 
     basis: PolynomialBasis
     coefficients: AnyArray
@@ -37,19 +40,19 @@ class Polynomial(PureModel):
         return self.basis.block_size
 
     def _design(self, inputs: Inputs) -> Array:
-        """2¹⁷ Sobol' points; or fewer, down to 2¹³, if there are many outputs or inputs."""
+        """A fixed Sobol' sample of `inputs`, which is smaller for many outputs or inputs."""
         width = max(math.prod(self.coefficients.shape[:-1]), len(inputs))
-        return inputs.sample(2 ** min(max(24 - width.bit_length(), 13), 17), method="sobol", key=0)
+        power = min(max(_MOST_ENTRIES - width.bit_length(), _FEWEST_POINTS), _MOST_POINTS)
+        return inputs.sample(2**power, method="sobol", key=0)
 
     def _sample(self) -> Array:
         return map_points(model_rows, self, self._design(self.basis.inputs), self.block_size)
 
     def _standardised_moment(self, order: int) -> Array:
-        """High moments come from the tails, so normal space is sampled more widely than its law,
-        by as much as keeps the weights even."""
+        """The skewness or the kurtosis, by importance sampling. They come from the tails, so normal
+        space is sampled with a variance of 1 + 1/√d, which keeps the weights even for any d."""
         inputs = self.basis.inputs
-        d = len(inputs)
-        variance = 1 + d**-0.5
+        variance = 1 + (d := len(inputs)) ** -0.5
         u = self._design(Inputs([Normal(0, variance**0.5)] * d))
         y = map_points(model_rows, self, inputs.from_normal(u), self.block_size)
         return _weighted_moment(y, u, variance, self.coefficients, order)

@@ -1,6 +1,5 @@
 """A polynomial chaos expansion of a long output, through its principal components."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -10,22 +9,26 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
+from jaxuq._core.diagnostics import diagnosed, report
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import InvalidValueError, JaxUQWarning
+from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.module import replace
 from jaxuq._core.result import Status, first_status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
-from jaxuq._surrogates.pce.pce import PCE
-from jaxuq._surrogates.runs import read_runs
+from jaxuq._surrogates.pce.pce import EXTRAPOLATES, PCE
+from jaxuq._surrogates.runs import Runs, read_runs
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices
 from jaxuq._surrogates.surrogate import POOR_FIT, Surrogate
 
-_MOST_COMPONENTS = 50
+_TOLERANCE, _MOST_COMPONENTS = 1e-6, 50
+"""By default the components leave out this share of the variance, so that the expansions limit the
+accuracy. Each needs a fit, so a tolerance yields at most this many, even for a noisy output."""
 
 
 class Recombined(PureModel):
-    """`centre` plus a model's outputs `(r,)` times `components`, `(r, *out)`."""
+    """A model of principal component `scores`, `(r,)`, mapped back to the outputs: `centre` plus
+    the scores times the `components`, `(r, *out)`."""
 
     scores: PureModel
     components: AnyArray
@@ -41,12 +44,14 @@ class Recombined(PureModel):
 
 class ReducedPCE(Surrogate):
     """A time series or a field as a few principal components, each with a `PCE` of its own (Blatman
-    & Sudret 2013). The outputs should share one unit. `fit` is a driver, and all else is pure.
+    & Sudret 2013). The outputs should share one unit.
+
+    `fit` is a host-side driver, and everything else is a pure function.
 
     Attributes:
         scores: The expansion of the components' scores.
-        components: Orthonormal, `(n_components, *out)`.
-        truncation_error: The share of the runs' variance that they leave out.
+        components: The orthonormal principal components, `(n_components, *out)`.
+        truncation_error: The share of the training data's variance that they leave out.
 
     Examples:
         >>> inputs = uq.Inputs({"a": uq.Uniform(1, 2), "b": uq.Normal(1, 0.1)})
@@ -73,17 +78,17 @@ class ReducedPCE(Surrogate):
         on_invalid: str = "raise",
         **options: Any,
     ) -> Self:
-        """Fit to points `(n, d)` and outputs `(n, *out)`.
+        """Find the principal components of the outputs, and fit an expansion to their scores.
 
         Args:
-            x: The points.
-            y: The outputs.
-            inputs: As for `PCE.fit`.
-            n_components: How many to keep.
-            tolerance: Or the share of the variance that may be left out, with at most 50 of them.
-                The default is 1e-6.
-            on_invalid: As for `PCE.fit`.
-            options: The others of `PCE.fit`.
+            x: The experimental design, `(n, d)`.
+            y: The outputs at those points, `(n, *out)`.
+            inputs: The input distribution. Without it the fit is data-driven; see `PCE.fit`.
+            n_components: The number of components to keep.
+            tolerance: In place of `n_components`, the share of the variance that may be left out,
+                with at most 50 components. The default is 1e-6.
+            on_invalid: "raise" refuses runs with NaN or infinity; "drop" leaves them out.
+            options: Further options of `PCE.fit`, such as `degree` and `solver`.
         """
         if n_components is not None and tolerance is not None:
             raise InvalidValueError("Give `n_components` or `tolerance`, not both.")
@@ -95,44 +100,35 @@ class ReducedPCE(Surrogate):
         shares = (sizes / (sizes[0] or 1.0)) ** 2
         left = np.append(np.cumsum(shares[::-1])[::-1][1:], 0.0) / (shares.sum() or 1.0)
         if n_components is None:
-            share = 1e-6 if tolerance is None else checks.fraction(tolerance, "tolerance")
+            share = _TOLERANCE if tolerance is None else checks.fraction(tolerance, "tolerance")
             rank = min(int(np.argmax(left <= share)) + 1, _MOST_COMPONENTS)
         elif (rank := checks.count(n_components, "n_components")) > len(sizes):
             raise InvalidValueError(f"These runs have at most {len(sizes)} components; got {rank}.")
         table = runs.x if inputs is not None else dict(zip(runs.names, runs.x.T, strict=True))
-        with warnings.catch_warnings():
-            # That judges each score alone, and the last ones are mostly noise that adds nothing.
-            warnings.filterwarnings(
-                "ignore", "The expansion swings" if rank > 1 else "$^", JaxUQWarning
-            )
-            scores = PCE.fit(table, (vectors * sizes)[:, :rank], inputs, **options)
-        shape = runs.y.shape[1:]
-        return cls(
-            runs,
-            scores,
-            components[:rank].reshape(rank, *shape),
-            left[rank - 1],
-            centre.reshape(shape),
-        )
+        scores, notes = diagnosed(PCE.fit, table, (vectors * sizes)[:, :rank], inputs, **options)
+        # That warning judges each score alone, and the last ones are noise that adds nothing.
+        report(own for own in notes if rank == 1 or not own.message.startswith(EXTRAPOLATES))
+        shape, error = runs.y.shape[1:], left[rank - 1]
+        kept, mean = components[:rank].reshape(rank, *shape), centre.reshape(shape)
+        return cls(_runs=runs, scores=scores, components=kept, truncation_error=error, _centre=mean)
 
     @property
     def n_components(self) -> int:
-        """How many were kept."""
+        """The number of principal components that were kept."""
         return len(self.components)
 
     @property
     def inputs(self) -> Inputs:
-        """The law that the moments and indices refer to."""
+        """The input distribution that the moments and indices refer to."""
         return self.scores.inputs
 
     @property
     def loo_residuals(self) -> Array:
-        """Those of the scores, with the correction of `PCE.loo_error`, plus what the components
-        leave out, `(n, *out)`."""
+        """The leave-one-out residuals, `(n, *out)`: those of the scores, with the correction of
+        `PCE.loo_error`, plus what the components leave out."""
         xp, scores = namespace(self), self.scores
-        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(
-            xp.asarray(scores._correction) * scores._search.optimism
-        )
+        factor = xp.asarray(scores._correction) * scores._search.optimism
+        missed = xp.asarray(scores._loo_residuals) * xp.sqrt(factor)
         kept = xp.tensordot(xp.asarray(scores._runs.y) - missed, self.components, 1)
         return jax.device_put(self._runs.y - self._centre - kept)
 
@@ -143,56 +139,47 @@ class ReducedPCE(Surrogate):
 
     @property
     def mean(self) -> Array:
-        """`(*out,)`."""
+        """The mean of each output, `(*out,)`."""
         return self._expanded().mean
 
     @property
     def variance(self) -> Array:
-        """`(*out,)`."""
+        """The variance of each output, `(*out,)`."""
         return self._expanded().variance
 
     @property
     def std(self) -> Array:
-        """`(*out,)`."""
+        """The standard deviation of each output, `(*out,)`."""
         return self._expanded().std
 
     def sobol_indices(
         self, *, overall: bool = False, groups: Groups | None = None, space: str = "physical"
     ) -> SobolIndices:
-        """Those of each output, as from `PCE.sobol_indices`; or the `overall` ones, which weigh
-        each output by its variance (Lamboni et al. 2011)."""
+        """The Sobol' indices of each output; or the `overall` (generalised) indices, which weigh
+        each output by its variance (Lamboni et al. 2011). `groups` and `space` are explained in
+        `PCE.sobol_indices`."""
         if not overall:
             return self._expanded().sobol_indices(groups=groups, space=space)
         # The components are orthonormal, so the squares of the scores' coefficients add up.
-        pooled = replace(
-            self.scores,
-            coefficients=jnp.linalg.norm(self.scores.coefficients, axis=0),
-            _runs=replace(self.scores._runs, y=self.scores._runs.y[:, 0]),
-            _loo_residuals=self.scores._loo_residuals[:, 0],
-            _correction=1 / self.scores._search.optimism,
-        )
-        error = self.overall_loo_error
-        code = first_status(
-            (error > POOR_FIT, Status.POOR_FIT), (jnp.isnan(error), Status.CONSTANT_OUTPUT)
-        )
-        code = jnp.where(self.scores._dependence is not None, int(Status.DEPENDENT_COLUMNS), code)
+        scores, error = self.scores, self.overall_loo_error
+        runs, residuals = replace(scores._runs, y=scores._runs.y[:, 0]), scores._loo_residuals[:, 0]
+        pooled = self._with(jnp.linalg.norm(scores.coefficients, axis=0), runs, residuals)
+        poor, constant = error > POOR_FIT, jnp.isnan(error)
+        code = first_status((poor, Status.POOR_FIT), (constant, Status.CONSTANT_OUTPUT))
+        code = jnp.where(scores._dependence is not None, int(Status.DEPENDENT_COLUMNS), code)
         return replace(pooled._indices(groups, space), loo_error=error, _code=code)._warned()
 
     def _expanded(self) -> PCE:
         """The same polynomial, with coefficients for each output."""
-        xp, scores = namespace(self), self.scores
-        table = xp.moveaxis(
-            xp.tensordot(xp.asarray(scores.coefficients).T, self.components, 1), 0, -1
-        )
-        return replace(
-            scores,
-            coefficients=jax.device_put(
-                table + self._centre[..., None] * (np.arange(scores.n_terms) == 0)
-            ),
-            _runs=self._runs,
-            _loo_residuals=self.loo_residuals,
-            _correction=1 / self.scores._search.optimism,
-        )
+        xp, constant = namespace(self), np.arange(self.scores.n_terms) == 0
+        table = xp.tensordot(xp.asarray(self.scores.coefficients).T, self.components, 1)
+        coefficients = xp.moveaxis(table, 0, -1) + self._centre[..., None] * constant
+        return self._with(jax.device_put(coefficients), self._runs, self.loo_residuals)
+
+    def _with(self, coefficients: Array, runs: Runs, residuals: Array) -> PCE:
+        """The basis of the scores with other outputs, whose `residuals` need no correction."""
+        fields = {"_loo_residuals": residuals, "_correction": 1 / self.scores._search.optimism}
+        return replace(self.scores, coefficients=coefficients, _runs=runs, **fields)
 
     def _lean(self) -> Recombined:
         return Recombined(self.scores._lean(), self.components, self._centre)

@@ -1,9 +1,8 @@
-"""Errors and intervals of an expansion, from fitting it again on part of its runs."""
+"""Cross-validation and bootstrap intervals of an expansion."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,24 +10,26 @@ from jaxuq._core.display import Summary
 from jaxuq._core.keys import Key, as_key, host_generator
 from jaxuq._core.module import replace
 from jaxuq._core.result import Result
-from jaxuq._polynomials.basis import host_columns, host_table
+from jaxuq._polynomials.basis import PolynomialBasis, regression_matrix
+from jaxuq._polynomials.moments import sobol_masks
 from jaxuq._surrogates.pce import fitting
-from jaxuq._surrogates.runs import folds
-
-if TYPE_CHECKING:
-    from jaxuq._surrogates.pce.pce import PCE
+from jaxuq._surrogates.pce.candidates import count_distinct
+from jaxuq._surrogates.pce.search import Search
+from jaxuq._surrogates.pce.statistics import ChaosExpansion
+from jaxuq._surrogates.runs import Runs
 
 
 class Bootstrap(Result):
-    """95% intervals on what a PCE gives. The first axis holds the lower and the upper end.
+    """95% bootstrap intervals on a PCE's statistics. The first axis holds the lower and upper end.
 
     Attributes:
-        mean: `(2, *out)`.
-        std: `(2, *out)`.
-        first_order: `(2, *out, d)`, or None where the indices are refused.
-        total_order: Likewise.
-        cross_validation_error: The relative error that the intervals rest on.
-        names: The inputs, or the groups.
+        mean: The interval on the mean, `(2, *out)`.
+        std: The interval on the standard deviation, `(2, *out)`.
+        first_order: The intervals on the first-order Sobol' indices, `(2, *out, d)`; None for
+            dependent inputs, which have no such indices.
+        total_order: The intervals on the total Sobol' indices, `(2, *out, d)`, or None.
+        cross_validation_error: The relative error that the intervals rest on, `(*out,)`.
+        names: The names of the inputs, or of the groups.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -40,7 +41,7 @@ class Bootstrap(Result):
 
     @property
     def variance(self) -> Array:
-        """`(2, *out)`."""
+        """The interval on the variance, `(2, *out)`."""
         return self.std**2
 
     def _summary(self) -> Summary:
@@ -53,69 +54,56 @@ class Bootstrap(Result):
         return Summary("Bootstrap intervals (95%)", facts, ("", "low", "high"), rows)
 
 
-def held_out_residuals(pce: "PCE", n_folds: int, key: Key) -> np.ndarray:
-    """The residuals `(n, m)` of fits that choose their terms anew without the run's fold."""
-    runs, copies = jax.tree.map(np.asarray, (pce._runs, pce._copies))
+def held_out_residuals(
+    runs: Runs, copies: Any, basis: PolynomialBasis, search: Search, rules: Any, folds: list
+) -> np.ndarray:
+    """The residuals `(n, *out)` on the masks `folds`, with the terms chosen anew for each fold.
+    Each output keeps its degree and q-norm, a row of `rules`, unless the basis is adaptive."""
     y = runs.y.reshape(len(runs.y), -1)
-    rules = np.column_stack([np.ravel(pce.degree), np.ravel(pce.q)])
-    prepared = fitting.prepare(runs, pce.basis.inputs, pce._search, pce.basis._polynomials, copies)
-    residuals, search = np.empty_like(y), pce._search
-    if search.growth:  # A grown basis has no degree to keep.
-        rules[:] = 1
+    prepared = fitting.prepare(runs, basis.inputs, search, basis._polynomials, copies)
+    residuals, d = np.empty_like(y), int(np.count_nonzero(prepared.highest))
+    rules = np.ones_like(rules) if search.growth else rules
     for degree, q in np.unique(rules, axis=0):
         outputs = np.flatnonzero((rules == (degree, q)).all(axis=1))
         if not search.growth:
             search = replace(search, degrees=(int(degree),), norms=(float(q),))
-        for held in folds(runs.x, n_folds, key):
-            distinct = round((1 / copies[~held]).sum())
-            search.check_size(int(np.count_nonzero(prepared.highest)), int((~held).sum()), distinct)
+        for held in folds:
+            search.check_size(d, int((~held).sum()), count_distinct(copies[~held]))
             own = fitting.held_out(prepared, y[:, outputs], copies, search, held)
             residuals[np.ix_(held, outputs)] = own
-    return residuals
+    return residuals.reshape(runs.y.shape)
 
 
 def intervals(
-    pce: "PCE", members: np.ndarray | None, residuals: np.ndarray, n: int, key: Key
-) -> dict[str, np.ndarray | None]:
-    """The fields of a `Bootstrap`, from `n` wild resamples of the held-out `residuals`.
-
-    `members` gives the groups of the indices, if there are to be any.
-    """
-    psi = host_columns(host_table(pce.basis, np.asarray(pce._runs.x)), pce.basis._factors).T
-    supports = np.asarray(pce._supports)
+    pce: ChaosExpansion, active: list[np.ndarray], members: Any, residuals: Any, n: int, key: Key
+) -> dict[str, Any]:
+    """The intervals of a `Bootstrap`, from `n` wild resamples of the held-out `residuals`, `(runs,
+    *out)`. `active` lists each output's terms, and `members` is the `membership` of the groups."""
+    psi, shape = regression_matrix(pce.basis, pce._runs.x), residuals.shape[1:]
     coefficients = np.asarray(pce.coefficients).reshape(-1, pce.n_terms)
     signs = host_generator(as_key(key)).choice([-1.0, 1.0], (len(psi), n))
-    ends: dict[str, list[np.ndarray]] = {}
+    masks = sobol_masks((np.asarray(pce.multi_indices) > 0) @ members)
+    random = members[pce.inputs.random_indices].any(axis=0)
+    ends: dict[str, Any] = {"mean": [], "std": [], "first_order": [], "total_order": []}
 
     def record(name: str, replicates: np.ndarray, margin: Any = 0.0) -> None:
         low, high = np.quantile(replicates, [0.025, 0.975], axis=0)
-        ends.setdefault(name, []).append(np.array([low - margin, high + margin]))
+        ends[name].append([low - margin, high + margin])
 
-    for i, fitted in enumerate(coefficients):
-        support = supports[i % len(supports)]
-        support = support[support >= 0]
-        noise = np.linalg.pinv(psi[:, support]) @ (signs * residuals[:, i, None])
+    for fitted, terms, own in zip(
+        coefficients, active, residuals.reshape(len(psi), -1).T, strict=True
+    ):
+        noise = np.linalg.pinv(psi[:, terms]) @ (signs * own[:, None])
         # The noise adds to every square on average; taking that off centres the replicates.
-        squares = ((fitted[support, None] + noise) ** 2 - noise.var(axis=1, keepdims=True)).T[:, 1:]
-        variance, missed = squares.sum(axis=1), np.mean(residuals[:, i] ** 2)
+        squares = ((fitted[terms, None] + noise) ** 2 - noise.var(axis=1, keepdims=True)).T[:, 1:]
+        variance, unexplained = squares.sum(axis=1), np.mean(own**2)
         record("mean", fitted[0] + noise[0])
-        record("std", np.sqrt(variance.clip(0)), missed**0.5)
-        if members is not None:
-            counts = (np.asarray(pce.multi_indices)[support[1:]] > 0) @ members
-            random = members[pce.inputs.random_indices, :-1].any(axis=0)
-            touches = counts[:, :-1] > 0
-            alone = touches & (counts[:, :-1] == counts.sum(axis=1, keepdims=True))
-            with np.errstate(all="ignore"):
-                share = missed / variance.mean() * random
-                record("first_order", squares @ alone / variance[:, None], share)
-                record("total_order", squares @ touches / variance[:, None], share)
+        record("std", np.sqrt(variance.clip(0)), unexplained**0.5)
+        with np.errstate(all="ignore"):
+            margin = unexplained / variance.mean() * random
+            for name, mask in zip(("first_order", "total_order"), masks, strict=True):
+                record(name, squares @ mask[terms[1:]] / variance[:, None], margin)
 
-    shape = (2, *pce._output_shape)
-    stacked = {name: np.stack(parts, axis=1) for name, parts in ends.items()}
-    fields: dict[str, np.ndarray | None] = {
-        "mean": stacked["mean"].reshape(shape),
-        "std": stacked["std"].clip(0).reshape(shape),
-    }
-    for name in ("first_order", "total_order"):
-        fields[name] = None if members is None else stacked[name].clip(0, 1).reshape(*shape, -1)
-    return fields
+    mean, std, first, total = (np.stack(v, 1).reshape(2, *shape, -1) for v in ends.values())
+    indices = {"first_order": first[..., :-1].clip(0, 1), "total_order": total[..., :-1].clip(0, 1)}
+    return {"mean": mean[..., 0], "std": std[..., 0].clip(0), **indices}

@@ -1,86 +1,60 @@
-"""The laws of a table's columns, for an expansion that is given none (Torre et al. 2019)."""
-
-from typing import TYPE_CHECKING
+"""The input distribution of a data-driven expansion, inferred from its data (Torre et al. 2019)."""
 
 import numpy as np
-from jax import Array
 
-from jaxuq._core.arrays import is_traced
-from jaxuq._core.diagnostics import warn
 from jaxuq._core.module import replace
 from jaxuq._inputs.inference import copulas
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.discrete import Constant, Empirical
 from jaxuq._inputs.marginals.from_data import KernelDensity, silverman
-from jaxuq._models.pure import map_model
-from jaxuq._surrogates.pce.polynomial import Polynomial
 from jaxuq._surrogates.runs import Runs
 
-if TYPE_CHECKING:
-    from jaxuq._surrogates.pce.pce import PCE
+_MAX_LEVELS = 12
+"""A column with no more values than this is taken to be discrete, and keeps them as its levels."""
 
-_MOST_LEVELS = 12
-"""A column with no more values than this keeps them as levels."""
+_MAX_STEPS, _TOLERANCE = 60, 1e-5
+"""The most steps to match a kernel density's mean and standard deviation to its column's, and the
+relative tolerance of that match."""
 
-_COPULA_ROWS = 2000
+_PLAIN_STEPS, _NARROWING = 8, 0.9
+"""If so many steps have not matched them, the values are crowded at the ends of their range, and
+each further step narrows the kernel by this factor."""
+
+_COPULA_ROWS, _MAX_VINE_INPUTS = 2000, 20
+"""The most rows that a copula is fitted to, and the most inputs of a vine. They bound the time."""
 
 
-def _column_law(values: np.ndarray) -> Marginal:
-    """Smoothed within its own range, where a fit holds, and without gaining variance."""
-    if (distinct := len(np.unique(values))) <= _MOST_LEVELS:
+def _column_marginal(values: np.ndarray) -> Marginal:
+    """A kernel density with the column's own mean and variance, and within its range, where a fit
+    holds; or the empirical distribution of a column with few values."""
+    if (distinct := len(np.unique(values))) <= _MAX_LEVELS:
         return Empirical(values) if distinct > 1 else Constant(values[0])
     mean, std, margin = values.mean(), values.std(), np.ptp(values) / (2 * distinct)
-    low, high, width, centres = (
-        values.min() - margin,
-        values.max() + margin,
-        silverman(values),
-        values,
-    )
-    for turn in range(60):
-        law = KernelDensity(centres.clip(low, high), low=low, high=high, bandwidth=width)
-        points, weights = law._discrete()
-        own = weights @ points
-        spread = np.sqrt(weights @ (points - own) ** 2)
-        if abs(spread - std) + abs(own - mean) < 1e-5 * std:
+    low, high = values.min() - margin, values.max() + margin
+    centres, width = values, silverman(values)
+    for step in range(_MAX_STEPS):
+        marginal = KernelDensity(centres.clip(low, high), low=low, high=high, bandwidth=width)
+        points, weights = marginal._discrete()
+        own_std = np.sqrt(weights @ (points - (own_mean := weights @ points)) ** 2)
+        if abs(own_std - std) + abs(own_mean - mean) < _TOLERANCE * std:
             break
-        centres = mean + (centres - own) * std / spread
-        width *= 0.9 if turn > 8 else 1.0  # Values crowded at the ends need a narrower kernel.
-    return law
+        centres = mean + (centres - own_mean) * std / own_std
+        width *= _NARROWING if step > _PLAIN_STEPS else 1.0
+    return marginal
 
 
 def sample_inputs(runs: Runs) -> Inputs:
-    """Independent inputs, each with the law of its column."""
-    return Inputs(dict(zip(runs.names, map(_column_law, np.asarray(runs.x).T), strict=True)))
+    """Independent inputs, each with the marginal of its column of the experimental design."""
+    return Inputs(dict(zip(runs.names, map(_column_marginal, np.asarray(runs.x).T), strict=True)))
 
 
 def with_copula(inputs: Inputs, runs: Runs) -> Inputs:
-    """`inputs` with the copula of the table. Student's is left out, as it is slow to sample."""
-    random = inputs.random_indices
+    """`inputs` with the copula that fits the experimental design best by the Bayesian information
+    criterion. The Student copula is left out, as it is slow to sample."""
+    random, kinds = inputs.random_indices, ["gaussian", "clayton", "gumbel", "frank"]
+    kinds += ["vine"] * (copulas.has_vines() and len(random) <= _MAX_VINE_INPUTS)
     rows = np.random.default_rng(0).permutation(len(runs.x))[:_COPULA_ROWS]
-    kinds = ["gaussian", "clayton", "gumbel", "frank"] + ["vine"] * (
-        copulas.has_vines() and len(random) <= 20
-    )
     names = [inputs.names[i] for i in random]
     copula = copulas.fit_copula(np.asarray(runs.x)[rows][:, random], names, "bic", kinds, True)[0]
     return replace(inputs, copula=copula and copula._aligned(inputs.names, random))
-
-
-def resampled(pce: "PCE", model: Polynomial) -> Array:
-    """The expansion at a quasi-random sample of its table's joint law. A warning says if that
-    does not scatter as it does at the table's own rows."""
-    sample = map_model(model, pce.inputs.sample(2**14, method="sobol", key=0))
-    if is_traced(sample) or pce._supports is None:
-        return sample
-    drawn, own = np.asarray(sample), np.asarray(pce(pce._runs.x))
-    gaps = np.abs(drawn.std(axis=0) - own.std(axis=0)) + np.abs(
-        drawn.mean(axis=0) - own.mean(axis=0)
-    )
-    if np.any(
-        gaps > max(0.05, 2 / len(own) ** 0.5) * own.std(axis=0) + 1e-9 * np.abs(own).max(axis=0)
-    ):
-        warn(
-            f"{pce._dependence} The fitted copula reaches where the table has no rows, so this "
-            "statistic is not to be trusted. Use the table's own outputs, or give `inputs`."
-        )
-    return sample

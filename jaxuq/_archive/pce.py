@@ -19,6 +19,7 @@ from jaxuq._surrogates.pce import (
     resampling,
     search,
     solvers,
+    statistics,
 )
 from jaxuq._surrogates.pce.pce import PCE
 
@@ -66,10 +67,11 @@ declare("BootstrapPredictor", bootstrap_pce._BootstrapPredictor,
 declare("BootstrapPCE", bootstrap_pce.BootstrapPCE, "pce predictor=_predictor")
 declare("LARS", lars.LARS, "weighted")
 declare("LASSO", lasso.LASSO, "penalty")
+declare("ChaosExpansion", statistics.ChaosExpansion,
+    "basis coefficients dependence_warning=_dependence copula=_copula")
 declare("PCE", PCE,
-    "basis coefficients degree q options=_search active_terms=_supports multiplicities=_copies "
-    "loo_residuals=_loo_residuals loo_correction=_correction dependence_warning=_dependence "
-    "copula=_copula")
+    "degree q options=_search active_terms=_supports multiplicities=_copies "
+    "loo_residuals=_loo_residuals loo_correction=_correction")
 declare("PolynomialModel", polynomial.Polynomial, "basis coefficients")
 declare("OneByOne", pursuit.OneByOne, "weighted")
 declare("OMP", pursuit.OMP)

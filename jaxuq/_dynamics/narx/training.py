@@ -79,10 +79,13 @@ def train(records: Records, terms: Dictionary, expander: Expander) -> Training:
     """Minimise all the runs' free-run errors by Levenberg-Marquardt, from the one-step-ahead fit.
 
     Each run counts by the logarithm of its error once that is above the median, which makes this
-    iteratively reweighted least squares. SciPy's `least_squares` does not serve. Its robust losses
-    weigh single residuals at a fixed scale, not whole runs, and it refuses a start at which a run
-    diverges. It also needs a Jacobian in all the unknowns, whereas each run depends only on its own
-    p coefficients, so that small Gram matrices give both the step and the leave-one-out errors.
+    iteratively reweighted least squares.
+
+    SciPy's `least_squares` reaches similar errors in as few evaluations, but it needs the Jacobian
+    of every time step in every unknown: 140 MB for 30 runs of the Bouc-Wen problem, growing with
+    both the runs and the unknowns. Each run depends only on its own p coefficients, so here a Gram
+    matrix of order p + 1 for each run gives both the step and the leave-one-out errors. SciPy also
+    refuses a start at which a run diverges.
     """
     expansion, axes = _initial_expansion(factors := records.factors(terms), expander)
     psi, p = expander.columns(expansion), len(axes)

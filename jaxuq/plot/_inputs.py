@@ -8,7 +8,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import ArrayLike, as_points, column_labels
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._imprecise.result import Bounds
-from jaxuq._inputs.inference.fitted import read_columns
+from jaxuq._inputs.inference.table import read_columns
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._surrogates.surrogate import output_labels
 from jaxuq.plot._axes import Axes, Output, axes, literal, new_grid, pick

@@ -104,13 +104,9 @@ class Piecewise(PureModel):
 
 
 class _Leaf(NamedTuple):
-    """The fields of `Cells` for one cell, and the sum of its squared leave-one-out residuals."""
+    """One cell, without the leading axis of `Cells`, and its squared leave-one-out residual."""
 
-    low: np.ndarray
-    high: np.ndarray
-    scaling: Scaling
-    coefficients: np.ndarray
-    training_range: np.ndarray
+    cell: Cells
     squares: float
 
 
@@ -137,7 +133,7 @@ class _Builder(NamedTuple):
         coefficients = np.zeros(len(self.factors))
         coefficients[own[: len(found)]] = found
         ends = (1 + 1 / len(x)) * scaling.forward(np.array([x.min(axis=0), x.max(axis=0)]))
-        return _Leaf(low, high, scaling, coefficients, ends, error**2 * len(y))
+        return _Leaf(Cells(low, high, scaling, coefficients, ends), error**2 * len(y))
 
     def split(self, x: np.ndarray, y: np.ndarray) -> tuple[int, float] | None:
         """The axis and the value at which low-degree fits on both sides have the least residual."""
@@ -162,8 +158,9 @@ class _Builder(NamedTuple):
         if whole.squares < _EXACT * len(y) or depth == _MAX_DEPTH or not (cut := self.split(x, y)):
             return [whole]
         below, moved = x[:, cut[0]] < cut[1], np.arange(x.shape[1]) == cut[0]
-        lower = self.leaf(x[below], y[below], whole.low, np.where(moved, cut[1], whole.high))
-        upper = self.leaf(x[~below], y[~below], np.where(moved, cut[1], whole.low), whole.high)
+        low, high = whole.cell.low, whole.cell.high
+        lower = self.leaf(x[below], y[below], low, np.where(moved, cut[1], high))
+        upper = self.leaf(x[~below], y[~below], np.where(moved, cut[1], low), high)
         gains = lower.squares + upper.squares < _GAIN * whole.squares
         if not (gains or may_miss):
             return [whole]
@@ -176,7 +173,7 @@ class _Builder(NamedTuple):
         _, once, which = np.unique(equal_rows(x), return_index=True, return_inverse=True)
         x, y, far = x[once], np.bincount(which, y) / np.bincount(which), np.full(x.shape[1], np.inf)
         leaves = self.leaves(x, y, self.leaf(x, y, -far, far), 0, True)
-        return Cells(*jax.tree.map(lambda *parts: np.array(parts), *leaves)[:-1])
+        return jax.tree.map(lambda *parts: np.array(parts), *leaves).cell
 
 
 def _split_residuals(rows: np.ndarray, places: np.ndarray) -> np.ndarray:

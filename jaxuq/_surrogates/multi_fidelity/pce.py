@@ -13,8 +13,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import same_distribution
 from jaxuq._polynomials import products
-from jaxuq._polynomials.basis import host_columns, table_matrix, univariate_basis, with_terms
-from jaxuq._polynomials.indices import Terms
+from jaxuq._polynomials.basis import table_matrix, univariate_basis, with_terms
 from jaxuq._polynomials.regression import COLLINEAR, solve
 from jaxuq._surrogates.multi_fidelity.low import read_low
 from jaxuq._surrogates.pce import fitting
@@ -227,8 +226,8 @@ class _Fitter(NamedTuple):
     def value(self, terms: products.Series) -> np.ndarray:
         """The values of a series at the runs, `(n,)`."""
         indices, coefficients = products.tabulate([terms], len(self.prepared.highest))
-        rows = Terms.from_dense(indices).table_rows(indices.shape[1])
-        return coefficients[0] @ host_columns(self.prepared.table, (rows.T,))
+        basis = with_terms(self.prepared.basis, indices)
+        return coefficients[0] @ table_matrix(basis, self.prepared.table).T
 
     def best(self, wanted: str, one_sign: bool, folds: list[np.ndarray]) -> _Correction:
         """The correction of the `wanted` form, or for "auto" the best by cross-validation."""

@@ -169,19 +169,12 @@ def test_the_jacobian_of_the_chance_constraints_against_finite_differences():
     close(problem.jacobian(v), np.transpose(steps), 1e-5, 1e-7)
 
 
-@pytest.mark.parametrize(
-    "levels",
-    [
-        pytest.param([0.9], marks=pytest.mark.slow),
-        pytest.param([0.5, 0.9, 0.99], marks=pytest.mark.validation),
-    ],
-    ids=str,
-)
-def test_the_tower_keeps_its_confidence_on_a_fresh_sample(levels):
+@pytest.mark.validation
+def test_the_tower_at_three_levels_of_confidence():
     tower, curves = uq.problems.truss25(displacement_limit=None), []
     x = tower.inputs.sample(40_000, key=1)
     run = jax.jit(jax.vmap(lambda d, x: (tower.objectives(d, x), tower.g(d, x).min()), (None, 0)))
-    for confidence in levels:
+    for confidence in (0.5, 0.9, 0.99):
         front = uq.reliable_pareto(
             tower.objectives,
             tower.g,

@@ -25,8 +25,9 @@ declare("ClaytonCopula", archimedean.ClaytonCopula)
 declare("GumbelCopula", archimedean.GumbelCopula)
 declare("FrankCopula", archimedean.FrankCopula)
 declare("BlockCopula", blocks.BlockCopula, "groups copulas columns=_columns n_inputs=_n_inputs")
-declare("GaussianCopula", gaussian.GaussianCopula, "matrix names=_names")
-declare("StudentCopula", student.StudentCopula, "matrix dof names=_names")
+declare("EllipticalCopula", gaussian.Elliptical, "matrix names=_names")
+declare("GaussianCopula", gaussian.GaussianCopula)
+declare("StudentCopula", student.StudentCopula, "dof")
 declare("VineCopula", vine.VineCopula,
     "copulas edges=_edges preferred_order=_preferred_order names=_names")
 

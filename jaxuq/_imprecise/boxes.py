@@ -220,6 +220,11 @@ class ImpreciseInputs(Printable):
         """The lower and upper ends of the parameters' intervals, `(2, p)`."""
         return np.hstack([np.zeros((2, 0)), *([box.low, box.high] for _, box in self._parametric)])
 
+    def _parameters(self, fractions: np.ndarray) -> np.ndarray:
+        """The parameters' values `(..., p)` at these fractions of their intervals."""
+        low, high = self._limits
+        return low + fractions * (high - low)
+
     @property
     def _nominal(self) -> Inputs:
         """The inputs with every parameter at the midpoint of its interval."""

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxuq._core import checks
 from jaxuq._core.keys import Key, as_key, subkey
-from jaxuq._core.result import Status, first_status
+from jaxuq._core.result import Status
 from jaxuq._imprecise import extremes
 from jaxuq._imprecise.boxes import ImpreciseInputs
-from jaxuq._imprecise.result import Bounds
+from jaxuq._imprecise.result import Bounds, bounds
 from jaxuq._imprecise.search import minima
 from jaxuq._imprecise.surrogates import read_model
 from jaxuq._models.outcome import keeping
@@ -81,9 +81,8 @@ class _Problem:
     ) -> Any:
         """Estimate one bound's Pf, with the random numbers that `label` selects, and count the
         cost."""
-        result = checked_estimate(
-            method, self.state(model, fractions, side), subkey(self.key, label)
-        )
+        state = self.state(model, fractions, side)
+        result = checked_estimate(method, state, subkey(self.key, label))
         spent = jnp.array([result.n_evaluations, result.n_gradients])
         self.spent += jax.lax.stop_gradient(spent).tolist()
         return result
@@ -155,25 +154,13 @@ def bound_failure_probability(
         model = surrogate._lean()
     ends = [problem.estimate(method, model, extreme[side], side, 1) for side in (0, 1)]
     pf, beta, cv = (np.array([getattr(end, name) for end in ends]) for name in ("pf", "beta", "cv"))
-    (low, high), (evaluations, gradients) = inputs._limits, extremes.cost(inputs)
-    where = low + extreme * (high - low)
     with np.errstate(all="ignore"):
         errors = {"pf": pf * cv, "beta": (pf * cv * np.exp(beta**2 / 2) * (2 * np.pi) ** 0.5)[::-1]}
-    arrays = {"ranges": {"pf": pf, "beta": beta[::-1]}, "errors": errors}
-    spent = problem.spent[0] * evaluations, problem.spent[0] * gradients + problem.spent[1]
-    return Bounds(
-        _code=first_status(
-            *((not end.converged, end.status) for end in ends[::-1]),
-            (not learnt, Status.TARGET_MISSED),
-            (not converged, Status.NO_EXTREME),
-        ),
-        n_evaluations=int(spent[0]) if surrogate is None else surrogate.n_evaluations,
-        n_gradients=int(spent[1]) if surrogate is None else 0,
-        parameter_names=inputs.parameter_names,
-        labels=(),
-        surrogate=surrogate,
-        **jax.device_put(arrays | {"parameters": {"pf": where, "beta": where[::-1]}}),
-    )._warned()
+    ranges, where = {"pf": pf, "beta": beta[::-1]}, inputs._parameters(extreme)
+    arrays = ranges, errors, {"pf": where, "beta": where[::-1]}
+    faults = [(not end.converged, end.status) for end in ends[::-1]]
+    faults.append((not learnt, Status.TARGET_MISSED))
+    return bounds(inputs, arrays, problem.spent, faults, converged, surrogate)
 
 
 @jax.jit

@@ -3,12 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import listing
-from jaxuq._core.result import Result
+from jaxuq._core.result import Result, Status, first_status
+from jaxuq._imprecise import extremes
+from jaxuq._imprecise.boxes import ImpreciseInputs
 
 
 class Bounds(Result):
@@ -52,3 +55,32 @@ class Bounds(Result):
         if self.surrogate is not None:
             facts = {"surrogate's LOO error": self.surrogate.loo_error} | facts
         return Summary("Bounds", facts, ("", "lower", "upper", "standard error"), rows)
+
+
+def bounds(
+    inputs: ImpreciseInputs,
+    arrays: Any,
+    spent: Any,
+    faults: Any,
+    converged: bool,
+    surrogate: Any,
+    labels: Any = (),
+) -> Bounds:
+    """Build the result of a search, and warn if it has not converged.
+
+    Args:
+        inputs: The p-boxes.
+        arrays: The `ranges`, `errors` and `parameters`.
+        spent: The numbers of outputs and of their gradients that the search asked for. With free
+            p-boxes, each output was a search of its own.
+        faults: Pairs of a condition and the status that it means, most important first.
+        converged: Whether the search for the extreme parameters converged.
+        surrogate: The surrogate that replaced a black box, whose runs are then the cost; or None.
+        labels: The labels of the ranges' last axis.
+    """
+    evaluations, gradients = extremes.cost(inputs)
+    spent = int(spent[0] * evaluations), int(spent[0] * gradients + spent[1])
+    spent = spent if surrogate is None else (surrogate.n_evaluations, 0)
+    code = first_status(*faults, (not converged, Status.NO_EXTREME))
+    fields = *spent, *jax.device_put(tuple(arrays)), inputs.parameter_names, labels, surrogate
+    return Bounds(code, *fields)._warned()

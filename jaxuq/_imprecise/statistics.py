@@ -13,10 +13,10 @@ from jaxuq._core.arrays import ArrayLike, as_floats
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.gradients import refuse_zero_gradient
 from jaxuq._core.keys import Key, as_key, subkey
-from jaxuq._core.result import Status, first_status
+from jaxuq._core.result import Status
 from jaxuq._imprecise import extremes, surrogates
 from jaxuq._imprecise.boxes import ImpreciseInputs
-from jaxuq._imprecise.result import Bounds
+from jaxuq._imprecise.result import Bounds, bounds
 from jaxuq._imprecise.search import minima
 from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import stream
@@ -63,14 +63,14 @@ def _bounds(
     objective: Statistic,
     inputs: ImpreciseInputs,
     key: Array,
-    cost: tuple[int, int],
+    cost: int,
     surrogate: Any,
     labels: tuple[Any, ...] = (),
 ) -> Bounds:
     """Find the parameters at which each quantity is extreme, and estimate it there on new samples.
 
-    The search uses `objective`, a smooth function that increases with `statistic`. `cost` holds the
-    model evaluations and gradients of one sample.
+    The search uses `objective`, a smooth function that increases with `statistic`. `cost` is the
+    number of outputs in one sample, where an extreme over the free p-boxes counts as one.
     """
     k, calls = len(inputs.parameter_names), np.zeros(2, int)
     shapes = jax.eval_shape(statistic, np.zeros(k), key)
@@ -81,10 +81,8 @@ def _bounds(
         return jnp.concatenate(parts)
 
     @jax.jit
-    def gradient_and_values(fractions: Array, j: Any, key: Array) -> tuple[Array, Array]:
-        return jax.grad(lambda s: ((v := flat(objective(s, key), -1.0))[j], v), has_aux=True)(
-            fractions
-        )
+    def gradient_and_values(point: Array, j: Any, key: Array) -> tuple[Array, Array]:
+        return jax.grad(lambda s: ((v := flat(objective(s, key), -1.0))[j], v), has_aux=True)(point)
 
     def evaluated(fractions: np.ndarray, j: int) -> tuple[Any, Any]:
         calls[:] += 1
@@ -99,36 +97,20 @@ def _bounds(
     repeats = table[np.ravel(which), :, np.arange(count)]
     calls[0] += len(distinct) * _REPLICATES
 
-    def named(values: np.ndarray) -> dict[str, Array]:
+    def named(values: np.ndarray) -> dict[str, np.ndarray]:
         parts = zip(shapes.items(), np.split(values, sizes), strict=True)
-        arrays = {name: part.reshape(*s.shape, *values.shape[1:]) for (name, s), part in parts}
-        return jax.device_put(arrays)
+        return {name: part.reshape(*s.shape, *values.shape[1:]) for (name, s), part in parts}
 
-    low, high = inputs._limits
+    errors = repeats.std(axis=1, ddof=1) / _REPLICATES**0.5
+    arrays = map(named, (repeats.mean(axis=1), errors, inputs._parameters(positions)))
     poor = surrogate is not None and np.asarray(surrogate.loo_error) > POOR_FIT
-    gradients = calls[0] * cost[1] + calls[1] * cost[0] // extremes.cost(inputs)[0]
-    return Bounds(
-        _code=first_status(
-            (~np.isfinite(repeats), Status.NOT_FINITE),
-            (poor, Status.POOR_FIT),
-            (not converged, Status.NO_EXTREME),
-        ),
-        n_evaluations=int(calls[0] * cost[0]) if surrogate is None else surrogate.n_evaluations,
-        n_gradients=int(gradients) if surrogate is None else 0,
-        ranges=named(repeats.mean(axis=1)),
-        errors=named(repeats.std(axis=1, ddof=1) / _REPLICATES**0.5),
-        parameters=named(low + positions * (high - low)),
-        parameter_names=inputs.parameter_names,
-        labels=labels,
-        surrogate=surrogate,
-    )._warned()
+    faults = [(~np.isfinite(repeats), Status.NOT_FINITE), (poor, Status.POOR_FIT)]
+    return bounds(inputs, arrays, calls * cost, faults, converged, surrogate, labels)
 
 
-def _sample_cost(model: PureModel, inputs: ImpreciseInputs, n: int) -> tuple[int, int]:
-    """The numbers of model evaluations and gradients that one sample of `n` points costs."""
-    searches = 2 * int(np.prod(output_shape(model, len(inputs)))) if inputs._free else 1
-    evaluations, gradients = extremes.cost(inputs)
-    return n * searches * evaluations, n * searches * gradients
+def _sample_cost(model: PureModel, inputs: ImpreciseInputs, n: int) -> int:
+    """The `cost` of a sample of `n` points. With free p-boxes, each output has two searches."""
+    return n * 2 * int(np.prod(output_shape(model, len(inputs)))) if inputs._free else n
 
 
 def _std_range(y: Array) -> Array:
@@ -232,10 +214,8 @@ def bound_cdf(
         share = jax.nn.sigmoid(z)
         return {"cdf": jnp.log(share.mean(axis=1)) - jnp.log((1 - share).mean(axis=1))}
 
-    labels = tuple(levels.tolist())
-    return _bounds(
-        statistic, objective, inputs, key, _sample_cost(pure, inputs, n), surrogate, labels
-    )
+    cost = _sample_cost(pure, inputs, n)
+    return _bounds(statistic, objective, inputs, key, cost, surrogate, tuple(levels.tolist()))
 
 
 def bound_sobol_indices(
@@ -264,7 +244,7 @@ def bound_sobol_indices(
             f"Input {inputs.names[inputs._free[0]]!r} is a free p-box, but bounds on Sobol' "
             "indices need parametric ones."
         )
-    cost = method._n_runs(inputs._nominal), 0
+    cost = method._n_runs(inputs._nominal)
     pure, surrogate = surrogates.model_or_pce(model, inputs, max_evaluations, key)
 
     def statistic(fractions: Array, key: Array) -> dict[str, Array]:

@@ -1,6 +1,9 @@
-"""`Inputs` as a NumPyro distribution. Importing this module imports NumPyro."""
+"""`Inputs` as a NumPyro distribution. Importing this module imports NumPyro.
 
-from typing import Any, Protocol
+`Inputs` imports this module on demand, so its type is not named here.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +11,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
-from jaxuq._inputs.joint import Joint
 from jaxuq._numerics.special import log_normal_pdf
-
-
-class _WithDensity(Joint, Protocol):
-    """A joint distribution that also gives its density and its moments, as `Inputs` does."""
-
-    @property
-    def mean(self) -> Array: ...
-    @property
-    def std(self) -> Array: ...
-
-    def logpdf(self, x: Array) -> Array:
-        """The joint log density of each point."""
 
 
 class _HasInputs:
     """What NumPyro needs to treat a constraint or a transform of the inputs as a pytree."""
 
-    def __init__(self, inputs: _WithDensity) -> None:
+    def __init__(self, inputs: Any) -> None:
         self.inputs = inputs
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -60,8 +50,7 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return _Support(self.inputs)
 
     def __call__(self, u: Array) -> Array:
-        embedding = np.eye(len(self.inputs.names))[self.inputs.random_indices]
-        return self.inputs.from_normal(u @ embedding)
+        return self.inputs.from_normal(u @ np.eye(len(self.inputs))[self.inputs.random_indices])
 
     def _inverse(self, x: Array) -> Array:
         return self.inputs.to_normal(x)[..., np.array(self.inputs.random_indices)]
@@ -70,7 +59,7 @@ class _FromNormal(_HasInputs, transforms.Transform):
         return log_normal_pdf(u).sum(axis=-1) - self.inputs.logpdf(x)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*shape[:-1], len(self.inputs.names))
+        return (*shape[:-1], len(self.inputs))
 
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], len(self.inputs.random_indices))
@@ -84,9 +73,9 @@ class InputsDistribution(Distribution):
 
     pytree_data_fields = ("inputs",)
 
-    def __init__(self, inputs: _WithDensity) -> None:
+    def __init__(self, inputs: Any) -> None:
         self.inputs = inputs
-        super().__init__(event_shape=(len(inputs.names),))
+        super().__init__(event_shape=(len(inputs),))
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> _Support:

@@ -64,12 +64,9 @@ class Inputs(Printable):
             checks.instance(name, "marginals", str, "keyed by names")
         self.names = tuple(map(str, marginals))
         self.marginals = tuple(as_marginal(m, f"Input {n!r}") for n, m in marginals.items())
-        if copula is not None:
-            checks.instance(
-                copula, "copula", Copula, "a copula such as `uq.GaussianCopula(matrix)`"
-            )
-            copula = copula._aligned(self.names, self.random_indices)
-        self.copula = copula
+        example = "a copula such as `uq.GaussianCopula(matrix)`"
+        checks.instance(copula, "copula", (Copula, type(None)), example)
+        self.copula = None if copula is None else copula._aligned(self.names, self.random_indices)
 
     @staticmethod
     def fit(

@@ -56,11 +56,8 @@ def _gamma_fraction(a: Array, x: Array) -> Array:
 
     def terms(n: Array) -> tuple[Array, Array, Array]:
         m = n // 2
-        return (
-            jnp.where(lower, 1.0, a - n),
-            jnp.where(lower, jnp.where(n % 2 == 1, -(a + m), m) * x, n),
-            jnp.where(lower, a + n, x + 1 - a + 2 * n),
-        )
+        rest = jnp.where(lower, jnp.where(n % 2 == 1, -(a + m), m) * x, n)
+        return jnp.where(lower, 1.0, a - n), rest, jnp.where(lower, a + n, x + 1 - a + 2 * n)
 
     return _continued_fraction(jnp.where(lower, a, x + 1 - a), terms)
 

@@ -1,6 +1,7 @@
 """Elementwise roots of increasing functions, differentiated implicitly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,15 +45,13 @@ def increasing_root(
         done |= close | ~(jnp.abs(move) > 2 * eps * jnp.abs(t))
         return n + 1, t + move, low, high, jnp.abs(move), done
 
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MAX_STEPS) & ~jnp.all(state[-1])
+
     def solve(_: object, t: Array) -> Array:
         far = jnp.full_like(t, jnp.inf)
-        count, done = jnp.zeros((), t.dtype), jnp.zeros(t.shape, bool)
-        start: tuple[Array, ...] = count, t, -far, far, far, done
-        _, t, *_, done = jax.lax.while_loop(
-            lambda state: (state[0] < _MAX_STEPS) & ~jnp.all(state[-1]), step, start
-        )
+        start: Any = jnp.zeros((), t.dtype), t, -far, far, far, jnp.zeros(t.shape, bool)
+        _, t, *_, done = jax.lax.while_loop(unfinished, step, start)
         return jnp.where(done, t, jnp.nan)
 
-    return jax.lax.custom_root(
-        function, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y))
-    )
+    return jax.lax.custom_root(function, guess, solve, lambda jvp, y: y / jvp(jnp.ones_like(y)))

@@ -38,11 +38,8 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 def log1mexp(x: Array) -> Array:
     """The function log(1 − exp(x)) for x ≤ 0, without cancellation (Mächler 2012)."""
     near = x > LOG_HALF
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
-    )
+    by_expm1 = jnp.log(-jnp.expm1(jnp.where(near, x, -1.0)))
+    return jnp.where(near, by_expm1, jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
 
 
 def both_tails(log_tail: Array, is_lower: Array) -> tuple[Array, Array]:

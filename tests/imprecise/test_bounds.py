@@ -119,7 +119,7 @@ def test_a_users_method_gives_the_bounds_or_is_refused():
     found = uq.bound_failure_probability(margin, PARAMETRIC, MeanValue())
     close(found.beta, BETA, 1e-9)
     assert found.converged
-    with pytest.raises(uq.GradientError, match="deriv"):
+    with pytest.raises(uq.JaxUQError, match="deriv"):
         uq.bound_failure_probability(margin, PARAMETRIC, Counting())
 
 
@@ -132,7 +132,7 @@ def test_mistakes():
         (lambda: uq.bound_sobol_indices(margin, FREE), "'R' is a free p-box"),
         (lambda: uq.bound_moments(uq.BlackBox(margin), FREE), "max_evaluations"),
         (lambda: uq.bound_moments(margin, uq.Inputs([1.0])), "ImpreciseInputs"),
-        (lambda: uq.bound_failure_probability(fails, FREE, max_evaluations=20), "True"),
+        (lambda: uq.bound_failure_probability(fails, FREE, max_evaluations=20), "true or false"),
     ):
         with pytest.raises(uq.JaxUQError, match=words):
             call()

@@ -145,7 +145,10 @@ def test_mistakes():
         (lambda: uq.ClaytonCopula.from_kendall(-0.3), "rotation"),
         (lambda: uq.ClaytonCopula(1, rotation=45), "0, 90"),
         (lambda: normal_inputs(pair, 3), "BlockCopula"),
-        (lambda: uq.Inputs(marginals, copula=uq.BlockCopula({("a", "c"): pair})), "'c' is a constant"),
+        (
+            lambda: uq.Inputs(marginals, copula=uq.BlockCopula({("a", "c"): pair})),
+            "'c' is a constant",
+        ),
         (lambda: uq.Inputs(marginals, copula=uq.BlockCopula({("a", "a"): pair})), "twice"),
         (lambda: uq.VineCopula({(0, 1): pair, (1, 2): pair, (0, 2): pair}), "not a vine"),
         (lambda: uq.VineCopula({(0, 1): pair, (0, 2, 1): pair}), "not a vine"),
@@ -178,7 +181,9 @@ def test_a_copula_serves_every_question():
         marginals(0.0).sample(1000, method="lhs", key=0),
         np.asarray(marginals(0.0).sample(2**16, method="sobol", key=1)),
     )
-    close(uq.PCE.fit(x, x[:, 0] + x[:, 2], marginals(0.0)).std, (many[:, 0] + many[:, 2]).std(), 3e-3)
+    close(
+        uq.PCE.fit(x, x[:, 0] + x[:, 2], marginals(0.0)).std, (many[:, 0] + many[:, 2]).std(), 3e-3
+    )
 
     best = uq.rbdo(jnp.sum, lambda d, x: x[0] + x[2], lambda d: marginals(d[0]), [(1, 5)], beta=2.0)
     close(best.design, [-np.quantile(many[:, 0] + many[:, 2], special.ndtr(-2)) / 2], 0.02)

@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from scipy import spatial, stats
 
-import itertools
-
 import jaxuq as uq
 from jaxuq._inputs import designs, latin
 from tests.helpers import close
@@ -105,6 +103,7 @@ def test_an_initial_design_avoids_the_existing_points():
     best_of_many = max(spatial.distance.pdist(np.vstack([x, old])).min() for x in plain)
     assert is_latin(new) and (old == kept).all()
     assert spatial.distance.pdist(np.vstack([new, old])).min() > best_of_many
+
 
 def test_a_sequence_is_continued_only_under_its_own_key():
     with pytest.raises(ValueError, match="Pass the key"):

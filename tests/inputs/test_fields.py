@@ -94,7 +94,9 @@ def test_brownian_motion_from_samples():
     close(field(np.zeros(4)), 3 * t, 0, 0.04)
     marginal = uq.LogNormal(mean=1, cv=1)
     close(
-        uq.RandomField.fit(marginal.from_normal(paths), t, marginal=marginal, n_terms=4).eigenvalues,
+        uq.RandomField.fit(
+            marginal.from_normal(paths), t, marginal=marginal, n_terms=4
+        ).eigenvalues,
         field.eigenvalues,
         1e-6,
     )

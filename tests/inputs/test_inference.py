@@ -104,7 +104,9 @@ def test_known_families_and_parameters_are_recovered():
         "marginals": {"Truncated": uq.Normal},
     }
     inputs = uq.Inputs.fit(table, **options)
-    assert [type(marginal).__name__ for marginal in inputs.marginals] == list(table) and inputs.copula is None
+    assert [type(marginal).__name__ for marginal in inputs.marginals] == list(
+        table
+    ) and inputs.copula is None
     close(inputs["LogNormal"].log_std, np.log(table["LogNormal"]).std())
     close([inputs["Weibull"].shape, inputs["Student"].dof], [1.6, 3], 0.12)
     close(inputs["Truncated"].law.location, -4, 0, 0.25)

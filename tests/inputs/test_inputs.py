@@ -51,7 +51,11 @@ def test_from_normal_under_every_transform(inputs):
     check_transforms(inputs.from_normal, [0.3, 0.0, -1.0, 2.0])
 
     def point(theta):
-        marginals = [uq.Weibull(mean=theta[0], cv=theta[1]), uq.Gumbel(mean=1, std=theta[2]), theta[3]]
+        marginals = [
+            uq.Weibull(mean=theta[0], cv=theta[1]),
+            uq.Gumbel(mean=1, std=theta[2]),
+            theta[3],
+        ]
         copula = uq.GaussianCopula([[1, theta[4]], [theta[4], 1]])
         return uq.Inputs(marginals, copula=copula).from_normal(jnp.array([1.0, -2.0, 0.0]))
 
@@ -108,7 +112,9 @@ def test_nataf_against_sampling_and_differences():
 
     def entry(theta):
         marginals = [uq.LogNormal(mean=1, cv=theta[0]), uq.Normal(0, 1)]
-        return uq.GaussianCopula.from_pearson([[1, theta[1]], [theta[1], 1]], marginals).matrix[0, 1]
+        return uq.GaussianCopula.from_pearson([[1, theta[1]], [theta[1], 1]], marginals).matrix[
+            0, 1
+        ]
 
     check_gradient(entry, [0.5, 0.4])
 

@@ -49,7 +49,15 @@ def convert(peer):
 
 @jax.jit
 def profile(marginal, x, p):
-    return marginal.logpdf(x), marginal.pdf(x), marginal.cdf(x), marginal.sf(x), marginal.quantile(p), marginal.mean, marginal.std
+    return (
+        marginal.logpdf(x),
+        marginal.pdf(x),
+        marginal.cdf(x),
+        marginal.sf(x),
+        marginal.quantile(p),
+        marginal.mean,
+        marginal.std,
+    )
 
 
 def check_against(peer, marginal):
@@ -120,7 +128,9 @@ def test_differentiable_in_every_parameter(name):
     def outputs(values):
         changed = dict(zip(finite, values, strict=True))
         marginal = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return jnp.concatenate([marginal.from_normal(jnp.array([-2.0, 0.0, 9.0])), marginal.to_normal(x)])
+        return jnp.concatenate(
+            [marginal.from_normal(jnp.array([-2.0, 0.0, 9.0])), marginal.to_normal(x)]
+        )
 
     values = np.array(leaves)[finite]
     expected = finite_differences(jax.jit(outputs), values, 1e-5)
@@ -194,6 +204,7 @@ def test_a_truncated_scipy_distribution_can_be_truncated_again():
     marginal = uq.Truncated(stats.halfnorm(1, 2), high=5)
     close(marginal.support, [1, 5])
     close(marginal.cdf(P + 2), stats.truncnorm(0, 2, 1, 2).cdf(P + 2))
+
 
 def test_a_distant_bound_leaves_the_gradient_alone():
     close(

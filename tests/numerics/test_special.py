@@ -1,6 +1,7 @@
 import jax
 import mpmath as mp
 import numpy as np
+import pytest
 from scipy import special
 
 from jaxuq._numerics import elementary

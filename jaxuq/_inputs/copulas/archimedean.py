@@ -15,7 +15,7 @@ from jaxuq._core.errors import InvalidValueError
 from jaxuq._inputs.copulas import pairs
 from jaxuq._inputs.copulas.base import MAX_SCORE
 from jaxuq._inputs.copulas.blocks import SingleBlock
-from jaxuq._inputs.marginals.family import to_numpy_if_known
+from jaxuq._inputs.marginals.family import on_host
 from jaxuq._numerics.roots import increasing_root
 
 SIGNS = {0: (1.0, 1.0), 90: (-1.0, 1.0), 180: (-1.0, -1.0), 270: (1.0, -1.0)}
@@ -51,17 +51,15 @@ class Archimedean(SingleBlock):
     @property
     def kendall(self) -> Array:
         """Kendall's rank correlation τ of the two inputs."""
-        return jnp.asarray(self._tau(self.theta) * np.prod(SIGNS[self.rotation]))
+        return jnp.asarray(self._tau() * np.prod(SIGNS[self.rotation]))
 
-    @staticmethod
     @abc.abstractmethod
-    def _checked(theta: AnyArray) -> AnyArray:
+    def _checked(self, theta: AnyArray) -> AnyArray:
         """Return `theta`, after checking that it is in the family's range."""
 
-    @staticmethod
     @abc.abstractmethod
-    def _tau(theta: AnyArray) -> AnyArray:
-        """Kendall's τ of the unrotated copula with this parameter."""
+    def _tau(self) -> AnyArray:
+        """Kendall's τ of the unrotated copula."""
 
     @staticmethod
     @abc.abstractmethod
@@ -117,13 +115,11 @@ class ClaytonCopula(Archimedean):
 
     _family = "clayton"
 
-    @staticmethod
-    def _checked(theta: AnyArray) -> AnyArray:
+    def _checked(self, theta: AnyArray) -> AnyArray:
         return checks.positive(theta, "theta")
 
-    @staticmethod
-    def _tau(theta: AnyArray) -> AnyArray:
-        return theta / (theta + 2)
+    def _tau(self) -> AnyArray:
+        return self.theta / (self.theta + 2)
 
     @staticmethod
     def _theta(tau: AnyArray) -> AnyArray:
@@ -140,17 +136,26 @@ class GumbelCopula(Archimedean):
 
     _family = "gumbel"
 
-    @staticmethod
-    def _checked(theta: AnyArray) -> AnyArray:
+    def _checked(self, theta: AnyArray) -> AnyArray:
         return checks.require(theta, theta >= 1, "`theta` must be at least 1; got {}.")
 
-    @staticmethod
-    def _tau(theta: AnyArray) -> AnyArray:
-        return 1 - 1 / theta
+    def _tau(self) -> AnyArray:
+        return 1 - 1 / self.theta
 
     @staticmethod
     def _theta(tau: AnyArray) -> AnyArray:
         return 1 / (1 - tau)
+
+
+def _frank_tau(theta: AnyArray) -> AnyArray:
+    """Kendall's τ of Frank's copula: 4/θ² times the integral of t/(eᵗ − 1) − 1 + t/2 from 0 to θ.
+    It is computed by Gauss-Legendre quadrature, with a series near t = 0."""
+    xp, share = namespace(theta), (_NODES + 1) / 2
+    t = theta * share
+    small = xp.abs(t) < 1e-2
+    safe = xp.where(small, 1.0, t)
+    ratio = xp.where(small, t / 12 - t**3 / 720, 0.5 / xp.tanh(safe / 2) - 1 / safe)
+    return 2 * (_WEIGHTS * share * ratio).sum()
 
 
 class FrankCopula(Archimedean):
@@ -164,25 +169,16 @@ class FrankCopula(Archimedean):
 
     _family = "frank"
 
-    @staticmethod
-    def _checked(theta: AnyArray) -> AnyArray:
+    def _checked(self, theta: AnyArray) -> AnyArray:
         return checks.require(theta, abs(theta) < 500, "`theta` must lie within ±500; got {}.")
 
-    @staticmethod
-    def _tau(theta: AnyArray) -> AnyArray:
-        """Kendall's τ is 4/θ² times the integral of t/(eᵗ − 1) − 1 + t/2 from 0 to θ. It is
-        computed by Gauss-Legendre quadrature, with a series near t = 0."""
-        xp, share = namespace(theta), (_NODES + 1) / 2
-        t = theta * share
-        small = xp.abs(t) < 1e-2
-        safe = xp.where(small, 1.0, t)
-        ratio = xp.where(small, t / 12 - t**3 / 720, 0.5 / xp.tanh(safe / 2) - 1 / safe)
-        return 2 * (_WEIGHTS * share * ratio).sum()
+    def _tau(self) -> AnyArray:
+        return _frank_tau(self.theta)
 
     @staticmethod
     def _theta(tau: AnyArray) -> AnyArray:
         guess = jnp.zeros_like(jnp.asarray(tau))
-        return to_numpy_if_known(increasing_root(lambda t: FrankCopula._tau(t) - tau, guess, 10.0))
+        return on_host(increasing_root(lambda t: _frank_tau(t) - tau, guess, 10.0))
 
 
 ARCHIMEDEAN: dict[str, Any] = {c._family: c for c in (ClaytonCopula, GumbelCopula, FrankCopula)}

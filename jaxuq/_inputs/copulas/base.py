@@ -128,9 +128,8 @@ class Copula(Printable):
         def step(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
             now, weight, stuck = state
             p = uniform(subkey(key, k), rows, columns)
-            noise = (
-                cholesky @ ndtri(p[2:]) * jnp.asarray(_WIDTHS)[(p[0] * len(_WIDTHS)).astype(int)]
-            )
+            width = jnp.asarray(_WIDTHS)[(p[0] * len(_WIDTHS)).astype(int)]
+            noise = cholesky @ ndtri(p[2:]) * width
             trial = centre + noise - conditional_mean(matrix, keep, noise)
             trial = jnp.where(keep | (k == 0), z, trial)
             accept = jnp.log(p[1]) < (proposed := log_weight(trial)) - weight

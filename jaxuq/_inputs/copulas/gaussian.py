@@ -1,4 +1,4 @@
-"""The Gaussian copula, and the checks and printing of a correlation matrix."""
+"""The Gaussian copula, and what it shares with the Student copula."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,8 @@ from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import assemble
 from jaxuq._inputs.copulas import nataf
-from jaxuq._inputs.copulas.base import Copula, conditional_mean
+from jaxuq._inputs.copulas.base import conditional_mean
+from jaxuq._inputs.copulas.blocks import SingleBlock
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.convert import as_marginal
 
@@ -46,7 +47,30 @@ def correlation_matrix(matrix: ArrayLike) -> AnyArray:
     return xp.where(identity, 1.0, (matrix + matrix.T) / 2)
 
 
-class GaussianCopula(Copula):
+class Elliptical(SingleBlock):
+    """A copula with a correlation matrix, whose labels may name the inputs that it joins."""
+
+    matrix: AnyArray
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = positive_definite(correlation_matrix(matrix))
+        self._names = matrix_labels(matrix)
+
+    @property
+    def _size(self) -> int:
+        return len(self.matrix)
+
+    def _summary(self) -> Summary:
+        names = self._names or [str(i + 1) for i in range(self._size)]
+        pairs = zip(*np.nonzero(np.triu(np.asarray(self.matrix), 1)), strict=True)
+        rows = [(names[i], names[j], self.matrix[i, j]) for i, j in pairs]
+        facts = {"dof": self.dof} if hasattr(self, "dof") else {}
+        title = f"{type(self).__name__} of {self._size} variables"
+        return Summary(title, facts, ("variable", "with", "correlation"), rows)
+
+
+class GaussianCopula(Elliptical):
     """The Gaussian copula, given by the correlation matrix of the inputs' normal scores.
 
     The matrix covers all the inputs in order, or all but the constants. A pandas data frame is
@@ -58,13 +82,6 @@ class GaussianCopula(Copula):
         >>> print(f"{copula.matrix[0, 1]:.6f}")
         0.996389
     """
-
-    matrix: AnyArray
-    _names: tuple[str, ...] | None = eqx.field(static=True)
-
-    def __init__(self, matrix: ArrayLike) -> None:
-        self.matrix = positive_definite(correlation_matrix(matrix))
-        self._names = matrix_labels(matrix)
 
     @classmethod
     def _converted(cls, matrix: AnyArray, names: Any) -> Self:
@@ -125,10 +142,6 @@ class GaussianCopula(Copula):
         log_determinant = jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))).sum()
         return 0.5 * ((z - u) * (z + u)).sum(axis=0) - log_determinant
 
-    @property
-    def _size(self) -> int:
-        return len(self.matrix)
-
     def _redraw(self, z: Array, keep: Array, fresh: Array, key: Array) -> tuple[Array, Array]:
         other = self._correlate(fresh)
         moved = other + conditional_mean(self.matrix, keep, z - other)
@@ -158,18 +171,6 @@ class GaussianCopula(Copula):
 
     def _label(self) -> str:
         return "GaussianCopula" + (f"({self.matrix[0, 1]:.3g})" if self._size == 2 else "")
-
-    def _summary(self) -> Summary:
-        return correlation_table("GaussianCopula", self.matrix, self._names, {})
-
-
-def correlation_table(family: str, matrix: AnyArray, names: Any, facts: dict[str, Any]) -> Summary:
-    """The printed summary of a copula, with a row for each correlation that is not zero."""
-    names = names or [str(i + 1) for i in range(len(matrix))]
-    pairs = zip(*np.nonzero(np.triu(np.asarray(matrix), 1)), strict=True)
-    rows = [(names[i], names[j], matrix[i, j]) for i, j in pairs]
-    title = f"{family} of {len(names)} variables"
-    return Summary(title, facts, ("variable", "with", "correlation"), rows)
 
 
 def matrix_labels(matrix: ArrayLike) -> tuple[str, ...] | None:

@@ -84,11 +84,10 @@ def copula_correlation(
         return solution[0]
     matrix, lowest, highest = map(np.asarray, solution)
     for i, j in np.argwhere(np.isnan(matrix))[:1]:
-        reason = (
-            f"they can only reach correlations between {lowest[i, j]:.6g} and {highest[i, j]:.6g}"
-            if highest[i, j] > 0
-            else "one of them is a constant or has no finite variance"
-        )
+        low, high = lowest[i, j], highest[i, j]
+        reason = f"they can only reach correlations between {low:.6g} and {high:.6g}"
+        if not high > 0:
+            reason = "one of them is a constant or has no finite variance"
         raise InvalidValueError(
             f"Marginals {names[i]!r} and {names[j]!r} cannot have the Pearson correlation "
             f"{pearson[i, j]:.6g}: {reason}."

@@ -124,11 +124,11 @@ def _clayton_inverse(p: Array, w: Array, b: Array) -> Array:
     return _score(_log_softplus(odds - p[0] * log_ndtr(b)) - jnp.log(p[0]))
 
 
-CLAYTON = Pair(
-    _clayton_density,
-    lambda p, a, b: _score(jnp.log1p(1 / p[0]) + _log_softplus(_clayton_odds(p[0], a, b))),
-    _clayton_inverse,
-)
+def _clayton_h(p: Array, a: Array, b: Array) -> Array:
+    return _score(jnp.log1p(1 / p[0]) + _log_softplus(_clayton_odds(p[0], a, b)))
+
+
+CLAYTON = Pair(_clayton_density, _clayton_h, _clayton_inverse)
 
 
 # With x = −log u, y = −log v and A = (x^θ + y^θ)^(1/θ), these use s = log(A/y).
@@ -145,9 +145,8 @@ def _gumbel_h(p: Array, a: Array, b: Array) -> Array:
 def _gumbel_inverse(p: Array, w: Array, b: Array) -> Array:
     theta, level, log_y = p[0], log_log_ndtr(w), log_log_ndtr(b)
     above = jnp.minimum(level - jnp.log(jnp.exp(log_y) + (theta - 1)), _log_softplus(level - log_y))
-    log_s = increasing_root(
-        lambda t: _gumbel_level(theta, t, log_y) - level, jax.lax.stop_gradient(above)
-    )
+    guess = jax.lax.stop_gradient(above)
+    log_s = increasing_root(lambda t: _gumbel_level(theta, t, log_y) - level, guess)
     return _score(log_y + _log_expm1_exp(log_s + jnp.log(theta)) / theta)
 
 
@@ -200,10 +199,5 @@ def _mirrored(function: Function) -> Function:
 
 FRANK = Pair(*map(_mirrored, (_frank_density, _frank_h, _frank_inverse)))
 
-FAMILIES = {
-    "gaussian": GAUSSIAN,
-    "student": STUDENT,
-    "clayton": CLAYTON,
-    "gumbel": GUMBEL,
-    "frank": FRANK,
-}
+FAMILIES = {"gaussian": GAUSSIAN, "student": STUDENT}
+FAMILIES |= {"clayton": CLAYTON, "gumbel": GUMBEL, "frank": FRANK}

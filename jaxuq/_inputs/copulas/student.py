@@ -1,6 +1,5 @@
 """The Student copula, also called the t copula."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,12 +7,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike
-from jaxuq._core.display import Summary
 from jaxuq._core.keys import uniform
 from jaxuq._core.module import assemble
-from jaxuq._inputs.copulas import gaussian
 from jaxuq._inputs.copulas.base import conditional_mean, solve_kept
-from jaxuq._inputs.copulas.blocks import SingleBlock
+from jaxuq._inputs.copulas.gaussian import Elliptical
 from jaxuq._inputs.copulas.pairs import student, student_log_density
 from jaxuq._inputs.marginals.positive import Gamma
 
@@ -22,7 +19,7 @@ _MAX_SCORE = 25.0
 freedom overflows."""
 
 
-class StudentCopula(SingleBlock):
+class StudentCopula(Elliptical):
     """The Student (t) copula. Unlike the Gaussian copula it has tail dependence, which is the
     stronger the lower `dof` is. Even uncorrelated inputs then depend on each other.
 
@@ -37,19 +34,12 @@ class StudentCopula(SingleBlock):
         2.59
     """
 
-    matrix: AnyArray
     dof: AnyArray
-    _names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, matrix: ArrayLike, *, dof: ArrayLike) -> None:
-        self.matrix = gaussian.positive_definite(gaussian.correlation_matrix(matrix))
+        super().__init__(matrix)
         dof = checks.scalar(dof, "dof")
         self.dof = checks.require(dof, dof >= 1, "`dof` must be at least 1; got {}.")
-        self._names = gaussian.matrix_labels(matrix)
-
-    @property
-    def _size(self) -> int:
-        return len(self.matrix)
 
     @property
     def _dofs(self) -> Array:
@@ -90,7 +80,3 @@ class StudentCopula(SingleBlock):
     def _label(self) -> str:
         correlation = f"{self.matrix[0, 1]:.3g}, " if self._size == 2 else ""
         return f"StudentCopula({correlation}dof={float(self.dof):.3g})"
-
-    def _summary(self) -> Summary:
-        facts = {"dof": self.dof}
-        return gaussian.correlation_table("StudentCopula", self.matrix, self._names, facts)

@@ -315,7 +315,6 @@ class RandomField(Printable):
 
 
 def _read_marginal(marginal: Marginal | None) -> Marginal | None:
-    if marginal is not None:
-        example = "a distribution such as `uq.LogNormal(mean=1, cv=0.2)`"
-        checks.instance(marginal, "marginal", Marginal, example)
+    example = "a distribution such as `uq.LogNormal(mean=1, cv=0.2)`"
+    checks.instance(marginal, "marginal", (Marginal, type(None)), example)
     return marginal

@@ -171,11 +171,9 @@ class Marginal(Printable):
 
     def _label(self) -> str:
         """The family and its parameters on one line."""
-        shown = (
-            f"{name}={value._label() if isinstance(value, Marginal) else cell(value)}"
-            for name, value in self._parameters().items()
-            if value is not None
-        )
+        given = {name: value for name, value in self._parameters().items() if value is not None}
+        texts = (v._label() if isinstance(v, Marginal) else cell(v) for v in given.values())
+        shown = map("{}={}".format, given, texts)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _summary(self) -> Summary:

@@ -32,6 +32,11 @@ class Distribution(Protocol):
     def _log_tails(self, x: Array) -> tuple[Array, Array]: ...
 
 
+def _log(x: Array) -> Array:
+    """The logarithm. Where x ≤ 0 it is minus infinity, with a derivative of 0 instead of NaN."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
@@ -48,19 +53,15 @@ class _SupportMap:
     def _pick(self, both: Array, above: Array, below: Array, free: Array) -> Array:
         """Choose by the kind of support: bounded on both sides, only below, only above, or not at
         all."""
-        return jnp.where(
-            self.has_low,
-            jnp.where(self.has_high, both, above),
-            jnp.where(self.has_high, below, free),
-        )
+        with_low = jnp.where(self.has_high, both, above)
+        return jnp.where(self.has_low, with_low, jnp.where(self.has_high, below, free))
 
     def to_support(self, t: Array) -> Array:
         limit = 0.99 * np.log(jnp.finfo(t.dtype).max)
         t = jnp.clip(t, -limit, limit)
         width = self.high - self.low
-        both = jnp.where(
-            t < 0, self.low + width * jax.nn.sigmoid(t), self.high - width * jax.nn.sigmoid(-t)
-        )
+        up, down = width * jax.nn.sigmoid(t), width * jax.nn.sigmoid(-t)
+        both = jnp.where(t < 0, self.low + up, self.high - down)
         return self._pick(both, self.low + jnp.exp(t), self.high - jnp.exp(-t), jnp.sinh(t))
 
     def to_line(self, x: Array) -> Array:
@@ -69,15 +70,17 @@ class _SupportMap:
         return self._pick(up - down, up, -down, jnp.arcsinh(x))
 
 
+def _inside(marginal: Distribution, x: Array, outside: Array) -> Array:
+    """Replace the points that are `outside` by an interior point, where the CDF is safe to use."""
+    return jnp.where(outside, _SupportMap(marginal).to_support(jnp.zeros(())), x)
+
+
 def log_density(marginal: Distribution, x: Array) -> Array:
     """The logarithm of the CDF's derivative, by automatic differentiation."""
     low, high = marginal.support
     outside = (x < low) | (x > high)
-    density = _slope(
-        marginal.cdf, jnp.where(outside, _SupportMap(marginal).to_support(jnp.zeros(())), x)
-    )
-    zero = outside | (density <= 0)
-    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, density)))
+    density = _slope(marginal.cdf, _inside(marginal, x, outside))
+    return _log(jnp.where(outside, 0.0, density))
 
 
 def _integrated_tail(marginal: Distribution, x: Array, direction: Array) -> Array:
@@ -87,10 +90,7 @@ def _integrated_tail(marginal: Distribution, x: Array, direction: Array) -> Arra
 
     def log_pdf(t: Array) -> Array:
         point, stretch = jax.jvp(line.to_support, (t,), (jnp.ones_like(t),))
-        flat = stretch <= 0
-        return marginal.logpdf(point) + jnp.where(
-            flat, -jnp.inf, jnp.log(jnp.where(flat, 1, stretch))
-        )
+        return marginal.logpdf(point) + _log(stretch)
 
     t = line.to_line(x)
     rate = jax.lax.stop_gradient(jnp.abs(_slope(log_pdf, t)))
@@ -106,11 +106,11 @@ def log_tails(
     integrated instead. `sf` is the survival function, if the user wrote one."""
     low, high = marginal.support
     outside = (x <= low) | (x >= high)
-    inner = jnp.where(outside, _SupportMap(marginal).to_support(jnp.zeros(())), x)
+    inner = _inside(marginal, x, outside)
     p = marginal.cdf(inner)
     lower = p < 0.5
     tail = jnp.where(lower, p, 1 - p if sf is None else sf(inner))
-    direct = jnp.where(tail <= 0, -jnp.inf, jnp.log(jnp.where(tail <= 0, 1.0, tail)))
+    direct = _log(tail)
     eps = float(jnp.finfo(direct.dtype).eps)
     far = (tail < eps ** (1 / 3)) & ~outside & (lower | (sf is None))
 
@@ -134,13 +134,9 @@ def invert(marginal: Distribution, log_p: Array, log_q: Array) -> Array:
     NaN if the distribution does not resolve them."""
     line = _SupportMap(marginal)
     levels = jnp.array([0.25, 0.5, 0.75])
-    first, median, third = jax.lax.stop_gradient(
-        _bisect(lambda t: marginal.cdf(line.to_support(t)) - levels, levels)
-    )
-    scale = (third - first) / _NORMAL_IQR
-    score = jax.lax.stop_gradient(normal_score(log_p, log_q)).clip(
-        -_FARTHEST_GUESS, _FARTHEST_GUESS
-    )
+    quartiles = _bisect(lambda t: marginal.cdf(line.to_support(t)) - levels, levels)
+    (first, median, third), score = jax.lax.stop_gradient((quartiles, normal_score(log_p, log_q)))
+    scale, score = (third - first) / _NORMAL_IQR, jnp.clip(score, -_FARTHEST_GUESS, _FARTHEST_GUESS)
 
     def mismatch(x: Array) -> Array:
         return tail_mismatch(marginal._log_tails(x), log_p, log_q)

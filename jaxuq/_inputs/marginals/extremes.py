@@ -11,17 +11,11 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, namespace
 from jaxuq._inputs.marginals.base import compiled
-from jaxuq._inputs.marginals.family import mean_and_std, to_numpy_if_known
+from jaxuq._inputs.marginals.family import mean_and_std, on_host
 from jaxuq._inputs.marginals.symmetric import LocationScale
+from jaxuq._numerics import special
 from jaxuq._numerics.elementary import log
-from jaxuq._numerics.special import (
-    EULER,
-    expm1_ratio,
-    log1mexp,
-    log1p_ratio,
-    log_gamma_remainder,
-    log_log_ndtr,
-)
+from jaxuq._numerics.special import EULER
 
 _FAR_TAIL = 40
 """Beyond this z, the Gumbel survival function 1 − exp(−exp(−z)) equals exp(−z) to rounding."""
@@ -36,7 +30,7 @@ def gumbel_tails(z: Array) -> tuple[Array, Array]:
     """The log CDF and log survival function of the standard Gumbel distribution of maxima."""
     z = jnp.maximum(z, -_overflow(z))
     far = z > _FAR_TAIL
-    return -jnp.exp(-z), jnp.where(far, -z, log1mexp(-jnp.exp(-jnp.where(far, 0.0, z))))
+    return -jnp.exp(-z), jnp.where(far, -z, special.log1mexp(-jnp.exp(-jnp.where(far, 0.0, z))))
 
 
 def gumbel_inverse(log_p: Array, log_q: Array) -> Array:
@@ -50,11 +44,11 @@ def gev_moments(shape: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of the standard GEV distribution, smooth through shape 0."""
     has_mean, has_std = shape < 1, shape < 0.5
     xi = jnp.where(has_mean, shape, 0.0)
-    single, double = log_gamma_remainder(jnp.stack([xi, jnp.where(has_std, 2 * xi, xi)]))
+    single, double = special.log_gamma_remainder(jnp.stack([xi, jnp.where(has_std, 2 * xi, xi)]))
     slope = EULER + xi * single  # log Γ(1 − ξ)/ξ
     excess = 4 * double - 2 * single
-    std = jnp.exp(xi * slope) * jnp.sqrt(excess * expm1_ratio(excess * xi**2))
-    mean = slope * expm1_ratio(xi * slope)
+    std = jnp.exp(xi * slope) * jnp.sqrt(excess * special.expm1_ratio(excess * xi**2))
+    mean = slope * special.expm1_ratio(xi * slope)
     return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_std, std, jnp.inf)
 
 
@@ -94,7 +88,7 @@ class Gumbel(LocationScale):
         """The value that has the normal score `u`. For maxima it is location − scale × log(−log
         Φ(u))."""
         inner = jnp.where(jnp.isinf(u), 0.0, u)
-        x = self.location - self._sign * self.scale * log_log_ndtr(self._sign * inner)
+        x = self.location - self._sign * self.scale * special.log_log_ndtr(self._sign * inner)
         return jnp.where(jnp.isinf(u), u, x)
 
     def _log_density(self, x: Array) -> Array:
@@ -142,7 +136,7 @@ class GEV(LocationScale):
         message = "A GEV distribution has no `std` with shape={}: use `GEV.from_parameters`."
         self.shape = checks.require(shape, shape < 0.5, message)
         mean, std = mean_and_std("GEV", mean, std, cv)
-        unit_mean, unit_std = map(to_numpy_if_known, gev_moments(self.shape))
+        unit_mean, unit_std = map(on_host, gev_moments(self.shape))
         self.scale = std / unit_std
         self.location = mean - self.scale * unit_mean
 
@@ -163,7 +157,7 @@ class GEV(LocationScale):
         """The standard Gumbel variable with the same CDF value as x, log(1 + ξz)/ξ."""
         z = self._z(x)
         # Rounding must not carry a point at the bound past it.
-        return z * log1p_ratio(jnp.maximum(self.shape * z, jnp.finfo(z.dtype).epsneg - 1))
+        return z * special.log1p_ratio(jnp.maximum(self.shape * z, jnp.finfo(z.dtype).epsneg - 1))
 
     def _log_density(self, x: Array) -> Array:
         w = self._gumbel_variate(x)
@@ -174,7 +168,7 @@ class GEV(LocationScale):
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         w = gumbel_inverse(log_p, log_q)
-        return self.location + self.scale * w * expm1_ratio(self.shape * w)
+        return self.location + self.scale * w * special.expm1_ratio(self.shape * w)
 
     def _mean_and_std(self) -> tuple[Array, Array]:
         mean, std = gev_moments(self.shape)

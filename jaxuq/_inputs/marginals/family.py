@@ -49,10 +49,8 @@ class Family(Marginal):
         low, high = self.support
         below, above = x <= low, x >= high
         log_p, log_q = self._interior_tails(jnp.where(below | above, self._interior(), x))
-        return (
-            jnp.where(below, -jnp.inf, jnp.where(above, 0.0, log_p)),
-            jnp.where(above, -jnp.inf, jnp.where(below, 0.0, log_q)),
-        )
+        log_p = jnp.where(below, -jnp.inf, jnp.where(above, 0.0, log_p))
+        return log_p, jnp.where(above, -jnp.inf, jnp.where(below, 0.0, log_q))
 
 
 class TransformedNormal(Family):
@@ -90,26 +88,23 @@ def interval(low: ArrayLike, high: ArrayLike) -> tuple[AnyArray, AnyArray]:
     return low, checks.require(high, high > low, "`high` must exceed `low`; got high={}.")
 
 
-def to_numpy_if_known(value: AnyArray) -> AnyArray:
+def on_host(value: AnyArray) -> AnyArray:
     """Convert a parameter that a compiled function returned to NumPy, unless it is traced."""
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 def solve_tails(
-    tails: Any, log_density: Any, shapes: Any, log_p: Array, log_q: Array, guess: Array, scale: Any
+    tails: Any, log_density: Any, shapes: Any, log_p: Array, log_q: Array, guess: Any, scale: Any
 ) -> Array:
     """The t where `tails(t, *shapes)` equals `(log_p, log_q)`, by Newton's method from `guess`.
     `log_density(t, *shapes)` gives the slope, and `scale` is the size of a typical step."""
+
+    def mismatch(t: Array) -> Array:
+        return tail_mismatch(tails(t, *shapes), log_p, log_q)
 
     def with_slope(t: Array) -> tuple[Array, Array]:
         both = tails(t, *shapes)
         slope = jnp.exp(log_density(t, *shapes) - jnp.where(log_p < log_q, *both))
         return tail_mismatch(both, log_p, log_q), slope
 
-    guess, scale = jax.lax.stop_gradient((guess, scale))
-    return increasing_root(
-        lambda t: tail_mismatch(tails(t, *shapes), log_p, log_q),
-        guess,
-        scale,
-        with_slope=with_slope,
-    )
+    return increasing_root(mismatch, *jax.lax.stop_gradient((guess, scale)), with_slope=with_slope)

@@ -233,8 +233,7 @@ def _mixture(members: Marginal, log_weights: Array, x: Array) -> Array:
     """The unnormalised log density at `x`, `(n,)`, of the weighted mixture of the members."""
 
     def at(value: Array) -> Array:
-        return jax.nn.logsumexp(
-            jax.vmap(lambda marginal: marginal.logpdf(value))(members) + log_weights
-        )
+        log_densities = jax.vmap(lambda member: member.logpdf(value))(members)
+        return jax.nn.logsumexp(log_densities + log_weights)
 
     return jax.lax.map(at, x)

@@ -26,9 +26,8 @@ def map_marginals(function: Callable[..., Any], marginals: Sequence[Marginal], *
             part = function(marginals[members[0]], *(row[members[0]] for row in rows))
             parts.append(jax.tree.map(lambda y: jnp.asarray(y)[None], part))
         else:
-            stacked = jax.tree.map(
-                lambda *leaves: jnp.stack(leaves), *(marginals[i] for i in members)
-            )
+            group = [marginals[i] for i in members]
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *group)
             parts.append(jax.vmap(function)(stacked, *(_take(row, members) for row in rows)))
     order = np.argsort(np.concatenate(list(groups.values()))).tolist()
     return jax.tree.map(lambda *ys: _take(jnp.concatenate(ys), order), *parts)

@@ -1,7 +1,7 @@
 """Distributions that are bounded below, by `low`, which is 0 by default."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jaxuq._inputs.marginals.family import (
     Family,
     TransformedNormal,
     mean_and_std,
+    on_host,
     solve_tails,
-    to_numpy_if_known,
 )
 from jaxuq._numerics.elementary import ndtri
 from jaxuq._numerics.incomplete import log_gamma_density, log_gamma_tails
@@ -129,23 +129,29 @@ def _scale_or_rate(scale: ArrayLike, rate: ArrayLike) -> AnyArray:
     return scale if rate is None else 1 / checks.positive(rate, "rate")
 
 
-def _low_and_scale(
-    family: str, unit: tuple[float, float], mean: Any, std: Any, cv: Any, low: Any
-) -> tuple[AnyArray, AnyArray]:
-    """The lower bound and scale of a family without a shape parameter, from its mean and either
-    `low` or its standard deviation. `unit` holds the mean and standard deviation of its standard
-    variable."""
-    if std is None and cv is None:
-        low = checks.scalar(0.0 if low is None else low, "low")
-        mean, _ = mean_and_std(family, mean, 1.0, None, low)
-        return low, (mean - low) / unit[0]
-    if low is not None:
-        raise InvalidTypeError(f"`mean` and `low` fix the `std` of a {family}: drop one of them.")
-    mean, std = mean_and_std(family, mean, std, cv)
-    return mean - unit[0] * std / unit[1], std / unit[1]
+class _WithoutShape(ScaledHalfLine):
+    """A family with no shape parameter, so that two of `mean`, `std` and `low` determine it."""
+
+    _unit: ClassVar[tuple[float, float]]  # The mean and standard deviation of Z.
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = None
+    ) -> None:
+        family, (unit_mean, unit_std) = type(self).__name__, self._unit
+        if std is None and cv is None:
+            self.low = checks.scalar(0.0 if low is None else low, "low")
+            self.scale = (mean_and_std(family, mean, 1.0, None, self.low)[0] - self.low) / unit_mean
+        elif low is None:
+            mean, std = mean_and_std(family, mean, std, cv)
+            self.low, self.scale = mean - unit_mean * std / unit_std, std / unit_std
+        else:
+            raise InvalidTypeError(f"`mean` and `low` determine a {family}: drop one of them.")
+
+    def _mean_and_std(self) -> tuple[Array, Array]:
+        return self.low + self.scale * self._unit[0], self.scale * self._unit[1]
 
 
-class Exponential(ScaledHalfLine):
+class Exponential(_WithoutShape):
     """The exponential distribution above `low`. Give `mean` alone, for which `low` is 0, or with
     one of `low`, `std` and `cv`.
 
@@ -154,10 +160,7 @@ class Exponential(ScaledHalfLine):
         43.628149
     """
 
-    def __init__(
-        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = None
-    ) -> None:
-        self.low, self.scale = _low_and_scale("Exponential", (1.0, 1.0), mean, std, cv, low)
+    _unit = 1.0, 1.0
 
     @classmethod
     def from_parameters(
@@ -175,15 +178,8 @@ class Exponential(ScaledHalfLine):
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         return self.low - self.scale * log_q
 
-    def _mean_and_std(self) -> tuple[Array, Array]:
-        return self.low + self.scale, self.scale
 
-
-_RAYLEIGH = (math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2))
-"""The mean and standard deviation of the standard Rayleigh distribution."""
-
-
-class Rayleigh(ScaledHalfLine):
+class Rayleigh(_WithoutShape):
     """The Rayleigh distribution above `low`. Give `mean` alone, for which `low` is 0, or with one
     of `low`, `std` and `cv`.
 
@@ -192,10 +188,7 @@ class Rayleigh(ScaledHalfLine):
         0.5227
     """
 
-    def __init__(
-        self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None, low: ArrayLike = None
-    ) -> None:
-        self.low, self.scale = _low_and_scale("Rayleigh", _RAYLEIGH, mean, std, cv, low)
+    _unit = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
 
     @classmethod
     def from_parameters(cls, *, scale: ArrayLike, low: ArrayLike = 0.0) -> Self:
@@ -212,9 +205,6 @@ class Rayleigh(ScaledHalfLine):
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         return self.low + self.scale * jnp.sqrt(-2 * log_q)
-
-    def _mean_and_std(self) -> tuple[Array, Array]:
-        return self.low + self.scale * _RAYLEIGH[0], self.scale * _RAYLEIGH[1]
 
 
 def _weibull_moments(shape: Array) -> tuple[Array, Array]:
@@ -252,7 +242,7 @@ class Weibull(ScaledHalfLine):
     ) -> None:
         self.low = checks.scalar(low, "low")
         mean, std = mean_and_std("Weibull", mean, std, cv, self.low)
-        self.shape, unit_mean = map(to_numpy_if_known, _weibull_shape(std / (mean - self.low)))
+        self.shape, unit_mean = map(on_host, _weibull_shape(std / (mean - self.low)))
         self.scale = (mean - self.low) / unit_mean
 
     @classmethod

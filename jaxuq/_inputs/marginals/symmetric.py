@@ -36,7 +36,17 @@ class LocationScale(Family):
         return self.location
 
 
-class Normal(LocationScale, TransformedNormal):
+class _TwoParameters(LocationScale):
+    """A family with no parameters but its location and its scale."""
+
+    @classmethod
+    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
+        """The distribution with this location and scale. For a normal distribution these are the
+        mean and the standard deviation."""
+        return cls._located(location, scale)
+
+
+class Normal(_TwoParameters, TransformedNormal):
     """The normal (Gaussian) distribution, given by its mean and either its standard deviation or
     its coefficient of variation.
 
@@ -47,11 +57,6 @@ class Normal(LocationScale, TransformedNormal):
 
     def __init__(self, mean: ArrayLike, std: ArrayLike = None, *, cv: ArrayLike = None) -> None:
         self.location, self.scale = mean_and_std("Normal", mean, std, cv)
-
-    @classmethod
-    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The normal distribution with mean `location` and standard deviation `scale`."""
-        return cls._located(location, scale)
 
     @compiled
     def to_normal(self, x: ArrayLike) -> Array:
@@ -73,7 +78,7 @@ class Normal(LocationScale, TransformedNormal):
         return self.location, self.scale
 
 
-class Logistic(LocationScale):
+class Logistic(_TwoParameters):
     """The logistic distribution, with CDF 1/(1 + exp(−z)) at z = (x − location)/scale.
 
     Examples:
@@ -84,11 +89,6 @@ class Logistic(LocationScale):
     def __init__(self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None) -> None:
         self.location, std = mean_and_std("Logistic", mean, std, cv)
         self.scale = std * math.sqrt(3) / math.pi
-
-    @classmethod
-    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The logistic distribution with this location and scale."""
-        return cls._located(location, scale)
 
     def _log_density(self, x: Array) -> Array:
         log_p, log_q = self._interior_tails(x)
@@ -104,7 +104,7 @@ class Logistic(LocationScale):
         return self.location, self.scale * math.pi / math.sqrt(3)
 
 
-class Laplace(LocationScale):
+class Laplace(_TwoParameters):
     """The Laplace distribution, with density proportional to exp(−|x − location|/scale).
 
     Examples:
@@ -115,11 +115,6 @@ class Laplace(LocationScale):
     def __init__(self, *, mean: ArrayLike, std: ArrayLike = None, cv: ArrayLike = None) -> None:
         self.location, std = mean_and_std("Laplace", mean, std, cv)
         self.scale = std / math.sqrt(2)
-
-    @classmethod
-    def from_parameters(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
-        """The Laplace distribution with this location and scale."""
-        return cls._located(location, scale)
 
     def _log_density(self, x: Array) -> Array:
         return -jnp.abs(self._z(x)) - jnp.log(2 * self.scale)

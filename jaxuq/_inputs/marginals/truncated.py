@@ -70,16 +70,13 @@ class Truncated(Family):
         """The part of the parent's support that lies between the bounds."""
         low, high = self.law.support
         xp = namespace(self, low, high)
-        return (
-            low if self.low is None else xp.where(self.low > low, self.low, low),
-            high if self.high is None else xp.where(self.high < high, self.high, high),
-        )
+        low = low if self.low is None else xp.where(self.low > low, self.low, low)
+        return low, high if self.high is None else xp.where(self.high < high, self.high, high)
 
     def _bounds(self) -> tuple[Array, Tails, Tails, Array]:
         """The two bounds, the parent's log tails at each, and its log probability between them."""
-        ends = jnp.array(
-            [-np.inf if self.low is None else self.low, np.inf if self.high is None else self.high]
-        )
+        low = -np.inf if self.low is None else self.low
+        ends = jnp.array([low, np.inf if self.high is None else self.high])
         log_p, log_q = self.law._log_tails(ends)
         left, right = (log_p[0], log_q[0]), (log_p[1], log_q[1])
         return ends, left, right, _log_mass(left, right)

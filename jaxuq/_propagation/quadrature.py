@@ -147,15 +147,24 @@ def _rule(
     which: Array,
     factors: Array,
 ) -> tuple[Array, Array]:
-    """The distinct points `(N, d)`, and their weights in the fine and the coarse grid, `(2, N)`."""
+    """The distinct points `(N, d)`, and their weights in the fine and the coarse grid, `(2, N)`.
+
+    Args:
+        inputs: The joint distribution.
+        is_direct: Whether each random input has its own rule, instead of Gauss-Hermite's.
+        level: The largest one-dimensional rule has `level + 1` nodes.
+        points: The distinct points, as indices `(N, k)` into each input's table of nodes.
+        every: The points of both grids with their repeats, as such indices, `(M, k)`.
+        which: The distinct point that each of those is, `(M,)`.
+        factors: Their combination coefficients in each of the two grids, `(2, M)`.
+    """
     random, direct = np.array(inputs.random_indices), np.array(is_direct)
     columns = np.arange(len(direct))
     tables = jnp.stack([_fixed_rules(hermite(level + 1))] * len(is_direct))
     if any(is_direct):
         marginals = [inputs.marginals[i] for i in random[direct]]
-        tables = tables.at[direct].set(
-            map_marginals(lambda marginal: _own_rules(marginal, level), marginals)
-        )
+        own = map_marginals(lambda marginal: _own_rules(marginal, level), marginals)
+        tables = tables.at[direct].set(own)
     nodes = tables[columns, 0, points]
     u = jnp.zeros((len(inputs), len(points))).at[random[~direct]].set(nodes.T[~direct])
     x = columns_from_normal(inputs, u).at[random[direct]].set(nodes.T[direct])

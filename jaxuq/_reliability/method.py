@@ -102,7 +102,9 @@ def _from_pf(evidence: dict[str, Any], pf: Array, cv: Array, interval: Any) -> F
     code = jnp.where(evidence["_code"] == int(Status.CONVERGED), own, evidence["_code"])
     pf += derivative_only(pf * jnp.where(code == int(Status.CONVERGED), 0.0, jnp.nan))
     if interval is None:
-        ends = jnp.minimum(pf * jnp.exp(jnp.array([-Z95, Z95]) * cv), 1.0)
+        # An unknown cv must not reach the product, where it would spoil the derivatives of `pf`.
+        ends = jnp.minimum(pf * jnp.exp(jnp.array([-Z95, Z95]) * jnp.nan_to_num(cv)), 1.0)
+        ends = jnp.where(jnp.isnan(cv), jnp.nan, ends)
         interval = jnp.where(pf == 0, jnp.array([0.0, 1.0]), ends)
     evidence = evidence | {"_code": code}
     return FailureProbability(**evidence, pf=pf, beta=-ndtri(pf), cv=cv, interval=interval)

@@ -129,6 +129,14 @@ def test_a_pure_method_works_under_jit_vmap_and_grad():
     check_export(beta, thetas[0])
 
 
+def test_an_unknown_error_does_not_spoil_the_derivatives():
+    def numbers(pf):
+        result = uq.FailureProbability.from_pf(pf, method="mine", n_evaluations=1)
+        return jnp.r_[result.pf, result.beta, result.interval]
+
+    close(jax.jacrev(numbers)(stats.norm.sf(2))[:2], [1, -1 / stats.norm.pdf(2)])
+
+
 def test_a_sampler_has_an_interval_and_its_zero_derivative_is_refused():
     def estimate(shift, key=0):
         return uq.failure_probability(lambda x: margin(x) + shift, INPUTS, Widened(), key=key)

@@ -90,8 +90,8 @@ def _with_input_derivatives(
         constants,
         "FORM on a BlackBox has no derivative in a constant input, which it never varies.",
     )
-    moved = (without_derivative(field, shift) for field in (found.u, found.alpha))
-    return found._replace(u=next(moved), alpha=next(moved), beta=found.beta + shift)
+    point, alpha = without_derivative(found.u, shift), without_derivative(found.alpha, shift)
+    return found._replace(u=point, alpha=alpha, beta=found.beta + shift)
 
 
 def report(

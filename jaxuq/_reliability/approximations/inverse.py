@@ -134,10 +134,9 @@ def _(primals: Any, tangents: Any) -> Any:
         return u - given[1] * normal(u, given[0])[0]
 
     moved = design_points.solution_tangent(state, conditions, u, (state, beta), tuple(tangents[:2]))
-    (_, length), (d_alpha, _) = state.model.jvp_of(normal, (u, state), (moved, tangents[0]))
-    d_margin = state.model.jvp_of(lambda s: s._components(u)[component], (state,), (tangents[0],))[
-        1
-    ]
+    jvp = state.model.jvp_of
+    (_, length), (d_alpha, _) = jvp(normal, (u, state), (moved, tangents[0]))
+    d_margin = jvp(lambda s: s._components(u)[component], (state,), (tangents[0],))[1]
     return (u, alpha, margin), (moved, d_alpha, d_margin - length * tangents[1])
 
 

@@ -132,9 +132,7 @@ def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1)
 
 
-def _objective_and_constraints(
-    u: Array, values: Array, lengths: Array, radius: Any
-) -> tuple[Array, Array]:
+def _problem_values(u: Array, values: Array, lengths: Array, radius: Any) -> tuple[Array, Array]:
     """The objective and the constraints (at most 0) of one search: |u|²/2 and the components for
     FORM, or the component and the sphere for inverse FORM."""
     if radius is None:
@@ -171,10 +169,11 @@ def _improves(current: Searches, u: Array, values: Array, radius: Any, tolerance
     """Whether the trial point `u` lowers the merit function, up to what the tolerance resolves."""
 
     def merit(u: Array, values: Array) -> Array:
-        objective, constraints = _objective_and_constraints(u, values, current.lengths, radius)
+        objective, constraints = _problem_values(u, values, current.lengths, radius)
         shifted = jnp.maximum(current.multipliers + _PENALTY * constraints, 0.0)
         return objective + _dot(shifted, shifted) / (2 * _PENALTY)
 
+    # The merit function is quadratic at the solution, so it resolves about the tolerance squared.
     slack = jnp.maximum(4 * tolerance**2, 1e-10)
     better = merit(u, values) <= merit(current.u, current.values) + slack
     return jnp.isfinite(values).all() & (better | jnp.isinf(current.residual))
@@ -188,25 +187,27 @@ def _bfgs_update(current: Searches, u: Array, normals: Array, radius: Any) -> Ar
     found, assumed = _dot(s, y), _dot(s, expected)
     damping = 1 - (1 - _DAMPING) * assumed / (assumed - found)
     y += jnp.where(found < _DAMPING * assumed, damping, 0) * (expected - y)
-    rho, scaled = 1 / _dot(s, y), _dot(current.inverse_hessian, y)
+    old = current.inverse_hessian
+    rho, scaled = 1 / _dot(s, y), _dot(old, y)
     a = rho * ((1 + rho * _dot(y, scaled)) / 2 * s - scaled)
-    # Far from the limit state the multipliers say nothing of the curvature at the solution.
+    # Far from the limit state, the multipliers do not reflect the curvature at the solution.
     useful = (_dot(current.direction, current.direction) < _LONGEST_STEP**2) & (assumed > 0)
-    return jnp.where(
-        useful, current.inverse_hessian + s[:, None] * a + a[:, None] * s, current.inverse_hessian
-    )
+    return jnp.where(useful, old + s[:, None] * a + a[:, None] * s, old)
+
+
+def _first_step_size(direction: Array) -> Array:
+    """The share of a new step to try first: all of it, unless that exceeds the longest step."""
+    return jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(direction, direction)))
 
 
 def _advance(current: Searches, u: Array, values: Array, slopes: Array, radius: Any) -> Searches:
     """The search at the accepted point `u`, with the step that solves its quadratic subproblem."""
     normals, lengths = unit(slopes)
-    inverse_hessian = (
-        None if current.inverse_hessian is None else _bfgs_update(current, u, normals, radius)
-    )
+    inverse = None if current.inverse_hessian is None else _bfgs_update(current, u, normals, radius)
     objective, rows = _problem_gradients(u, normals, radius)
-    constraints = _objective_and_constraints(u, values, lengths, radius)[1]
+    constraints = _problem_values(u, values, lengths, radius)[1]
     both = jnp.concatenate([objective[None], rows])
-    scaled = both if inverse_hessian is None else _dot(both[:, None], inverse_hessian)
+    scaled = both if inverse is None else _dot(both[:, None], inverse)
     products = _dot(rows[:, None], scaled)
     multipliers = _multipliers(products[:, 1:], constraints - products[:, 0], current.multipliers)
     direction = -scaled[0] - (multipliers[:, None] * scaled[1:]).sum(axis=0)
@@ -219,36 +220,26 @@ def _advance(current: Searches, u: Array, values: Array, slopes: Array, radius: 
         lengths=lengths,
         multipliers=multipliers,
         direction=direction,
-        step_size=jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(direction, direction))),
-        inverse_hessian=inverse_hessian,
+        step_size=_first_step_size(direction),
+        inverse_hessian=inverse,
         residual=jnp.maximum(jnp.sqrt(_dot(slope, slope)), gaps.max()),
     )
 
 
-def _update(
-    current: Searches,
-    u: Array,
-    values: Array,
-    slopes: Array,
-    accept: Array,
-    radius: Any,
-    tolerance: Any,
-) -> Searches:
-    """The search after its trial of `u`: advanced if that is accepted, and otherwise
-    backtracked."""
+def _update(current: Searches, trial: tuple[Array, ...], radius: Any, tolerance: Any) -> Searches:
+    """One search after its trial: advanced if that is accepted, and otherwise backtracked."""
+    u, values, slopes, accept = trial
     ahead = _advance(current, u, values, slopes, radius)
     accept &= jnp.isfinite(ahead.residual)
     back = current._replace(step_size=current.step_size * _BACKTRACKING)
     new = jax.tree.map(lambda a, b: jnp.where(accept, a, b), ahead, back)
     size, tried = jnp.sqrt(_dot(u, u)), current.running
-    reach = jnp.minimum(1.0, _LONGEST_STEP / jnp.sqrt(_dot(new.direction, new.direction)))
+    saw_nan = tried & jnp.isnan(values).any()
     going = (new.residual > tolerance) & jnp.isfinite(new.residual) & (size < FARTHEST)
     return new._replace(
-        running=tried & going & (new.step_size > _SHORTEST_STEP * reach),
+        running=tried & going & (new.step_size > _SHORTEST_STEP * _first_step_size(new.direction)),
         nearest=jnp.minimum(current.nearest, jnp.where(tried & (values <= 0).all(), size, jnp.inf)),
-        nearest_nan=jnp.minimum(
-            current.nearest_nan, jnp.where(tried & jnp.isnan(values).any(), size, jnp.inf)
-        ),
+        nearest_nan=jnp.minimum(current.nearest_nan, jnp.where(saw_nan, size, jnp.inf)),
     )
 
 
@@ -269,9 +260,8 @@ def _accepted(searches: Searches, u: Array, values: Array, radius: Any, toleranc
 @jax.jit
 def _updated(searches: Searches, trial: tuple[Array, ...], radius: Any, tolerance: Any) -> Searches:
     """All searches after their trials. Of two that have met, the one that is behind stops."""
-    searches = _map_searches(_update, *["search"] * 5, "group", None)(
-        searches, *trial, radius, tolerance
-    )
+    update = _map_searches(_update, "search", "search", "group", None)
+    searches = update(searches, trial, radius, tolerance)
     gaps = searches.u[:, :, None] - searches.u[:, None]
     own, other = searches.residual[:, :, None], searches.residual[:, None]
     behind = (own > other) | ((own == other) & np.tri(own.shape[1], k=-1, dtype=bool))
@@ -295,9 +285,7 @@ def _evaluate_trials(
 
     # A black box runs only the distinct points that are needed: the groups have the same starts,
     # and one run gives all the components. Gradients are taken only at accepted points.
-    rows, shared = np.unique(
-        np.asarray(u).reshape(-1, state.dimension), axis=0, return_inverse=True
-    )
+    rows, shared = np.unique(np.asarray(u).reshape(-1, u.shape[-1]), axis=0, return_inverse=True)
     shared, components = shared.reshape(u.shape[:2]), np.asarray(goal.components)[:, None]
     tried = np.isin(np.arange(len(rows)), shared[np.asarray(searches.running)])
     y = state._outputs(rows.T, tried)
@@ -330,9 +318,7 @@ def search(
         multipliers=filled(0.0, c),
         direction=filled(0.0, k),
         step_size=filled(1.0),
-        inverse_hessian=jnp.broadcast_to(jnp.eye(k), (n_groups, n_starts, k, k))
-        if uses_bfgs
-        else None,
+        inverse_hessian=jnp.broadcast_to(jnp.eye(k), (*starts.shape, k)) if uses_bfgs else None,
         residual=filled(np.inf),
         running=filled(True),
         merged=filled(False),

@@ -72,10 +72,8 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     weights = refuse_gradient(weights, state, _ONLY_ONCE)
     moved = jax.jvp(lambda s: _weighted(s, scales, points, weights), (state,), (tangents[0],))[1]
     # A parameter that only places a jump has no tangent in the model, yet must get the NaN.
-    total_tangent = sum(
-        t.sum() for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.dtypes.float0
-    )
-    return jnp.zeros(()), moved + jnp.where(jnp.isnan(weights).any(), jnp.nan, 0.0) * total_tangent
+    total = sum(t.sum() for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.dtypes.float0)
+    return jnp.zeros(()), moved + jnp.where(jnp.isnan(weights).any(), jnp.nan, 0.0) * total
 
 
 @jax.jit
@@ -128,9 +126,8 @@ def _surface(state: LimitState, failures: Failures, key: Array) -> tuple[Any, Ar
     high, low = jnp.split(jnp.where(ended, safe, jnp.inf), 2)
     near, far = jnp.where(high < low, jnp.stack([-high, low]), jnp.stack([-low, high]))
     log_mass = log_ndtr(-near) + log1mexp(log_ndtr(-far) - log_ndtr(-near))
-    coverage = ((direction @ pool.T) ** 2).mean(axis=1) * (1 - 1 / _ISOTROPIC) + 1 / (
-        _ISOTROPIC * k
-    )
+    coverage = ((direction @ pool.T) ** 2).mean(axis=1) * (1 - 1 / _ISOTROPIC)
+    coverage += 1 / (_ISOTROPIC * k)  # This is ∇Gᵀ Σ ∇G for the unit gradient.
     cosine = jnp.abs((direction * e.T).sum(axis=1))
     weights = -jnp.exp(log_normal_pdf(safe) - jnp.tile(log_mass, 2)) * cosine / (coverage * length)
     largest_gap = min(_JUMP_FACTOR * tolerance, _LARGEST_GAP) * length

@@ -201,9 +201,3 @@ def _statistics(
         interval=jnp.stack([mean - half_width, mean + half_width]),
         samples=samples,
     )
-
-
-def __getattr__(name: str) -> Any:  # SHIM
-    if name != "MonteCarlo":  # SHIM
-        raise AttributeError(name)  # SHIM
-    return __import__("jaxuq._reliability.sampling.monte_carlo", fromlist=[name]).MonteCarlo  # SHIM

@@ -247,13 +247,6 @@ class LimitState(Module):
         base = moved[:, k:] if central else y.reshape(n, 1, -1)
         return (moved[:, :k] - base).mT / (step * (1 + central))
 
-    k = dimension  # SHIM
-    is_black_box = property(lambda self: not self.traceable)  # SHIM
-    parallel = property(lambda self: self._parallel)  # SHIM
-    physical, values, outputs, combine = _physical, _values, _run_model, _combine  # SHIM
-    normal, narrow, widen = _to_normal, _drop_constants, _insert_constants  # SHIM
-    at, linearised = _components, _linearised  # SHIM
-
 
 def _physical_point(inputs: Inputs, u: Array) -> Array:
     """The inverse Rosenblatt transform of one point `(d,)`."""
@@ -292,6 +285,3 @@ def as_limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitS
     if model.traceable and 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")
     return LimitState(model, g._guarded(inputs) if hasattr(g, "_guarded") else inputs, parallel)
-
-
-limit_state = as_limit_state  # SHIM

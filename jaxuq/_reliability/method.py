@@ -157,14 +157,6 @@ class ReliabilityMethod(Module):
             The result of `FailureProbability.from_pf`, or that of another method's `estimate`.
         """
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:  # SHIM
-        super().__init_subclass__(**kwargs)  # SHIM
-        if "_estimate" in vars(cls):  # SHIM
-            cls.estimate = cls._estimate  # type: ignore[method-assign,assignment]  # SHIM
-
-    def _estimate(self, state: LimitState, key: Key) -> Any:  # SHIM
-        return checked_estimate(self, state, key)  # SHIM
-
 
 def check_method(method: Any, name: str) -> None:
     """Refuse the argument `name` unless it is a reliability method."""

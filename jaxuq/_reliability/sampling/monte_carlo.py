@@ -144,9 +144,6 @@ class MonteCarlo(Sampler, PropagationMethod):
         return _joined([jax.device_get(first), *rest])
 
 
-Counting: Any = lambda method: method  # noqa: E731  # SHIM
-
-
 def _joined(parts: list[Run]) -> Run:
     """Merge the runs of several threads, over consecutive points, into one."""
     tallies = [part.tally for part in parts]

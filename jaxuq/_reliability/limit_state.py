@@ -26,6 +26,7 @@ from jaxuq._inputs.joint import central_range, columns_from_normal, dependence_m
 from jaxuq._models.differences import central_steps
 from jaxuq._models.pure import map_model
 from jaxuq._models.traced import as_model, is_traceable, output_shape
+from jaxuq._surrogates.surrogate import Surrogate
 
 SYSTEMS = ("series", "parallel")
 
@@ -284,4 +285,7 @@ def as_limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitS
     model: Any = as_model(g, inputs.names, logical=False)
     if model.traceable and 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")
-    return LimitState(model, g._guarded(inputs) if hasattr(g, "_guarded") else inputs, parallel)
+    # A `LearnedLimitState` refuses derivatives in the inputs that its runs never varied.
+    if hasattr(g, "_guarded") and not isinstance(g, Surrogate):
+        inputs = g._guarded(inputs)
+    return LimitState(model, inputs, parallel)

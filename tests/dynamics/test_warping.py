@@ -112,8 +112,14 @@ def test_a_complex_resonance():
         uq.propagate(found, inputs)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["model", "response"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("model", marks=pytest.mark.slow),
+        # A long study. `test_a_complex_resonance` tests complex responses in CI.
+        pytest.param("response", marks=pytest.mark.validation),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:The expansion swings")
 def test_six_masses_against_a_pce_per_frequency(kind):
     problem = uq.problems.mass_chain()

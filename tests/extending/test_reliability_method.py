@@ -170,6 +170,18 @@ def test_a_method_bounds_pf_over_a_p_box():
     close(uq.bound_failure_probability(lambda x: x[0] - x[1], inputs, HLRF(1)).beta, [2, 3], 1e-6)
 
 
+def test_a_method_checks_an_optimal_design():
+    def size(check):
+        inputs = uq.Inputs([uq.Normal(0, 1)] * 2)
+        return uq.rbdo(jnp.sum, lambda d, x: d[0] - x.sum(), inputs, [(1, 9)], beta=3, check=check)
+
+    best = size(Widened())
+    close(best.sampled_beta, 3, 0.01)
+    assert best.converged and best.n_check_evaluations == Widened().n
+    with pytest.raises(uq.JaxUQError, match="must give an interval"):
+        size(HLRF())
+
+
 def test_a_method_and_its_result_print_save_and_load(tmp_path):
     result = uq.failure_probability(margin, INPUTS, Widened(width=1.5))
     assert "Failure probability by widened sampling" in repr(result)

@@ -11,6 +11,7 @@ from jaxuq import functional, plot, problems
 from jaxuq._archive.archive import load, save
 from jaxuq._calibration.adaptive import AdaptivePCE
 from jaxuq._calibration.calibrate import calibrate
+from jaxuq._calibration.density import Draws, PosteriorDensity
 from jaxuq._calibration.ensemble import Ensemble
 from jaxuq._calibration.experiment import Experiment
 from jaxuq._calibration.gaussian import MAP, Variational
@@ -31,7 +32,7 @@ from jaxuq._design.hierarchical.hierarchical_pce import HierarchicalPCE
 from jaxuq._design.rbdo.augmented import AugmentedKriging
 from jaxuq._design.rbdo.form_loops import PMA, RIA, SORA
 from jaxuq._design.rbdo.optimum import OptimalDesign
-from jaxuq._design.rbdo.problem import DesignMethod
+from jaxuq._design.rbdo.problem import DesignMethod, RBDOProblem
 from jaxuq._design.rbdo.rbdo import rbdo
 from jaxuq._design.rbdo.sampled import QuantileSampling
 from jaxuq._design.rbdo.stochastic import StochasticGradient
@@ -52,8 +53,7 @@ from jaxuq._inputs.copulas.student import StudentCopula
 from jaxuq._inputs.copulas.vine import VineCopula
 from jaxuq._inputs.fat_lhs import FatDesign, fat_lhs
 from jaxuq._inputs.fields.field import RandomField
-from jaxuq._inputs.inference.fitted import FittedInputs
-from jaxuq._inputs.inputs import Inputs
+from jaxuq._inputs.inputs import FittedInputs, Inputs
 from jaxuq._inputs.marginals.base import Marginal
 from jaxuq._inputs.marginals.bounded import Beta, Triangular, Uniform
 from jaxuq._inputs.marginals.discrete import Constant
@@ -187,6 +187,7 @@ __all__ = [
     "DesignMethod",
     "DesignPointEstimate",
     "DirectionalSimulation",
+    "Draws",
     "EmbeddedPCE",
     "Enrichment",
     "Ensemble",
@@ -245,11 +246,13 @@ __all__ = [
     "ParetoFront",
     "PerformanceMeasure",
     "Posterior",
+    "PosteriorDensity",
     "Prediction",
     "Predictive",
     "PropagationMethod",
     "Quadrature",
     "QuantileSampling",
+    "RBDOProblem",
     "RandomField",
     "Rayleigh",
     "ReadJSON",

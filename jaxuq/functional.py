@@ -9,6 +9,7 @@ from jaxuq._polynomials.basis import PolynomialBasis
 from jaxuq._polynomials.moments import pce_moments, sobol_indices
 from jaxuq._polynomials.recurrences import orthonormal_polynomials, recurrence_coefficients
 from jaxuq._polynomials.regression import LeastSquaresFit, least_squares
+from jaxuq._surrogates.kriging.conditioning import kriging_condition, kriging_predict
 from jaxuq._surrogates.kriging.objectives import (
     loo_objective,
     profile_log_likelihood,
@@ -21,6 +22,8 @@ __all__ = [
     "PolynomialBasis",
     "hierarchical_coefficients",
     "hierarchical_moments",
+    "kriging_condition",
+    "kriging_predict",
     "least_squares",
     "loo_objective",
     "moving_least_squares",

@@ -32,7 +32,7 @@ def describe(name, value):
         for member in sorted(m for m in fields | set(dir(value)) if not m.startswith("_")):
             attribute = getattr(value, member, None)
             yield f"{name}.{member}{signature(attribute) if callable(attribute) else ''}"
-    elif value is uq.RunStore:
+    elif value in (uq.RunStore, uq.PosteriorDensity, uq.RBDOProblem):
         yield name + signature(value)
         for member, attribute in sorted(vars(value).items()):
             if not member.startswith("_"):

@@ -87,7 +87,7 @@ INPUTS = [
     ("must exceed `low`", lambda: uq.KernelDensity(Y, low=1, high=0)),
     ("must lie between", lambda: uq.KernelDensity(Y, low=2)),
     ("all equal", lambda: uq.KernelDensity([1, 1, 1])),
-    ("independent laws", lambda: uq.Predictive(uq.Normal, Y, [N])),
+    ("independent distributions", lambda: uq.Predictive(uq.Normal, Y, [N])),
     ("one to three", lambda: uq.Predictive(uq.Normal, Y, {"mean": 1, "std": 1})),
     ("has 2 variables", lambda: uq.BlockCopula({("a", "b", "c"): PAIR})),
     ("is for 'p', 'q'", lambda: uq.BlockCopula({("a", "b"): uq.VineCopula({("p", "q"): PAIR})})),
@@ -97,7 +97,7 @@ INPUTS = [
             pd.DataFrame(np.eye(2), ["a", "b"], ["a", "b"]), [N, N]
         ),
     ),
-    ("one law for each", lambda: uq.GaussianCopula.from_pearson(np.eye(2), [N])),
+    ("one distribution for each", lambda: uq.GaussianCopula.from_pearson(np.eye(2), [N])),
     ("two different inputs", lambda: uq.VineCopula({(0, 0): PAIR})),
     ("all by name", lambda: uq.VineCopula({(0, "b"): PAIR})),
     ("`order` must list", lambda: uq.VineCopula({(0, 1): PAIR}, order=[0, 0])),
@@ -113,7 +113,7 @@ INPUTS = [
             np.where(np.eye(2)[np.arange(24) % 2], X, np.nan), marginals=N, on_invalid="drop"
         ),
     ),
-    ("two laws or more", lambda: uq.FreePBox(N)),
+    ("two distributions or more", lambda: uq.FreePBox(N)),
     ("not yet called", lambda: uq.PBox(N, mean=(0, 1))),
     ("is a pair", lambda: uq.PBox(uq.Normal, mean=0, std=1)),
     ("free p-box", lambda: uq.ImpreciseInputs([FREE]).at([])),

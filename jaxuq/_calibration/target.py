@@ -183,8 +183,8 @@ def read_term(experiment: Experiment, prior: Inputs) -> tuple[Term, Any]:
     term = Term(model, likelihood := read_likelihood(experiment, shape, len(prior)), None, shape)
     if (residuals := getattr(forward, "loo_residuals", None)) is not None:
         residuals = np.asarray(residuals)
-        if isinstance(forward, PCE) and forward._search.selects:  # As in its `loo_error`.
-            correction = np.asarray(forward._correction * forward._search.optimism)
+        if isinstance(forward, PCE):  # As in its `loo_error`.
+            correction = np.asarray(forward._loo_factor)
             residuals = residuals * np.sqrt(correction)
         term = replace(term, error=surrogate_error(residuals))
         if isinstance(likelihood, Gaussian) and not isinstance(model, UncertainModel):

@@ -45,8 +45,10 @@ class Sensitivity(Result):
     details: dict[str, Array]
     meaning: str | None = eqx.field(static=True)
     n_dropped: Any
-    _shown: tuple[str, ...] = eqx.field(static=True)  # The measures in order; the first ranks.
-    _drawn: int = eqx.field(static=True)  # How many of the first are plotted on one scale.
+    _measure_names: tuple[str, ...] = eqx.field(
+        static=True
+    )  # The measures in order; the first ranks.
+    _n_plotted: int = eqx.field(static=True)  # How many of the first are plotted on one scale.
 
     @staticmethod
     def from_measures(
@@ -102,8 +104,8 @@ class Sensitivity(Result):
             names=tuple(names),
             output_names=default_names(math.prod(shape[:-1]), "y") if shape[:-1] else ("y",),
             meaning=meaning,
-            _shown=tuple(measures),
-            _drawn=1,
+            _measure_names=tuple(measures),
+            _n_plotted=1,
             **jax.device_put({"measures": measures, "intervals": intervals, "details": details}),
         )
 
@@ -117,7 +119,7 @@ class Sensitivity(Result):
         return [*super().__dir__(), *vars(self).get("measures", ()), *vars(self).get("details", ())]
 
     def _facts(self) -> dict[str, Any]:
-        output_shape = self.measures[self._shown[0]].shape[:-1]
+        output_shape = self.measures[self._measure_names[0]].shape[:-1]
         facts = {
             k.replace("_", " "): v for k, v in self.details.items() if np.shape(v) == output_shape
         }
@@ -136,9 +138,11 @@ class Sensitivity(Result):
             return [text + f" ± {half:{style}}" * bool(half > 0) for text, half in pairs]
 
         labels = [(output, name) for output in self.output_names for name in self.names]
-        cells = zip(*map(column, self._shown), strict=True)
+        cells = zip(*map(column, self._measure_names), strict=True)
         skip = int(len(self.output_names) == 1)
         rows = [(*label, *row)[skip:] for label, row in zip(labels, cells, strict=True)]
-        header = ("output", "input", *(name.replace("_", " ") for name in self._shown))[skip:]
+        header = ("output", "input", *(name.replace("_", " ") for name in self._measure_names))[
+            skip:
+        ]
         notes = [self.meaning] if self.meaning else []
         return Summary(self.method, self._facts() | self._evidence(), header, rows, notes)

@@ -164,7 +164,7 @@ class DGSM(SampleMeanMethod):
             too_small = (result.intervals["bound"][1].sum(axis=-1) < _MIN_BOUND_SUM).any()
             code = jnp.where((code == 0) & too_small, int(Status.NOT_CONTINUOUS), code)
         shown = tuple(name for name in self._columns if name in measures)
-        result = replace(result, measures=measures, details=details, _shown=shown)
+        result = replace(result, measures=measures, details=details, _measure_names=shown)
         return replace(result, n_gradients=self.n, _code=code)
 
 

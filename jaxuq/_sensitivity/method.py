@@ -74,7 +74,7 @@ class SensitivityMethod(Module):
             meaning=self._meaning,
             **fields,
         )
-        return replace(result, _drawn=self._n_plotted)
+        return replace(result, _n_plotted=self._n_plotted)
 
 
 class InputGroups(Module):

@@ -56,7 +56,11 @@ def sobol_fields(
     }
     labels = {"method": "Sobol' indices", "names": names, "output_names": surrogate.output_names}
     values = {"measures": {"first_order": first, "total_order": total}, "intervals": {}}
-    display = {"meaning": meaning, "_shown": ("total_order", "first_order"), "_drawn": 2}
+    display = {
+        "meaning": meaning,
+        "_measure_names": ("total_order", "first_order"),
+        "_n_plotted": 2,
+    }
     return {**cost, **labels, **values, **display, "_code": code}
 
 

@@ -37,8 +37,12 @@ def indices(
     """
     checks.instance(result, "result", Sensitivity, "the result of `uq.sensitivity`")
     k, label = pick(output, result.output_names)
-    wanted = [measures] if isinstance(measures, str) else measures or result._shown[: result._drawn]
-    shown = [checks.choice(name, "measures", result._shown) for name in wanted]
+    wanted = (
+        [measures]
+        if isinstance(measures, str)
+        else measures or result._measure_names[: result._n_plotted]
+    )
+    shown = [checks.choice(name, "measures", result._measure_names) for name in wanted]
     d = len(result.names)
     values = [np.asarray(result.measures[name]).reshape(-1, d)[k] for name in shown]
     order = np.argsort(-np.abs(values[0]), kind="stable")[: checks.count(max_inputs, "max_inputs")]

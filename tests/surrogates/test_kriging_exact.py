@@ -247,9 +247,7 @@ def test_the_pure_functions_name_mistakes(conditioning, prediction, message):
 
 
 def test_an_ill_conditioned_updated_fit_loads_with_the_same_digits(tmp_path):
-    gp = uq.Kriging.fit(
-        X, Y, kernel=uq.SquaredExponential(), length_scales=4 * LENGTHS, noise=1e-5
-    )
+    gp = uq.Kriging.fit(X, Y, kernel=uq.SquaredExponential(), length_scales=4 * LENGTHS, noise=1e-5)
     uq.save(tmp_path / "a.uq", gp := gp.update(NEW[0], model(NEW[0])))
     loaded = uq.load(tmp_path / "a.uq")
     assert (loaded.predict(NEW).interval == gp.predict(NEW).interval).all()

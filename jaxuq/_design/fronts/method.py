@@ -108,7 +108,11 @@ class FrontMethod(Module):
         )
         if not study._costly:
             return study._searched()
-        planned = _initial_design(box, distributions, recipe, surrogate or {}, subkey(key, 2))
+        n_designs, n_samples = map((surrogate or {}).get, ("n_designs", "n_samples"))
+        designs, u = training.first_runs(
+            box, distributions, recipe, n_designs, n_samples, subkey(key, 2)
+        )
+        planned = np.c_[designs, distributions.from_normal(designs, u), u]
         return replace(study, _turn=study._costly[0], _next=planned)
 
 
@@ -124,17 +128,3 @@ def _read_recipe(surrogate: Mapping[str, Any], rarest: float) -> training.Recipe
         options = {"interpolate": True} | dict(options or {})
     recipe = training.Recipe.read(surrogate.get("degree"), kind, options)
     return replace(recipe, reach=float(0.5 - ndtri(rarest)))
-
-
-def _initial_design(
-    box: Box, inputs: ParametricInputs, recipe: training.Recipe, surrogate: Any, key: AnyArray
-) -> np.ndarray:
-    """The runs that `HierarchicalPCE.build` would make, as rows of the design, the inputs and the
-    inputs' coordinates in standard normal space."""
-    n_designs, n_samples = surrogate.get("n_designs"), surrogate.get("n_samples")
-    n, k = len(box), len(inputs.reference.random_indices)
-    n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
-    n_samples = max(40, 4 * k) if n_samples is None else n_samples
-    sizes = checks.count(n_designs, "n_designs", 2), checks.count(n_samples, "n_samples", 4)
-    designs, u = training.first_runs(box, inputs, recipe, *sizes, key)
-    return np.c_[designs, inputs.from_normal(designs, u), u]

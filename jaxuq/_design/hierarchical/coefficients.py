@@ -54,9 +54,6 @@ def polynomial_kinds(parametric: ParametricInputs, designs: np.ndarray) -> dict[
     }
 
 
-columns = regression_matrix  # SHIM
-
-
 def subset(basis: PolynomialBasis, kept: np.ndarray) -> PolynomialBasis:
     """The basis of the terms at the positions `kept`, which must be increasing and start at 0."""
     return with_terms(basis, np.asarray(basis.multi_indices)[kept])

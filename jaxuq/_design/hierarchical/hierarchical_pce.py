@@ -16,7 +16,7 @@ from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import Key, as_key, host_generator
-from jaxuq._core.module import Printable, assemble, replace
+from jaxuq._core.module import Printable, replace
 from jaxuq._design.box import Box
 from jaxuq._design.hierarchical import training
 from jaxuq._design.hierarchical.training import DesignRuns, Fitted, Recipe
@@ -26,7 +26,6 @@ from jaxuq._models.outcome import keeping
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.polynomial import moments
-from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.runs import Runs
 from jaxuq._surrogates.sobol_indices import Groups, SobolIndices
 from jaxuq._surrogates.surrogate import POOR_FIT, output_labels, relative_error
@@ -94,27 +93,10 @@ class HierarchicalPCE(Printable):
         """
         recipe = Recipe.read(degree, interpolation, options)
         box, words = Box.read(bounds), as_key(key)
-        return cls._build(model, inputs, box, recipe, n_designs, n_samples, words)
-
-    @classmethod
-    def _build(
-        cls,
-        model: Any,
-        inputs: InputsLike,
-        box: Box,
-        recipe: Recipe,
-        n_designs: int | None,
-        n_samples: int | None,
-        words: AnyArray,
-    ) -> Self:
         parametric = ParametricInputs.read(inputs, box)
-        runnable, n = design_model(model, parametric, box), len(box)
-        k = len(parametric.reference.random_indices)
+        runnable = design_model(model, parametric, box)
         checks.require_concrete("`HierarchicalPCE.build`", runnable, words)
-        n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
-        n_samples = max(40, 4 * k) if n_samples is None else n_samples
-        sizes = checks.count(n_designs, "n_designs", 2), checks.count(n_samples, "n_samples", 4)
-        designs, u = training.first_runs(box, parametric, recipe, *sizes, words)
+        designs, u = training.first_runs(box, parametric, recipe, n_designs, n_samples, words)
         x = parametric.from_normal(designs, u)
         runs = DesignRuns(designs, x, u, runnable._pair_values(designs, x))
         return cls._from(
@@ -287,10 +269,6 @@ class HierarchicalPCE(Printable):
         coefficients, design = self.coefficients(design), as_points(design, self._box.names)
         return self._pce(replace(self._fitted.basis, inputs=self._inputs.at(design)), coefficients)
 
-    @property
-    def _laws(self) -> ParametricInputs:  # SHIM
-        return self._inputs
-
     def _lean(self) -> Self:
         return replace(self, _runs=None, _recipe=None)
 
@@ -320,20 +298,13 @@ class HierarchicalPCE(Printable):
         fitted, shape = self._fitted, coefficients.shape[:-1]
         x, y, residuals = _stand_in_runs(fitted, basis.inputs, coefficients)
         degree = namespace(basis).asarray(basis.multi_indices).sum(axis=1).max()
-        return assemble(
-            PCE,
-            _runs=Runs(x, y, np.arange(len(x)), self.n_evaluations, self.names, None),
+        runs = Runs(x, y, np.arange(len(x)), self.n_evaluations, self.names, None)
+        return PCE._from_coefficients(
+            runs,
+            residuals,
             basis=basis,
             coefficients=coefficients,
             degree=degree + np.zeros(shape, int),
-            q=np.ones(shape),
-            _search=read_search(None, None, None, None),
-            _supports=None,
-            _copies=np.ones(len(x)),
-            _loo_residuals=residuals,
-            _correction=np.ones(shape),
-            _dependence=None,
-            _copula=None,
         )
 
     def _summary(self) -> Summary:

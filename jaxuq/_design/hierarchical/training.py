@@ -110,12 +110,15 @@ def first_runs(
     box: Box,
     parametric: ParametricInputs,
     recipe: Recipe,
-    n_designs: int,
-    n_samples: int,
+    n_designs: int | None,
+    n_samples: int | None,
     key: AnyArray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The design and the normal coordinates of each run. The designs reach the bounds."""
-    n, rng = len(box), host_generator(key)
+    n, k, rng = len(box), len(parametric.reference.random_indices), host_generator(key)
+    n_designs = max(60, (n + 1) * (n + 2)) if n_designs is None else n_designs
+    n_designs = checks.count(n_designs, "n_designs", 2)
+    n_samples = checks.count(max(40, 4 * k) if n_samples is None else n_samples, "n_samples", 4)
     if recipe.interpolation == "pce":
         z = stream("lhs", n, n_designs * n_samples).points(key, np.arange(n_designs * n_samples)).T
         return box.from_unit(z), normal_sample(len(z), parametric, subkey(key, 1))

@@ -20,8 +20,8 @@ from jaxuq._reliability.learning.learned import LearnedLimitState, coordinates, 
 from jaxuq._reliability.learning.shifted import ShiftedSurrogate
 from jaxuq._reliability.limit_state import SYSTEMS, LimitState, as_limit_state
 from jaxuq._reliability.method import ReliabilityMethod, checked_estimate
-from jaxuq._reliability.sampling.automatic import DESCENTS, AutoSampling
-from jaxuq._reliability.sampling.sampler import SHOWN_FAILURES, Rule, Run, Sampler, figures, run
+from jaxuq._reliability.sampling.automatic import PILOT_SUBSETS, AutoSampling
+from jaxuq._reliability.sampling.sampler import SHOWN_FAILURES, Rule, Run, Sampler, run, summarise
 from jaxuq._reliability.sampling.tally import Failures
 from jaxuq._surrogates.enrichment import Enrichment
 from jaxuq._surrogates.prediction import Z95
@@ -183,13 +183,13 @@ class Learner(Enrichment):
         """A weighted sample of the failure domain of a shifted surrogate."""
         if isinstance(self._settings.estimator, Sampler):
             return self._settings.estimator._run(state, key)
-        rule = Rule(DESCENTS.lanes, np.inf, 10**8)
-        pilot = jax.device_get(run(DESCENTS, state, rule, np.zeros(2, int), subkey(key, 0)))
+        rule = Rule(PILOT_SUBSETS.batch_size, np.inf, 10**8)
+        pilot = jax.device_get(run(PILOT_SUBSETS, state, rule, np.zeros(2, int), subkey(key, 0)))
         if not final or pilot.tally.total <= 0:
             return pilot
         if pilot.spent[0] * (float(pilot.tally.cv) / _FINAL_CV) ** 2 > _CHEAP_SAMPLE:
             return AutoSampling(target_cv=_FINAL_CV)._run(state, key)
-        return run(DESCENTS, state, rule._replace(target=_FINAL_CV), np.zeros(2, int), key)
+        return run(PILOT_SUBSETS, state, rule._replace(target=_FINAL_CV), np.zeros(2, int), key)
 
     def _acquired(self, previous: ShiftedSurrogate | None) -> Self:
         """The state with the bounds of the present fit, and with the next batch."""
@@ -224,7 +224,10 @@ class Learner(Enrichment):
         state, key = self._shifted().limit_state(), subkey(self._key, 0)
         done = self._sample(state, key, final=isinstance(estimator, Sampler))
         if isinstance(estimator, Sampler):
-            (pf, cv, sampled), code = jax.device_get(figures(type(estimator), done))[:3], done.code
+            (pf, cv, sampled), code = (
+                jax.device_get(summarise(type(estimator), done))[:3],
+                done.code,
+            )
         else:
             own = jax.device_get(checked_estimate(estimator, state, key))
             pf, cv, sampled, code = own.pf, own.cv, own.interval, own._code

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxuq._polynomials.regression import COLLINEAR, has_full_rank, left_out, loo_correction
-from jaxuq._polynomials.regression import solve as solve
 
 _ROUNDING = 1e-26
 """A mean squared error below this share of the output's mean square is rounding error."""

@@ -44,8 +44,10 @@ def test_algorithms_ask_a_model_what_it_can_do_and_not_what_it_is():
 
 
 def test_one_module_leans_on_the_internals_of_jax():
-    internals = re.compile(r"jax\.(extend|core|_src|interpreters|make_jaxpr)\b|\.eqns\b|debug_info")
-    assert len([module for module, text in SOURCES.items() if internals.search(text)]) == 1
+    internals = re.compile(
+        r"jax\.(extend|core(?!\.Tracer)|_src|interpreters|make_jaxpr)\b|\.eqns\b|debug_info"
+    )
+    assert [m for m, text in SOURCES.items() if internals.search(text)] == ["jaxuq._models.jaxprs"]
 
 
 def test_private_members_that_other_packages_use_are_declared():
@@ -58,6 +60,8 @@ def test_private_members_that_other_packages_use_are_declared():
                 )
                 homes[name].add(package(module))
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    homes[node.attr].add(package(module))
                 is_own = getattr(node.value, "id", "") in ("self", "cls")
                 used[node.attr] |= set() if is_own else {package(module)}
     foreign = {name for name, users in used.items() if homes[name] and users - homes[name]}

@@ -38,8 +38,8 @@ declare("SpectralLikelihood", spectral.SpectralLikelihood, "n degree")
 declare("SpectralEmbedding", spectral.SpectralEmbedding, "n degree")
 
 declare("Sensitivity", sensitivity.Sensitivity,
-    "method names output_names measures intervals details meaning n_dropped shown_measures=_measure_names "
-    "n_plotted=_n_plotted")
+    "method names output_names measures intervals details meaning n_dropped "
+    "shown_measures=_measure_names n_plotted=_n_plotted")
 
 declare("ANCOVA", ancova.ANCOVA, "n")
 declare("Borgonovo", borgonovo.Borgonovo)

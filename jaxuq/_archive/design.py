@@ -3,6 +3,7 @@
 from jaxuq._archive.schema import add, declare, transient
 from jaxuq._design import box, enrichment, parametric
 from jaxuq._design.fronts import confirmation, front, gradient, nsga2, study
+from jaxuq._design.hierarchical import hierarchical_pce, training
 from jaxuq._design.rbdo import (
     acquisition,
     augmented,
@@ -57,3 +58,11 @@ declare("RBDOArguments", formulation.Arguments,
     "cost inputs bounds=box beta constraints starts check key")
 
 transient(acquisition.ConfidenceBound)
+
+declare("HierarchicalPCE", hierarchical_pce.HierarchicalPCE,
+    "bounds=_box inputs=_inputs options=_recipe training_data=_runs expansion=_fitted")
+declare("HierarchicalOptions", training.Recipe, "degree interpolation options tail_distance=reach")
+declare("HierarchicalTrainingData", training.DesignRuns, "designs x u y output_names")
+declare("HierarchicalExpansion", training.Fitted,
+    "basis model label sample sample_basis=columns squared_error shape_error "
+    "truncation_error=within_error mean_error std_error")

@@ -1,6 +1,6 @@
 """The stored state of marginals, copulas, inputs, random fields, kernels and p-boxes."""
 
-from jaxuq._archive.schema import declare, transient
+from jaxuq._archive.schema import class_or_code, declare, transient
 from jaxuq._imprecise import boxes, result
 from jaxuq._inputs import fat_lhs, inputs, sequences
 from jaxuq._inputs.copulas import archimedean, blocks, gaussian, student, vine
@@ -77,6 +77,6 @@ declare("Matern", kernels.Matern, "nu")
 transient(sequences.Stream)
 
 declare("FreePBox", boxes.FreePBox, "distributions=laws")
-declare("PBox", boxes.PBox, "low high names fixed=_fixed family=_family")
+declare("PBox", boxes.PBox, "low high names fixed=_fixed", **class_or_code("family", "_family"))
 declare("ImpreciseInputs", boxes.ImpreciseInputs, "names distributions=laws copula")
 declare("Bounds", result.Bounds, "ranges errors parameters parameter_names labels surrogate")

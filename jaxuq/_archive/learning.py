@@ -1,9 +1,7 @@
 """The stored state of active learning and the other methods that enrich an experimental design."""
 
-from typing import Any
 
-from jaxuq._archive.schema import BY_TAG, State, declare, transient
-from jaxuq._design.hierarchical import hierarchical_pce, training
+from jaxuq._archive.schema import class_or_code, declare, transient
 from jaxuq._reliability.learning import (
     active_learning,
     estimate,
@@ -16,13 +14,6 @@ from jaxuq._reliability.learning import (
 )
 from jaxuq._surrogates import enrichment, refine
 
-
-def _family(state: State) -> Any:
-    """The surrogate of active learning. Format 1 stored the three built-in families as strings."""
-    stored = state["surrogate"]
-    return BY_TAG[stored].cls if isinstance(stored, str) else stored
-
-
 # fmt: off
 declare("Enrichment", enrichment.Enrichment, "budget=_budget x=_x y=_y next_points=_next")
 declare("ActiveLearning", active_learning.ActiveLearning, "options=_settings runs progress")
@@ -31,7 +22,7 @@ declare("LearnedLimitState", learned.LearnedLimitState,
 declare("LearningEstimate", estimate.LearningEstimate, "bounds surrogate x y")
 declare("ActiveLearningOptions", learner.Settings,
     "estimator learning_function batch_size n_initial max_evaluations tolerance",
-    to_state={"surrogate": lambda options: options.surrogate}, from_state={"surrogate": _family})
+    **class_or_code("surrogate", "surrogate"))
 declare("Learner", learner.Learner,
     "options=_settings inputs=_inputs surrogate_inputs=_coordinates parallel=_parallel key=_key "
     "u=_u pending_initial_design=_initial surrogate=_fitted output_scales=_scales "
@@ -49,11 +40,3 @@ declare("RefinementState", refine.Refiner,
     "history=_history diagnostics=_diagnostics")
 
 transient(learned._TracedSurrogate, learned._InPhysicalSpace, shifted.ShiftedSurrogate)
-
-declare("HierarchicalPCE", hierarchical_pce.HierarchicalPCE,
-    "bounds=_box inputs=_inputs options=_recipe training_data=_runs expansion=_fitted")
-declare("HierarchicalOptions", training.Recipe, "degree interpolation options tail_distance=reach")
-declare("HierarchicalTrainingData", training.DesignRuns, "designs x u y output_names")
-declare("HierarchicalExpansion", training.Fitted,
-    "basis model label sample sample_basis=columns squared_error shape_error "
-    "truncation_error=within_error mean_error std_error")

@@ -105,6 +105,16 @@ def declare(
         BY_CLASS[cls] = BY_TAG[tag]
 
 
+def class_or_code(key: str, field: str) -> dict[str, Any]:
+    """The arguments of `declare` for a field that holds one of our classes, or the user's code.
+    Format 1 stored such a class as a string."""
+
+    def read(state: State) -> Any:
+        return BY_TAG[state[key]].cls if isinstance(state[key], str) else state[key]
+
+    return {"to_state": {key: operator.attrgetter(field)}, "from_state": {field: read}}
+
+
 def transient(*classes: type) -> None:
     """Declare that these classes and their subclasses exist only inside a computation."""
     TRANSIENT.extend(classes)

@@ -9,9 +9,6 @@ import equinox as eqx
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
 
-CLASSES: dict[str, type["Module"]] = {}
-"""jaxuq's own classes by name, for a field that holds the choice of a public class."""
-
 T = TypeVar("T", bound=eqx.Module)
 
 
@@ -39,11 +36,6 @@ def _advice(cls: type, signature: inspect.Signature, error: TypeError) -> str:
 
 class Module(eqx.Module, metaclass=_ModuleMeta):
     """An immutable pytree that can be saved, and that `jax.jit` accepts as a function."""
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("jaxuq."):
-            CLASSES[cls.__name__] = cls
 
     def __hash__(self) -> int:
         # `jax.jit(f)` hashes `f`, and arrays have no hash.

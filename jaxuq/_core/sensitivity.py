@@ -45,9 +45,7 @@ class Sensitivity(Result):
     details: dict[str, Array]
     meaning: str | None = eqx.field(static=True)
     n_dropped: Any
-    _measure_names: tuple[str, ...] = eqx.field(
-        static=True
-    )  # The measures in order; the first ranks.
+    _measure_names: tuple[str, ...] = eqx.field(static=True)  # The first one ranks the inputs.
     _n_plotted: int = eqx.field(static=True)  # How many of the first are plotted on one scale.
 
     @staticmethod

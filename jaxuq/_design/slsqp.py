@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxuq._numerics.optimize import minimize
+from jaxuq._numerics.optimize import minimize, worst_for_nan
 
 Function = Callable[[np.ndarray], np.ndarray]
-
-_WORST = 1e8
-"""The size of the objective and of a violation where they are NaN. The functions are scaled to
-order 1, so such a point ranks below all others, and a line search backs away from it."""
 
 _STALLED_STEP = 1e-6
 """A search has stalled if five iterates lie within this distance while its line searches fail."""
@@ -58,9 +54,7 @@ def minimise(
 
     def checked(z: np.ndarray) -> np.ndarray:
         z = np.clip(z, *bounds.T)
-        found = np.array(values(z))
-        worst = np.r_[_WORST, np.full(len(found) - 1, -_WORST)]
-        found = np.where(np.isnan(found), worst, found).clip(-_WORST, _WORST)
+        found = worst_for_nan(values(z))
         seen.append((max(-found[1:].min(initial=0.0), 10 * tolerance), found[0], z))
         return found
 

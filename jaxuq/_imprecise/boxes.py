@@ -15,7 +15,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats
 from jaxuq._core.display import Summary, cell
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
-from jaxuq._core.module import CLASSES, Printable, replace
+from jaxuq._core.module import Printable, replace
 from jaxuq._inputs.copulas.base import Copula
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._inputs.joint import columns_from_normal
@@ -89,7 +89,7 @@ class PBox(Printable):
     high: AnyArray
     names: tuple[str, ...] = eqx.field(static=True)
     _fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-    _family: Any = eqx.field(static=True)  # A built-in family is held by name, to be savable.
+    _family: Any = eqx.field(static=True)
 
     def __init__(self, family: Any, **parameters: Any) -> None:
         if not callable(family) or isinstance(family, Marginal):
@@ -106,8 +106,7 @@ class PBox(Printable):
         self.names, (self.low, self.high) = tuple(ranges), np.transpose(list(ranges.values()))
         fixed = {k: np.asarray(v).item() for k, v in parameters.items() if k not in ranges}
         self._fixed = tuple(fixed.items())
-        name = getattr(family, "__name__", "")
-        self._family = name if CLASSES.get(name) is family else family
+        self._family = family
         for corner in itertools.product((0.0, 1.0), repeat=len(ranges)):
             try:
                 as_marginal(self._at(np.array(corner)), "What `family` returns")
@@ -127,8 +126,7 @@ class PBox(Printable):
     def _at(self, fractions: AnyArray) -> Marginal:
         """The distribution whose parameters lie at these fractions of their intervals."""
         values = self.low + fractions * (self.high - self.low)
-        family: Any = CLASSES[self._family] if isinstance(self._family, str) else self._family
-        return family(**dict(self._fixed), **dict(zip(self.names, values, strict=True)))
+        return self._family(**dict(self._fixed), **dict(zip(self.names, values, strict=True)))
 
     def _label(self) -> str:
         ranges = zip(self.names, np.transpose([self.low, self.high]), strict=True)

@@ -7,14 +7,20 @@ from typing import Any, Literal
 import numpy as np
 
 PENALTY = 1e3
-"""An objective that is not finite is replaced by this multiple of its first finite value, or of 1
-if that is more. A line search then backs away; a much larger penalty would make it interpolate to a
-step of zero and stop. Nelder-Mead only compares values, so it gets the largest float. A constraint
-that is NaN counts as violated by as much. SLSQP may still step there while that constraint is
-inactive, and then reports no success."""
+"""For L-BFGS-B, an objective that is not finite is replaced by this multiple of its first finite
+value, or of 1 if that is more. The line search then backs away; a much larger penalty would make it
+interpolate to a step of zero and stop."""
 
 _LARGEST = 1e8
-"""The limit on constraints and their derivatives, beyond which SLSQP's subproblem overflows."""
+"""SLSQP's problems are scaled to order 1, and its subproblem overflows beyond this size. It limits
+the values and their derivatives, and stands for NaN in the objective and in a violation. SLSQP may
+still step to where an inactive constraint is NaN, and then reports no success."""
+
+
+def worst_for_nan(values: np.ndarray) -> np.ndarray:
+    """An objective and its constraints as SLSQP sees them: limited, and with NaN as the worst."""
+    worst = np.r_[_LARGEST, np.full(len(values) - 1, -_LARGEST)]
+    return np.where(np.isnan(values), worst, values).clip(-_LARGEST, _LARGEST)
 
 
 def minimize(
@@ -45,32 +51,30 @@ def minimize(
 
     finite: dict[bytes, float] = {}
 
-    def penalty() -> float:
-        first = next(iter(finite.values()), 1.0)
-        return float(np.finfo(float).max) if method == "Nelder-Mead" else PENALTY * max(1.0, first)
-
     def penalised(z: np.ndarray, value: float) -> float:
         if np.isfinite(value):
             finite[z.tobytes()] = float(value)
-        return float(value) if np.isfinite(value) else penalty()
+        if method == "SLSQP":
+            return float(worst_for_nan(np.array([value]))[0])
+        if np.isfinite(value):
+            return float(value)
+        first = next(iter(finite.values()), 1.0)  # Nelder-Mead only compares values.
+        return PENALTY * max(1.0, first) if method == "L-BFGS-B" else float(np.finfo(float).max)
 
     def with_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = function(z)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return penalised(z, value), np.asarray(gradient, float)
-        return penalty(), np.zeros_like(z)
-
-    def limited(values: np.ndarray, nan: float) -> np.ndarray:
-        return np.nan_to_num(values, nan=nan).clip(-_LARGEST, _LARGEST)
+        return penalised(z, np.nan), np.zeros_like(z)
 
     def slopes(rows: int | slice) -> Any:
-        return jacobian and (lambda z: limited(jacobian(z)[rows], 0.0))
+        return jacobian and (lambda z: np.nan_to_num(jacobian(z)[rows]).clip(-_LARGEST, _LARGEST))
 
     problem = {"fun": lambda z: penalised(z, np.ravel(function(z))[0]), "jac": slopes(0)}
     if method == "L-BFGS-B":
         problem = {"fun": with_gradient, "jac": True}
     elif method == "SLSQP" and len(function(start)) > 1:
-        constraints = {"type": "ineq", "fun": lambda z: limited(function(z)[1:], -penalty())}
+        constraints = {"type": "ineq", "fun": lambda z: worst_for_nan(function(z))[1:]}
         problem["constraints"] = constraints | {"jac": slopes(slice(1, None))}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SciPy clips them.

@@ -19,8 +19,8 @@ from jaxuq._models.pure import PureModel
 from jaxuq._polynomials.indices import Terms, Truncation
 from jaxuq._polynomials.recurrences import jacobi, orthonormal_polynomials
 from jaxuq._surrogates.pce import least_squares
-from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, Scaling, flat, held_out, known_runs
-from jaxuq._surrogates.runs import equal_rows, folds
+from jaxuq._surrogates.plain import PlainSurrogate, Scaling, flat, known_runs
+from jaxuq._surrogates.runs import FOLDS, equal_rows, folds, held_out
 from jaxuq._surrogates.surrogate import POOR_FIT
 
 _MAX_TERMS, _SPLIT_TERMS, _MAX_INTERACTING = 170, 28, 30

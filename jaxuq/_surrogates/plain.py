@@ -12,10 +12,8 @@ from jaxuq._core.module import Module
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
 from jaxuq._numerics.statistics import varies
-from jaxuq._surrogates.runs import FOLDS, Runs, equal_rows, held_out, read_runs
+from jaxuq._surrogates.runs import FOLDS, Runs, equal_rows, read_runs
 from jaxuq._surrogates.surrogate import Surrogate
-
-__all__ = ["FOLDS", "PlainSurrogate", "Scaling", "flat", "held_out", "known_runs"]
 
 
 class Scaling(Module):

@@ -1,13 +1,14 @@
 """Archives written by earlier versions still open, and give the numbers they gave.
 
 Each file in tests/fixtures holds a group of objects and what its probe made of them at the time.
-`python -m tests.io.test_stored_archives` writes the files that are missing. Never rewrite one
-that has been released.
+`python -m tests.io.test_stored_archives GROUP...` writes the present format's file of each group
+that has none. Never rewrite one that has been released.
 """
 
 import inspect
 import json
 import re
+import sys
 import zipfile
 
 import equinox as eqx
@@ -221,7 +222,45 @@ def probe_dynamics(saved):
     )
 
 
+def cost(design):
+    return design[0]
+
+
+def studies():
+    """Adaptive designs in mid-study, and a Kriging model from the pure functions."""
+    x, y, inputs = runs()
+    bounds, sizes = [(1, 2)], {"n_designs": 10, "n_samples": 6}
+    started = [
+        uq.Refinement.start(inputs, target_error=1e-9, max_evaluations=60, surrogate=uq.Kriging),
+        uq.AdaptivePCE(method=uq.MAP(200)).start(inputs, 1.5, noise=0.1),
+        uq.AugmentedKriging().start(cost, inputs, bounds),
+        uq.GradientFront().start("external", None, inputs, bounds, surrogate=sizes, n_points=3),
+    ]
+    gp = uq.functional.kriging_condition([1.0, 1.0], x, y[:, 0], nugget=1e-4)
+    return list(map(advanced, started, SIMULATORS)), gp
+
+
+SIMULATORS = [
+    lambda x: x[:, 0] * np.exp(x[:, 1]),
+    lambda x: x[:, 0] + x[:, 1],
+    lambda x: 1.5 * x[:, 0] - x[:, 1] - x[:, 2],
+    lambda x: np.c_[x[:, 0], (x[:, 1] + x[:, 2]) / x[:, 0]],
+]
+
+
+def advanced(study, simulator):
+    return study.tell(x := np.asarray(study.ask()), simulator(x))
+
+
+def probe_studies(saved):
+    states, gp = saved
+    # The fits that follow depend on the machine's rounding, so the probe stops at the next points.
+    asked = [(study.ask(), study.runs, study.done) for study in states]
+    return asked, uq.functional.kriging_predict(gp, [1.0, 0.5])
+
+
 GROUPS = {
+    "studies": (studies, probe_studies),
     "dynamics": (dynamics, probe_dynamics),
     "families": (families, probe_families),
     "dependence": (dependence, probe_dependence),
@@ -235,7 +274,7 @@ GROUPS = {
     **stored_learners.GROUPS,
     **stored_variants.GROUPS,
 }
-CUSTOM = [*stored_learners.CUSTOM, *stored_variants.CUSTOM]
+CUSTOM = [cost, *stored_learners.CUSTOM, *stored_variants.CUSTOM]
 
 
 def group(path):
@@ -282,7 +321,8 @@ def test_every_public_savable_class_has_a_file():
 
 
 if __name__ == "__main__":
-    for name, (build, probe) in GROUPS.items():
+    for name in sys.argv[1:]:
+        build, probe = GROUPS[name]
         if not (path := FOLDER / f"format-{FORMAT_VERSION}-{name}.uq").exists():
             value = build()
             uq.save(path, (value, jax.tree.leaves(probe(value))))

@@ -8,8 +8,13 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
-from jaxuq._surrogates.kriging.conditioning import kriging_condition, kriging_predict
-from jaxuq.functional import loo_objective, profile_log_likelihood, restricted_log_likelihood
+from jaxuq.functional import (
+    kriging_condition,
+    kriging_predict,
+    loo_objective,
+    profile_log_likelihood,
+    restricted_log_likelihood,
+)
 from tests.helpers import check_export, check_transforms, close
 
 RNG = np.random.default_rng(0)
@@ -251,3 +256,15 @@ def test_an_ill_conditioned_updated_fit_loads_with_the_same_digits(tmp_path):
     uq.save(tmp_path / "a.uq", gp := gp.update(NEW[0], model(NEW[0])))
     loaded = uq.load(tmp_path / "a.uq")
     assert (loaded.predict(NEW).interval == gp.predict(NEW).interval).all()
+
+
+def test_an_invalid_traced_process_variance_gives_nan_and_is_not_estimated():
+    x = np.linspace(0, 1, 6)
+
+    @jax.jit
+    def std(variance):
+        gp = uq.Kriging.fit(x, np.sin(3 * x), length_scales=0.3, process_variance=variance)
+        return gp.predict([0.5]).std
+
+    close(std(4.0), 2 * std(1.0))
+    assert np.isnan(std(-1.0))

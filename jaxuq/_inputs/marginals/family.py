@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxuq._core import checks
-from jaxuq._core.arrays import AnyArray, ArrayLike
+from jaxuq._core.arrays import AnyArray, ArrayLike, is_traced
 from jaxuq._core.errors import InvalidTypeError
 from jaxuq._inputs.marginals.base import Marginal, compiled
 from jaxuq._inputs.marginals.derived import tail_mismatch
@@ -90,7 +90,7 @@ def interval(low: ArrayLike, high: ArrayLike) -> tuple[AnyArray, AnyArray]:
 
 def on_host(value: AnyArray) -> AnyArray:
     """Convert a parameter that a compiled function returned to NumPy, unless it is traced."""
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    return value if is_traced(value) else np.asarray(value)
 
 
 def solve_tails(

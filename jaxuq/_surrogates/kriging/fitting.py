@@ -174,6 +174,8 @@ def plan_search(training: Training, options: Options) -> SearchPlan:
     if options.variance is not None:
         given = _positive(options.variance, "process_variance", (), out) * xp.ones(out)
         variance = given.reshape(groups) / scales.scale**2
+        # An invalid traced variance is NaN, which on its own would mean "estimate it".
+        lengths = xp.where(xp.isnan(given).any(), np.nan, lengths)
     known_ratio = tied and options.variance is not None
     ratio = 1 / variance[:, :1] if known_ratio else xp.ones((groups[0], 1))
 

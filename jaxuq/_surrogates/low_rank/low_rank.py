@@ -26,8 +26,8 @@ from jaxuq._surrogates.low_rank import alternating
 from jaxuq._surrogates.pce import fitting, tables
 from jaxuq._surrogates.pce.search import read_search
 from jaxuq._surrogates.pce.tails import extrapolation_error
-from jaxuq._surrogates.plain import FOLDS, PlainSurrogate, flat, known_runs
-from jaxuq._surrogates.runs import count_copies, folds
+from jaxuq._surrogates.plain import PlainSurrogate, flat, known_runs
+from jaxuq._surrogates.runs import FOLDS, count_copies, folds
 from jaxuq._surrogates.sobol_indices import sobol_fields
 from jaxuq._surrogates.surrogate import POOR_FIT
 

@@ -1,6 +1,5 @@
 """The stored state of active learning and the other methods that enrich an experimental design."""
 
-
 from jaxuq._archive.schema import class_or_code, declare, transient
 from jaxuq._reliability.learning import (
     active_learning,

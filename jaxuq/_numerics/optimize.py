@@ -54,10 +54,9 @@ def minimize(
     def penalised(z: np.ndarray, value: float) -> float:
         if np.isfinite(value):
             finite[z.tobytes()] = float(value)
-        if method == "SLSQP":
-            return float(worst_for_nan(np.array([value]))[0])
-        if np.isfinite(value):
             return float(value)
+        if method == "SLSQP":
+            return _LARGEST
         first = next(iter(finite.values()), 1.0)  # Nelder-Mead only compares values.
         return PENALTY * max(1.0, first) if method == "L-BFGS-B" else float(np.finfo(float).max)
 

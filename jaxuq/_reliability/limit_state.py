@@ -26,7 +26,6 @@ from jaxuq._inputs.joint import central_range, columns_from_normal, dependence_m
 from jaxuq._models.differences import central_steps
 from jaxuq._models.pure import map_model
 from jaxuq._models.traced import as_model, is_traceable, output_shape
-from jaxuq._surrogates.surrogate import Surrogate
 
 SYSTEMS = ("series", "parallel")
 
@@ -286,6 +285,6 @@ def as_limit_state(g: Callable[..., Any], inputs: Inputs, system: str) -> LimitS
     if model.traceable and 0 in output_shape(model, len(inputs)):
         raise InvalidValueError("The limit state returns an empty array.")
     # A `LearnedLimitState` refuses derivatives in the inputs that its runs never varied.
-    if hasattr(g, "_guarded") and not isinstance(g, Surrogate):
-        inputs = g._guarded(inputs)
+    if hasattr(g, "_guarded_inputs"):
+        inputs = g._guarded_inputs(inputs)
     return LimitState(model, inputs, parallel)

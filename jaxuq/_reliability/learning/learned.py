@@ -126,7 +126,7 @@ class LearnedLimitState(Printable, Compilable):
         """The predicted mean and standard deviation, at one point or at a batch."""
         return predict(self._lean(), self.names, x, 0.0)
 
-    def _guarded(self, inputs: Inputs) -> Inputs:
+    def _guarded_inputs(self, inputs: Inputs) -> Inputs:
         """`inputs`, refusing derivatives in any input that the training data held constant."""
         message = (
             "The surrogate has no derivative in a constant input, which its runs never varied."

@@ -235,6 +235,3 @@ def _cross_check(
     other_pf, other_cv = jnp.where(by_importance, *others)
     code = jnp.where(_exceeds(other_pf, other_cv, pf, cv), int(Status.ESTIMATES_DISAGREE), 0)
     return jnp.where(done.code == int(Status.CONVERGED), code, done.code)
-
-
-DESCENTS = PILOT_SUBSETS  # SHIM

@@ -49,7 +49,6 @@ class BlockSampler(Module):
     """A way to draw the blocks of a run, each with `batch_size` independent contributions to Pf."""
 
     batch_size: int = eqx.field(static=True)
-    lanes = property(lambda self: self.batch_size)  # SHIM
 
     @abc.abstractmethod
     def _block(
@@ -282,6 +281,3 @@ def _with_derivative(result: SamplingEstimate, change: Array) -> SamplingEstimat
         _history=without_derivative(result._history, change),
         _failure_points=without_derivative(result._failure_points, change),
     )
-
-
-figures = summarise  # SHIM

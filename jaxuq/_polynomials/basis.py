@@ -111,7 +111,7 @@ class PolynomialBasis(Printable):
 
     def __call__(self, x: ArrayLike) -> Array:
         """The value of every term at one point, `(n_terms,)`, or at a batch, `(n, n_terms)`."""
-        return map_points(basis_rows, self, as_points(x, self.inputs.names), self.block_size)
+        return map_points(basis_rows, self, as_points(x, self.inputs.names), self._block_size)
 
     @property
     def _polynomials(self) -> dict[str, str]:
@@ -120,7 +120,7 @@ class PolynomialBasis(Printable):
         return {name: kind for name, kind in kinds if kind not in ("constant", "dependent")}
 
     @property
-    def block_size(self) -> int:
+    def _block_size(self) -> int:
         """The number of points that are evaluated at a time."""
         table = self._recurrence.shape[0] * len(self.kinds)
         return block_size(self.n_terms + table, smallest=32)

@@ -37,7 +37,7 @@ class Polynomial(PureModel):
 
     @property
     def block_size(self) -> int:
-        return self.basis.block_size
+        return self.basis._block_size
 
     def _design(self, inputs: Inputs) -> Array:
         """A fixed Sobol' sample of `inputs`, which is smaller for many outputs or inputs."""

@@ -72,3 +72,27 @@ def test_wrong_shapes_are_refused():
         F.hierarchical_coefficients(np.c_[np.ones(30), SCORES], np.ones((30, 81)))
     with pytest.raises(uq.JaxUQError, match="n_terms"):
         F.hierarchical_moments([1.5, 1.5], DESIGNS, np.ones(81))
+
+
+def test_a_collinear_kriging_trend_is_refused_or_nan():
+    x = np.linspace(0, 1, 8)[:, None]
+    trend, y = np.c_[np.ones(8), x, 2 * x + 1], np.sin(6 * x[:, 0])
+    for function in (F.kriging_condition, F.profile_log_likelihood):
+        with pytest.raises(uq.JaxUQError, match="collinear"):
+            function(0.3, x, y, trend=trend)
+    traced = jax.jit(lambda trend: F.kriging_condition(0.3, x, y, trend=trend).process_variance)
+    assert np.isnan(traced(trend)) and traced(trend[:, :2]) > 0
+
+
+def test_a_row_that_alone_determines_a_term_is_predicted_by_the_mean():
+    a = SCORES[:, 0]
+    matrix, y = np.c_[np.ones(30), a, np.arange(30) == 0], 1 + 2 * a
+    for columns in (matrix, matrix[:, ::-1]):
+        close(F.least_squares(columns, y).loo_residuals, (y - y.mean()) * matrix[:, 2], 0, 1e-12)
+
+
+def test_a_basis_of_known_marginals_is_built_under_jit():
+    inputs, x = uq.Inputs([uq.Gumbel(mean=1, std=0.5)]), SCORES[:, :1]
+    close(jax.jit(lambda x: F.PolynomialBasis(inputs, 3)(x))(x), F.PolynomialBasis(inputs, 3)(x))
+    inside = jax.jit(lambda: F.recurrence_coefficients(inputs[0], 4))()
+    close(inside, F.recurrence_coefficients(inputs[0], 4))

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import jaxuq as uq
 from tests.helpers import close

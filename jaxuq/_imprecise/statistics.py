@@ -21,7 +21,7 @@ from jaxuq._imprecise.search import minima
 from jaxuq._inputs.joint import columns_from_unit
 from jaxuq._inputs.sequences import stream
 from jaxuq._models.pure import PureModel, map_model
-from jaxuq._models.traced import output_shape
+from jaxuq._models.traced import output_shape, trace_model
 from jaxuq._numerics.statistics import safe_sqrt
 from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._sensitivity.sobol import Sobol
@@ -248,7 +248,10 @@ def bound_sobol_indices(
     pure, surrogate = surrogates.model_or_pce(model, inputs, max_evaluations, key)
 
     def statistic(fractions: Array, key: Array) -> dict[str, Array]:
-        found = method.measure(pure, inputs._at(fractions), key).measures
+        # As a plain function, a surrogate that jumps is accepted: slopes only guide the search.
+        found = method.measure(
+            trace_model(pure.point, inputs.names), inputs._at(fractions), key
+        ).measures
         return {name: jnp.stack([value] * 2) for name, value in found.items()}
 
     return _bounds(statistic, statistic, inputs, key, cost, surrogate, inputs.names)

@@ -22,6 +22,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq._models.stored_fields import stored_fields
+
 Identity = dict[str, str]
 
 CODE = f"code under Python {sys.version_info.major}.{sys.version_info.minor}"
@@ -61,7 +63,7 @@ def _argument(value: Any, depth: int = 0) -> str:
         array = np.asarray(value)
         return "an array" if array.dtype.hasobject else f"an array {digest(array.tobytes())}"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = stored_fields(value)
     if isinstance(value, dict | list | tuple) and depth < MAX_ARGUMENT_DEPTH:
         items = (
             sorted(value.items(), key=lambda pair: str(pair[0]))

@@ -62,7 +62,8 @@ class Model(Module):
             y: The outputs at these points, if they are known. This saves a black box their runs.
             steps: For a model without a gradient, the signed steps of its forward differences,
                 `(d,)` or `(n, d)`. By default they are the model's resolution, and at least a
-                millionth of each input's value.
+                millionth of each input's largest magnitude among the points. That is too small
+                for an input that is near 0 at all of them, so give a share of `inputs.std` then.
         """
         x, y = as_batch(as_floats(x, "x")), None if y is None else as_floats(y, "y")
         if y is not None and y.shape[:1] != x.shape[:1]:
@@ -72,7 +73,8 @@ class Model(Module):
         xp, (n, d) = namespace(x), x.shape
         x = xp.asarray(x)
         if steps is None:
-            least = RELATIVE_STEP * xp.where(x == 0, 1.0, xp.abs(x))
+            size = xp.abs(x).max(axis=0)
+            least = RELATIVE_STEP * xp.where(size == 0, 1.0, size)
             steps = xp.maximum(least, self._relative_resolution(np.ones(d)))
         steps = xp.broadcast_to(xp.asarray(steps), (n, d))
         y = self.values(x) if y is None else y

@@ -28,6 +28,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, is_traced, namesp
 from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError
+from jaxuq._core.flow import staging
 from jaxuq._core.module import Printable, assemble, replace
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import dependence_mask
@@ -98,8 +99,9 @@ class PolynomialBasis(Printable):
         rule = truncation(degree, q, max_interaction)
         # The dense multi-indices are limited to 10⁸ entries, and to `MAX_TERMS` rows.
         rule.check_size(len(inputs.random_indices), 10**8 // max(len(inputs), 100))
-        # Beside a traced marginal, a known one may need quadrature, which must not be traced.
-        with jax.ensure_compile_time_eval() if is_traced(inputs) else contextlib.nullcontext():
+        # A known marginal may need quadrature, which must not be traced.
+        is_tracing = is_traced(inputs) or staging()
+        with jax.ensure_compile_time_eval() if is_tracing else contextlib.nullcontext():
             empty, highest = univariate_basis(inputs, rule.degree, polynomials)
         for name, value in vars(empty._with_terms(rule.terms(highest))).items():
             setattr(self, name, value)

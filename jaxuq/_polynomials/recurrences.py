@@ -188,7 +188,8 @@ def recurrence_coefficients(marginal: Marginal, degree: int) -> AnyArray:
     it comes from the Stieltjes procedure, which runs on the host and needs known parameters.
     """
     checks.instance(marginal, "marginal", Marginal, "a marginal such as `uq.Normal(0, 1)`")
-    recurrence = native(marginal, checks.count(degree, "degree", 0))[2]
+    with jax.ensure_compile_time_eval():  # The quadrature of a known marginal must not be traced.
+        recurrence = native(marginal, checks.count(degree, "degree", 0))[2]
     if len(recurrence) < degree:
         raise InvalidValueError(
             f"{marginal._label()} has polynomials of its own only up to degree {len(recurrence)}; "

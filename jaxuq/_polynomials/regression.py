@@ -65,11 +65,13 @@ class Solution(NamedTuple):
         return (self.loo_residuals**2).mean(axis=0) * self.correction
 
 
-def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -> Solution:
+def solve(
+    psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None, fallback: AnyArray = None
+) -> Solution:
     """Fit `y`, `(n, m)`, on the columns of `psi`, `(n, P)`. A pure function that checks nothing.
 
     `copies`, `(n,)`, counts how often each run occurs. Columns that are not `used` are padding, and
-    get the coefficient 0.
+    get the coefficient 0. `fallback` is the residual of a run that the others cannot predict.
     """
     xp, k = namespace(psi, y, copies, used), psi.shape[1]
     q, r = xp.linalg.qr(psi) if used is None else masked_qr(psi, used)
@@ -83,7 +85,8 @@ def solve(psi: AnyArray, y: AnyArray, copies: AnyArray, used: AnyArray = None) -
     leverages = (q**2).sum(axis=1)[:, None]
     residuals = left_out(centred - q @ projection, leverages, copies[:, None])
     # The other runs cannot predict one that determines a term alone, so the mean stands in.
-    residuals = xp.where(1 - copies[:, None] * leverages > _SATURATED, residuals, centred)
+    fallback = centred if fallback is None else fallback
+    residuals = xp.where(1 - copies[:, None] * leverages > _SATURATED, residuals, fallback)
     n_used = k if used is None else used.sum()
     trace = (inverse**2).sum() - (k - n_used)
     return Solution(coefficients, residuals, loo_correction((1 / copies).sum(), n_used, trace))
@@ -95,6 +98,7 @@ class LeastSquaresFit(NamedTuple):
     Attributes:
         coefficients: One for each column of the matrix, `(*out, n_terms)`.
         loo_residuals: Each output minus its prediction by the fit without that row, `(n, *out)`.
+            A row that alone determines a term has no such prediction, and the mean stands in.
         loo_error: Their mean square over the variance of the output, `(*out,)`. It is NaN for an
             output that does not vary.
         corrected_loo_error: `loo_error` times n/(n − P) × (1 + tr((ΨᵀΨ)⁻¹)) for P terms (Chapelle
@@ -135,7 +139,9 @@ def least_squares(matrix: ArrayLike, y: ArrayLike) -> LeastSquaresFit:
     y = checks.require(y, abs(y) < np.inf, "`y` holds NaN or infinity.")
     message = "The columns of `matrix` must be finite and not collinear. Drop terms, or add runs."
     matrix = checks.require(matrix, has_full_rank(matrix), message)
-    fit = solve(matrix, y.reshape(len(y), -1), np.ones(len(y)))
+    flat = y.reshape(len(y), -1)
+    centred = flat - flat.mean(axis=0) + 0 * matrix[0, 0]  # It is NaN for an invalid traced matrix.
+    fit = solve(matrix, flat, np.ones(len(y)), fallback=centred)
     coefficients = fit.coefficients.T.reshape(*y.shape[1:], -1)
     error = relative_mean_square(residuals := fit.loo_residuals.reshape(y.shape), y)
     return LeastSquaresFit(coefficients, residuals, error, error * fit.correction)

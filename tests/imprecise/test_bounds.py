@@ -163,3 +163,14 @@ def test_a_costly_limit_state_is_learnt_once():
     )
     close(found.beta, BETA, 0.015)
     assert found.n_evaluations < 60
+
+
+@pytest.mark.slow
+def test_sobol_bounds_of_a_surrogate_that_jumps():
+    inputs = uq.Inputs([uq.Uniform(0, 1)] * 2)
+    x = np.asarray(inputs.sample(200, method="lhs", key=0))
+    surrogate = uq.EmbeddedPCE.fit(x, (x[:, 0] > 0.5) + x[:, 1], inputs, degree=1)
+    boxes = uq.ImpreciseInputs([uq.PBox(uq.Uniform, low=(0, 0.2), high=1.0), uq.Uniform(0, 1)])
+    step = np.array([3 / 8 * 5 / 8, 1 / 4])  # The variance p(1 − p) of the step, at either end.
+    found = uq.bound_sobol_indices(surrogate, boxes, n=1024).first_order[:, 0]
+    close(found, step / (step + 1 / 12), 0, 0.02)

@@ -135,3 +135,8 @@ def test_threads_collect_diagnostics_for_their_caller():
         in_threads(noisy, X, 2)
         uq.BlackBox(noisy, executor=pool)(X)
     assert [message for message, _ in diagnostics] == ["from a thread"] * 6
+
+
+def test_a_point_near_zero_takes_the_step_of_its_batch():
+    x = np.array([[1e-12], [0.1 + 0.2 - 0.3], [0.0], [2.0]])
+    close(uq.BlackBox(lambda x: 1 + x[0]).jacobian(x), np.ones((4, 1)), 1e-8)

@@ -97,7 +97,7 @@ class Storage:
 
 
 def read_model(section: Section, variables: Variables, storage: Storage) -> StudyModel:
-    """Check the table, and build the model without box_options it."""
+    """Check the table, and build the model without running it."""
     kinds = [kind for kind in _KEYS if kind in section]
     if len(kinds) != 1:
         section.allow(*dict.fromkeys(key for kind, own in _KEYS.items() for key in (kind, *own)))

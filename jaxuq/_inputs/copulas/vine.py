@@ -277,7 +277,7 @@ class VineCopula(SingleBlock):
             if copula is not None
         ]
         title = f"VineCopula of {self._size} variables"
-        return Summary(title, header=("pair", "h_function", "copula"), rows=rows)
+        return Summary(title, header=("pair", "given", "copula"), rows=rows)
 
 
 def _converted(pair: Any) -> Copula | None:

@@ -156,7 +156,7 @@ class RandomField(Printable):
         std = _profile(1.0 if std is None else std, "std", m)
         std = checks.require(std, (std >= 0).all() & (std > 0).any(), "`std` must be positive.")
         if std.ndim:
-            checks.require_concrete("A `std` for each point scaled_modes the modes, so it", std)
+            checks.require_concrete("A `std` for each point shapes the modes, so it", std)
         self._scale, profile = (np.ones(()), np.asarray(std)) if std.ndim else (std, np.ones(m))
         masses, kernel = self.weights * profile**2, read_kernel(kernel)
         sites, own = np.arange(m), masses

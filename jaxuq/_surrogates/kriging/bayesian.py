@@ -176,9 +176,13 @@ class BayesianKriging(PlainSurrogate, Checked):
         """The mean and standard deviation of the mixture over all draws. See `Kriging.predict`."""
         return predict(self._model, self.names, x, self._new_run_noise if include_noise else 0.0)
 
+    @property
+    def _kernel_label(self) -> str:
+        return base.describe_kernel(self._model.draws.kernel)
+
     def _summary(self) -> Summary:
         facts = self._run_facts() | {
-            "kernel": base.describe_kernel(self._model.draws.kernel),
+            "kernel": self._kernel_label,
             "draws": len(self.length_scales),
             "R-hat": self.r_hat,
             "effective samples": round(float(self.ess)),

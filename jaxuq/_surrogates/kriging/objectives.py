@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxuq._core import checks
+from jaxuq._core import checks, flow
 from jaxuq._core.arrays import ArrayLike, as_floats
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._numerics.kernels import Kernel, read_kernel
+from jaxuq._polynomials.regression import has_full_rank
 from jaxuq._surrogates.kriging import likelihood
 from jaxuq._surrogates.kriging.data import check_size, read_shaped
 from jaxuq._surrogates.kriging.likelihood import Observations
@@ -97,6 +98,9 @@ def read_arguments(
     lengths, y = read_shaped(length_scales, "length_scales", (), (d,)), read_shaped(y, "y", (n,))
     trend = as_floats(np.ones((n, 1)) if trend is None else trend, "trend")
     trend = read_shaped(trend, "trend", (n, *trend.shape[-1:]))
+    if 0 < trend.shape[1] <= n:
+        message = "The columns of `trend` must be finite and not collinear. Drop a term."
+        trend = checks.require(trend, has_full_rank(flow.frozen(trend)), message)
     lengths = checks.require(lengths, lengths > 0, "`length_scales` must be positive.")
     return kernel, lengths, x, y, trend, read_shaped(nugget, "nugget", (), (n,))
 

@@ -1,6 +1,6 @@
 """The stored state of active learning and the other methods that enrich an experimental design."""
 
-from jaxuq._archive.schema import class_or_code, declare, transient
+from jaxuq._archive.schema import add, class_or_code, declare, transient
 from jaxuq._reliability.learning import (
     active_learning,
     estimate,
@@ -14,7 +14,9 @@ from jaxuq._reliability.learning import (
 from jaxuq._surrogates import enrichment, refine
 
 # fmt: off
-declare("Enrichment", enrichment.Enrichment, "budget=_budget x=_x y=_y next_points=_next")
+declare("Enrichment", enrichment.Enrichment,
+    "budget=_budget x=_x y=_y next_points=_next output_names=_output_names",
+    upgrades=[add(output_names=())])
 declare("ActiveLearning", active_learning.ActiveLearning, "options=_settings runs progress")
 declare("LearnedLimitState", learned.LearnedLimitState,
     "fitted inputs=_inputs surrogate_inputs=_coordinates")

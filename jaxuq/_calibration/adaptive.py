@@ -200,8 +200,8 @@ class Calibrator(Enrichment):
     _target: Any = None  # The density on the last fit. It is not saved, but fitted again.
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        return self._prior.names
+    def _distribution(self) -> Inputs:
+        return self._prior
 
     @property
     def _costly(self) -> list[int]:

@@ -4,16 +4,33 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, as_points, bad_rows
+from jaxuq._core.arrays import (
+    AnyArray,
+    ArrayLike,
+    as_floats,
+    as_points,
+    as_row,
+    bad_rows,
+    column_labels,
+    select_columns,
+)
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.module import Printable, replace
 from jaxuq._core.progress import progress_bar
+from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
+
+_NEAR = 0.05
+"""A run stands for a planned point that is within this share of every column's range."""
+
+_ROUNDING = 1e-3
+"""A relative change of a coordinate that may be due to the rounding in a user's file."""
 
 
 class Enrichment(Printable):
@@ -42,6 +59,8 @@ class Enrichment(Printable):
     _x: AnyArray  # `(n, d)`.
     _y: AnyArray  # `(n, *out)`; `(0,)` until the shape of an output is known.
     _next: AnyArray  # The planned points that have no run yet, as `_physical` takes them.
+    # The columns of the frames that have been told, one tuple for each model.
+    _output_names: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def done(self) -> bool:
@@ -67,16 +86,23 @@ class Enrichment(Printable):
         return jax.device_put(self._physical(self._next[: room if room > 0 else None]))
 
     def tell(self, x: ArrayLike, y: ArrayLike) -> Self:
-        """The state with these runs added. They need not be the ones that were asked for.
+        """The state with these runs added. Their points may be rounded.
 
-        Once the batch is complete, the surrogate is fitted again and the next batch is chosen.
+        Once the batch is complete, the surrogate is fitted again and the next batch is chosen. Runs
+        at other points join that fit, but do not replace the points that were asked for.
 
         Args:
             x: One point `(d,)`, or several `(n, d)`.
-            y: The model's outputs there, with NaN for a failed run.
+            y: The model's outputs there, with NaN for a failed run. The columns of frames are
+                matched by name to those of the first.
         """
+        new = self
+        if labels := tuple(map(str, column_labels(y := as_row(y)) or ())):
+            known = [names for names in self._output_names if set(names) == set(labels)]
+            new = self if known else replace(self, _output_names=(*self._output_names, labels))
+            y = select_columns(y, [*known, labels][0], "y")
         x, y = self._read(x, y)
-        new = self._extended(x, y)._recorded(x, y)
+        new = new._extended(x := self._within_support(x), y)._recorded(x, y)
         return new if len(new._next) and len(new._x) < new._budget else new._advanced()
 
     def run(self, model: Any, *, progress: bool | None = None) -> Self:
@@ -106,11 +132,11 @@ class Enrichment(Printable):
                     x = np.asarray(state.ask())
                     x, y = state._read(x, evaluate(x))
                     latest = state._extended(x, y)  # Kept even if the fit fails.
-                    state = state.tell(x, y)
+                    state = latest = state.tell(x, y)
                     bar.set_postfix_str(state._progress(), refresh=False)
                     bar.update(len(x))
             except BaseException as error:
-                error.enrichment = state  # type: ignore[attr-defined]
+                _attach(error, state)
                 raise
         return state
 
@@ -135,25 +161,53 @@ class Enrichment(Printable):
         old = np.full((len(self._x), *y.shape[1:]), np.nan) if np.isnan(self._y).all() else self._y
         return replace(self, _x=np.concatenate([self._x, x]), _y=np.concatenate([old, y]))
 
+    def _answered(self, x: np.ndarray, tolerance: float = _NEAR) -> np.ndarray:
+        """For each point, the row of `_next` that it stands for, or −1. That is the nearest one not
+        yet taken, if it is within this share of every column's range."""
+        rows = np.full(len(x), -1)
+        if not len(self._next):
+            return rows
+        if np.array_equal((planned := np.asarray(self._physical(self._next)))[: len(x)], x):
+            return np.arange(len(x))
+        # The second term allows for the rounding of a column that is constant.
+        scale = np.ptp(np.r_[self._x, planned], axis=0) + 1e-2 * np.abs(x).max(axis=0) + 1e-300
+        for i, point in enumerate(x):
+            gaps = np.abs((planned - point) / scale).max(axis=1)
+            gaps[rows[rows >= 0]] = np.inf
+            rows[i] = gaps.argmin() if gaps.min() <= tolerance else -1
+        return rows
+
+    def _within_support(self, x: np.ndarray) -> np.ndarray:
+        """`x`, with the planned value where rounding has changed a constant input, or has moved a
+        point onto or beyond the end of an input's range."""
+        if self._distribution is None or ((rows := self._answered(x)) < 0).all():
+            return x
+        if np.array_equal(planned := np.asarray(self._physical(self._next))[rows], x):
+            return x
+        low, high = np.transpose([m.support for m in self._distribution.marginals])
+        slack = _ROUNDING * (np.abs(x) + np.where(np.isfinite(high - low), high - low, x.std(0)))
+        is_rounded = (rows >= 0)[:, None] & (np.abs(x - planned) <= slack)
+        return np.where(is_rounded & ((x <= low) | (x >= high)), planned, x)
+
     def _recorded(self, x: np.ndarray, y: np.ndarray) -> Self:
-        """The state without the planned points that the runs just appended stand for. By default
-        each run stands for the nearest one, so that rounding in the user's files does no harm."""
-        if len(x) >= len(self._next):
-            return replace(self, _next=self._next[:0])
-        planned, left = np.asarray(self._physical(self._next)), list(range(len(self._next)))
-        spread = np.ptp(np.vstack([planned, self._x]), axis=0)
-        for point in x:
-            left.pop(np.argmin(np.abs(planned[left] - point) @ (1 / np.where(spread, spread, 1))))
+        """The state without the planned points that the runs just appended stand for."""
+        left = ~np.isin(np.arange(len(self._next)), self._answered(x))
         return replace(self, _next=self._next[left])
+
+    @property
+    def _distribution(self) -> Inputs | None:
+        """The distribution of a point, for a preset whose points must lie in its support."""
+        return None
 
     def _physical(self, planned: np.ndarray) -> AnyArray:
         """The points `(n, d)` of rows of `_next`, for a preset that plans in other coordinates."""
         return planned
 
     @property
-    @abc.abstractmethod
     def _names(self) -> tuple[str, ...]:
-        """The names of the columns of a point."""
+        """The names of the columns of a point. A preset without a `_distribution` gives them."""
+        assert self._distribution is not None
+        return self._distribution.names
 
     @abc.abstractmethod
     def _advanced(self) -> Self:
@@ -193,3 +247,14 @@ class Enrichment(Printable):
     def _summary(self) -> Summary:
         facts = {"runs": len(self._x), "budget": self._budget, "done": self.done}
         return Summary(self._title, facts | self._facts())
+
+
+def _attach(error: Any, state: Enrichment) -> None:
+    """Set `error.enrichment`, but leave it out of the error's pickle. It may hold the user's
+    lambdas, which would keep a worker process from sending back the error with its runs."""
+
+    def reduced(protocol: int) -> tuple[Any, ...]:
+        kept = {k: v for k, v in vars(error).items() if k not in ("enrichment", "__reduce_ex__")}
+        return *error.__reduce__()[:2], kept
+
+    error.enrichment, error.__reduce_ex__ = state, reduced

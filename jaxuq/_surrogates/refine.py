@@ -12,7 +12,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, bad_rows
 from jaxuq._core.diagnostics import diagnosed, warn
 from jaxuq._core.display import Summary
-from jaxuq._core.errors import ConvergenceWarning, JaxUQWarning
+from jaxuq._core.errors import ConvergenceWarning, InvalidValueError, JaxUQWarning
 from jaxuq._core.keys import Key, as_key
 from jaxuq._core.module import replace
 from jaxuq._core.result import Result, Status, first_status
@@ -21,7 +21,7 @@ from jaxuq._models.evaluate import evaluate
 from jaxuq._models.traced import check_columns
 from jaxuq._surrogates.enrichment import Enrichment
 from jaxuq._surrogates.pce.pce import PCE
-from jaxuq._surrogates.runs import read_runs
+from jaxuq._surrogates.runs import equal_rows, read_runs
 from jaxuq._surrogates.surrogate import check_family, relative_error
 
 _GROWTH = 0.25
@@ -100,8 +100,8 @@ class Refiner(Enrichment):
     _diagnostics: tuple[tuple[str, bool], ...] = eqx.field(static=True, default=())
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        return self._inputs.names
+    def _distribution(self) -> Inputs:
+        return self._inputs
 
     @property
     def _should_stop(self) -> bool:
@@ -114,9 +114,16 @@ class Refiner(Enrichment):
     def _advanced(self) -> Self:
         x, y, n = self._x, self._y, len(self._x)
         good, error = np.setdiff1d(np.arange(n), bad_rows(y)), np.inf
-        if self._history and len(new := good[good >= self._history[-1][0]]):
-            residuals = y[new] - np.asarray(self._fitted(x[new]))
-            error = _largest(relative_error(residuals, y[good[: -len(new)]]))
+        if not len(good):
+            raise InvalidValueError(f"The model is NaN or infinite at all {n} runs.")
+        if self._history:
+            (fitted_runs, previous), labels = self._history[-1], equal_rows(x)
+            unseen = np.flatnonzero(~np.isin(labels, labels[:fitted_runs]))
+            if len(unseen) < _SMALLEST_BATCH:  # A few runs told after the end validate nothing.
+                error = previous
+            elif len(new := np.intersect1d(good, unseen)):
+                residuals = y[new] - np.asarray(self._fitted(x[new]))
+                error = _largest(relative_error(residuals, y[good[good < fitted_runs]]))
         fit = check_family(self._family, "surrogate")
         fitted, diagnostics = diagnosed(fit, x[good], y[good], self._inputs)
         state = replace(

@@ -135,3 +135,35 @@ def test_the_objectives_expansion_survives_a_failure_of_g():
     (expansion,) = caught.value.surrogates
     close(expansion.mean(jnp.array([3.0])), [3, 1 / 3], 1e-6)
     assert len(caught.value.y) == 144 and len(caught.value.failures) == 12
+
+
+def test_the_error_holds_the_runs_of_the_failing_model_alone():
+    failing = uq.BlackBox(lambda d, x: np.array([np.nan if d[0] == 3 else 100.0, 100.0]))
+    with pytest.raises(uq.RunError, match="NaN") as caught:
+        uq.reliable_pareto(uq.BlackBox(both_random), failing, LOADS, [(0.5, 3)], surrogate=SIZES)
+    assert len(caught.value.y) == 144 and np.nanmin(caught.value.y) == 100
+
+
+def test_runs_elsewhere_do_not_replace_the_planned_ones():
+    study = uq.AugmentedKriging().start(cost, resistance, BOUNDS)
+    far = np.asarray(study.ask()) + np.array([0, 30, 30])
+    close(study.tell(far, outputs(g, far)).ask(), study.ask(), 0)
+
+
+class Unfinished(uq.ReliabilityMethod):
+    def estimate(self, limit_state, key):
+        status = uq.Status.TARGET_MISSED
+        return uq.FailureProbability.from_pf(0.3, method="mine", n_evaluations=1, status=status)
+
+
+@pytest.mark.slow
+def test_a_check_that_fails_confirms_nothing():
+    with pytest.warns(uq.ConvergenceWarning, match="independent check"):
+        best = uq.rbdo(
+            cost, lambda d, x: x[0] - x[1], resistance, BOUNDS, check=Unfinished(), n_starts=1
+        )
+    assert best.status == uq.Status.NOT_CONFIRMED
+    with pytest.raises(uq.JaxUQError, match="sampling method"):
+        uq.rbdo(
+            cost, lambda d, x: x[0] - x[1], resistance, BOUNDS, check=uq.ResponseSurfaceMethod()
+        )

@@ -85,3 +85,19 @@ def test_a_users_method_makes_the_last_estimate():
     assert result.converged and result.n_evaluations < 40
     assert result.interval[0] < PF < result.interval[1]
     close(result.pf * 10**6, round(float(result.pf) * 10**6))  # It is a count of failures.
+
+
+class Doubled(uq.MonteCarlo):
+    def estimate(self, limit_state, key):
+        own = super().estimate(limit_state, key)
+        return uq.FailureProbability.from_pf(2 * own.pf, cv=own.cv, n_evaluations=0, method="twice")
+
+
+@pytest.mark.slow
+def test_an_overridden_estimate_of_a_sampler_is_used():
+    close(learn(estimator=Doubled(200_000)).pf, 2 * learn(estimator=uq.MonteCarlo(200_000)).pf)
+
+
+def test_a_function_of_other_arguments_is_refused_before_any_run():
+    with pytest.raises(uq.JaxUQError, match=r"must take `\(mean, std\)`"):
+        uq.ActiveLearning(learning_function=lambda mean: mean)

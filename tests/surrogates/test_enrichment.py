@@ -1,6 +1,9 @@
 """What the enrichment loop gives every preset, shown on `refine`."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxuq as uq
@@ -93,3 +96,47 @@ def test_only_the_last_fit_warns():
     with pytest.warns(uq.JaxUQWarning, match="cannot tell") as caught:
         result = uq.refine(uq.BlackBox(model), INPUTS, **options)
     assert len(caught) == 1 < len(result.history["error"])
+
+
+def test_other_runs_do_not_replace_the_planned_ones():
+    study = uq.Refinement.start(INPUTS, **OPTIONS)
+    far = np.array([[0.5, 1.9e6]])
+    close(study.tell(far, model(far)).ask(), study.ask(), 0)
+
+
+def test_frames_of_outputs_are_matched_by_name():
+    study = uq.Refinement.start(INPUTS, **OPTIONS)
+    x = np.asarray(study.ask())
+    y = pd.DataFrame(model(x), columns=["u", "v"])
+    study = study.tell(x[:5], y[:5]).tell(x[5:-1], y[5:-1][["v", "u"]])
+    close(study.tell(x[-1], y.iloc[-1][["v", "u"]]).runs[1], y, 0)
+
+
+def test_rounding_onto_a_bound_or_of_a_constant_does_no_harm():
+    inputs = uq.Inputs({"R": uq.Uniform(1 / 3, 4 / 3), "S": uq.Uniform(-0.7, 0.5), "c": np.pi})
+    for study in (uq.ActiveLearning().start(inputs), uq.Refinement.start(inputs, **OPTIONS)):
+        while not study.done:
+            x = np.asarray(study.ask()).round(3)
+            study = study.tell(x, x[:, 0] - x[:, 1])
+        assert study.n_evaluations < 30
+    close(study.result().surrogate.mean, 5 / 6 + 0.1)
+
+
+def test_a_repeated_run_does_not_validate_a_fit():
+    inputs = uq.Inputs([uq.Uniform(-1, 1)] * 2)
+    study = uq.Refinement.start(inputs, target_error=0.002, max_evaluations=28)
+    study = study.run(lambda x: abs(x[0]) + x[1])
+    with pytest.warns(uq.ConvergenceWarning, match="budget"):
+        assert not study.tell(*(part[:1] for part in study.runs)).result().converged
+
+
+def test_a_first_batch_of_failures_is_explained():
+    study = uq.Refinement.start(INPUTS, **OPTIONS)
+    with pytest.raises(uq.JaxUQError, match="NaN or infinite at all 14 runs"):
+        study.tell(study.ask(), np.full(14, np.nan))
+
+
+def test_the_error_can_be_sent_back_from_a_worker_process():
+    with pytest.raises(ZeroDivisionError) as caught:
+        uq.refine(uq.BlackBox(model), INPUTS, surrogate=lambda x, y, inputs: 1 / 0, **OPTIONS)
+    close(pickle.loads(pickle.dumps(caught.value)).x, caught.value.x, 0)

@@ -118,18 +118,11 @@ class FrontStudy(DesignEnrichment):
         """The state in which each run has its planned point. The expansions need the common sample,
         so any other point is refused."""
         check_finite(self._x, self._y)
-        planned, rows = np.asarray(self._physical(self._next)), np.arange(len(x))
-        if not np.array_equal(planned[: len(x)], x):
-            # The second term allows for the rounding of a column that is constant.
-            scale = np.ptp(np.r_[self._x, planned], axis=0) + np.abs(x).max(axis=0) * 1e-2 + 1e-300
-            for i, point in enumerate(x):
-                gaps = np.abs((planned - point) / scale).max(axis=1)
-                gaps[rows[:i]] = np.inf
-                if gaps.min(initial=np.inf) > _ROUNDING:
-                    raise InvalidValueError(
-                        f"Row {i} of `x` (counted from 0) is not a point that `ask` is waiting for."
-                    )
-                rows[i] = gaps.argmin()
+        for i in np.flatnonzero((rows := self._answered(x, _ROUNDING)) < 0):
+            raise InvalidValueError(
+                f"Row {i} of `x` (counted from 0) is not a point that `ask` is waiting for. Each "
+                f"column must agree to {_ROUNDING:g} of its range: keep more digits."
+            )
         x, u = np.split(np.asarray(self._next)[rows], [len(self._names)], axis=1)
         runs = {"_x": np.r_[self._x[: -len(x)], x], "_u": np.r_[self._u, u]}
         return replace(self, _next=np.delete(np.asarray(self._next), rows, axis=0), **runs)

@@ -22,6 +22,7 @@ from jaxuq._models.protocol import Model
 from jaxuq._reliability.approximations.form import FORM
 from jaxuq._reliability.approximations.fosm import FOSM
 from jaxuq._reliability.approximations.sorm import SORM
+from jaxuq._reliability.learning.response_surface import ResponseSurfaceMethod
 from jaxuq._reliability.limit_state import LimitState
 from jaxuq._reliability.method import ReliabilityMethod
 
@@ -112,7 +113,8 @@ def read_problem(
     beta, message = np.asarray(beta), "`beta` must be a reliability index above 0.1 and under 37"
     # A smaller number is probably meant as a probability, and beyond 37 Φ(−β) underflows.
     checks.require(beta, (beta > 0.1) & (beta < 37), message + ", not a probability; got {}.")
-    kinds = bool if isinstance(check, FOSM | FORM | SORM) else (bool, ReliabilityMethod)
+    has_no_interval = isinstance(check, FOSM | FORM | SORM | ResponseSurfaceMethod)
+    kinds = bool if has_no_interval else (bool, ReliabilityMethod)
     checks.instance(check, "check", kinds, "True, False or a sampling method")
     if starts is None:
         default = 1 if method.uses_sampling else 3  # Each search of a sampling method is costly.

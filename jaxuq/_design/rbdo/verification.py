@@ -151,12 +151,14 @@ def _check_by_sampling(problem: Formulation, z: np.ndarray, form: _FormCheck) ->
 
 
 def _sampled_status(
-    sampled: np.ndarray, beta: np.ndarray, targets: np.ndarray, uses_sampling: bool
+    sampled: np.ndarray, beta: np.ndarray, targets: np.ndarray, uses_sampling: bool, is_given: bool
 ) -> Status:
     """Whether sampling confirms a design, judged at the optimistic end of its interval. FORM is an
     approximation, so twice the allowed Pf gives only a warning, and ten times a failure."""
     from scipy.special import log_ndtr
 
+    if is_given and np.isnan(sampled[2]).any():  # The user's method has failed to check it.
+        return Status.NOT_CONFIRMED
     excess = log_ndtr(-sampled[2]) - log_ndtr(-targets)
     short = sampled[2] < targets - _SAMPLED_SHORTFALL
     if (short & (uses_sampling | np.isnan(beta)) | (excess > np.log(10))).any():
@@ -210,7 +212,9 @@ def solve(problem: Formulation, method: Any, *, still_learning: bool = False) ->
     if still_learning and status != Status.NOT_FINITE:
         status = Status.STILL_LEARNING
     if sampled is not None and status == Status.CONVERGED:
-        status = _sampled_status(sampled, beta, targets, method.uses_sampling)
+        status = _sampled_status(
+            sampled, beta, targets, method.uses_sampling, problem.arguments.check is not True
+        )
 
     unsafe = np.bincount(margins.components, ~(margins.values >= 0)) > 0
     sensitivity = np.bincount(margins.components, best.multipliers * margins.slopes)

@@ -1,5 +1,6 @@
 """Active-learning reliability (AK-MCS), as a method for `failure_probability`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -109,6 +110,12 @@ class ActiveLearning(ReliabilityMethod):
             )
         if not callable(learning_function):
             checks.choice(learning_function, "learning_function", LEARNING_FUNCTIONS)
+        elif inspect.isfunction(learning_function):  # A mistake should cost no runs.
+            try:
+                inspect.signature(learning_function).bind("mean", "std")
+            except TypeError as error:
+                message = f"`learning_function` must take `(mean, std)`: {error}."
+                raise InvalidTypeError(message) from None
         self._settings = Settings(
             surrogate=surrogate,
             estimator=estimator,

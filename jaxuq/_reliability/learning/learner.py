@@ -64,6 +64,9 @@ class Learner(Enrichment):
     returns the next learner. `uq.save` keeps it between batches. A NaN is learnt as a failure, and
     keeps the result from converging. It is also `done` if it finds no chance of failure.
 
+    Unlike the other studies, it fits again and plans a new batch after every `tell` that follows
+    the initial design, whatever the points were. So tell a batch as a whole.
+
     Examples:
         >>> inputs = uq.Inputs({"R": uq.Normal(25, 3), "S": uq.Normal(10, 4)})
         >>> learner = uq.ActiveLearning(batch_size=4).start(inputs)
@@ -108,8 +111,8 @@ class Learner(Enrichment):
         return replace(learner, _budget=budget + len(x)).tell(x, y)
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        return self._inputs.names
+    def _distribution(self) -> Inputs:
+        return self._inputs
 
     @property
     def _has_converged(self) -> bool:
@@ -222,8 +225,9 @@ class Learner(Enrichment):
         self._require_fit(bool(self._history))
         estimator, last = self._settings.estimator or AutoSampling(), self._history[-1]
         state, key = self._shifted().limit_state(), subkey(self._key, 0)
-        done = self._sample(state, key, final=isinstance(estimator, Sampler))
-        if isinstance(estimator, Sampler):
+        is_ours = type(estimator).estimate.__module__.startswith("jaxuq.")
+        done = self._sample(state, key, final=is_ours)
+        if is_ours and isinstance(estimator, Sampler):
             (pf, cv, sampled), code = (
                 jax.device_get(summarise(type(estimator), done))[:3],
                 done.code,

@@ -19,7 +19,7 @@ from jaxuq._reliability.learning.active_learning import ActiveLearning
 from jaxuq._reliability.learning.estimate import LearningEstimate
 from jaxuq._reliability.learning.learner import Learner
 from jaxuq._reliability.limit_state import LimitState
-from jaxuq._reliability.method import ReliabilityMethod
+from jaxuq._reliability.method import LARGEST_CV, ReliabilityMethod
 from jaxuq._reliability.sampling.estimate import log_interval
 from jaxuq._reliability.sampling.tally import Failures
 
@@ -39,9 +39,6 @@ _BATCH = 50
 
 _POOL = 400
 """The points that are drawn from one sampling of the surrogate, which costs more than drawing."""
-
-_LARGEST_CV = 0.5
-"""Beyond this cv the estimate rests on a handful of failures."""
 
 
 class MetaImportanceSampling(ReliabilityMethod):
@@ -133,7 +130,7 @@ class MetaImportanceSampling(ReliabilityMethod):
             (np.isnan(y[-len(u) :]), Status.NOT_FINITE),
             (pf[-1] == 0, Status.NO_FAILURE),
             (cv[-1] > (self.target_cv or np.inf), Status.TARGET_MISSED),
-            (cv[-1] > _LARGEST_CV, Status.FEW_FAILURES),
+            (cv[-1] > LARGEST_CV, Status.FEW_FAILURES),
         )
         return replace(learner, _x=x, _y=y)._report(
             "meta-importance sampling",

@@ -1,6 +1,8 @@
 """Models that JAX cannot trace."""
 
+import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -15,7 +17,7 @@ from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, by_names, is_trac
 from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import GradientError, InvalidTypeError, InvalidValueError
-from jaxuq._core.module import Printable, replace
+from jaxuq._core.module import Printable, assemble, replace
 from jaxuq._io.files import PathLike
 from jaxuq._models.batch import Batch
 from jaxuq._models.outcome import Call, Outcome, RunError, describe_failures, stack
@@ -94,6 +96,11 @@ class BlackBox(Printable, Model):
         self.on_failure = checks.choice(on_failure, "on_failure", ("raise", "nan"))
         self._logical, self._then, self._design = True, (), ()
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "has_gradient" in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            cls.has_gradient = None  # type: ignore[assignment]  # A property cannot be set.
+
     def __call__(self, *args: ArrayLike) -> Any:
         """The output at `x`, or at `(design, x)`, for one point `(d,)` or a batch `(n, d)`."""
         *given, last = args
@@ -106,7 +113,7 @@ class BlackBox(Printable, Model):
 
         @functools.partial(call.defjvp, symbolic_zeros=True)
         def _(primals: Any, tangents: Any) -> Any:
-            if not self.has_gradient or not all(isinstance(t, SymbolicZero) for t in tangents[0]):
+            if self.gradient is None or not all(isinstance(t, SymbolicZero) for t in tangents[0]):
                 raise GradientError(
                     "A BlackBox is differentiable only in `x`, and only if it is given `gradient`."
                 )
@@ -288,6 +295,30 @@ class BlackBox(Printable, Model):
             "gradient": self.gradient is not None,
         }
         return Summary(type(self).__name__, facts)
+
+
+class _Adapter(BlackBox):
+    """A copy of a user's black box that has jaxuq's members, and runs through its `__call__`."""
+
+    _original: BlackBox
+
+    def __call__(self, *args: ArrayLike) -> Any:
+        return replace(self._original, **_settings(self))(*args)
+
+
+def _settings(model: BlackBox) -> dict[str, Any]:
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(BlackBox)}
+
+
+def with_protocol(model: Any) -> Any:
+    """The model itself, unless it is of a user's subclass of `BlackBox` that uses a name of `Model`
+    for a purpose of its own. That is replaced by a copy in which the name has jaxuq's meaning."""
+    if isinstance(model, BlackBox) and any(
+        inspect.getattr_static(model, name) is not inspect.getattr_static(BlackBox, name)
+        for name in ("values", "jacobian", "jacobian_cost", "has_gradient", "traceable")
+    ):
+        return assemble(_Adapter, **_settings(model), _original=model)
+    return model
 
 
 def _check_jacobian(jacobian: np.ndarray, output_shape: tuple[int, ...], d: int) -> None:

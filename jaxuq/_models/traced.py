@@ -14,7 +14,7 @@ from jaxuq._core.blocks import block_size, map_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError, JaxUQError, listing
 from jaxuq._core.module import Module, replace
 from jaxuq._models import jaxprs
-from jaxuq._models.blackbox import NOT_A_MARGIN
+from jaxuq._models.blackbox import NOT_A_MARGIN, BlackBox, with_protocol
 from jaxuq._models.external.solver import Solver
 from jaxuq._models.protocol import Model
 from jaxuq._models.pure import Compilable, PureModel
@@ -148,14 +148,14 @@ def as_model(
     is called. The model may return booleans only if `logical` is true.
     """
     if isinstance(model, Model):
-        check_columns(model, names)
+        check_columns(model := with_protocol(model), names)
         return model if logical or model.traceable else replace(model, _logical=False)
     return trace_model(model, names, *design, logical=logical)
 
 
 def is_traceable(model: Any) -> bool:
     """Whether `as_model` will give a traceable model. This traces nothing."""
-    return not isinstance(model, Model) or model.traceable
+    return not isinstance(model, BlackBox)
 
 
 def trace_model(

@@ -140,3 +140,33 @@ def test_threads_collect_diagnostics_for_their_caller():
 def test_a_point_near_zero_takes_the_step_of_its_batch():
     x = np.array([[1e-12], [0.1 + 0.2 - 0.3], [0.0], [2.0]])
     close(uq.BlackBox(lambda x: 1 + x[0]).jacobian(x), np.ones((4, 1)), 1e-8)
+
+
+@pytest.mark.parametrize("as_field", [False, True])
+@pytest.mark.parametrize(
+    "name", ["values", "jacobian", "jacobian_cost", "has_gradient", "traceable"]
+)
+def test_a_subclass_may_use_the_names_of_the_protocol_for_itself(name, as_field, tmp_path):
+    calls = []
+
+    def function(x):
+        calls.append(x)
+        return 3 * x[0] + 4 * x[1]
+
+    class Shifted(uq.BlackBox):
+        def __init__(self):
+            super().__init__(function, store=tmp_path / "runs.db")
+            if as_field:
+                setattr(self, name, "mine")
+
+        def __call__(self, x):
+            assert getattr(self, name) == "mine"
+            return super().__call__(x) + 5
+
+    members = {"__annotations__": {name: str}} if as_field else {name: "mine"}
+    model, inputs = type(Shifted)("Mine", (Shifted,), members)(), uq.Inputs([uq.Normal(0, 1)] * 2)
+    close(uq.evaluate(model, [[0.0, 0.0]]), [5])
+    result = uq.propagate(model, inputs, uq.Taylor())
+    close([result.mean, result.std], [5, 5], 1e-6)
+    assert len(calls) == result.n_evaluations  # The store knew the mean.
+    close(uq.failure_probability(model, inputs, uq.FORM()).beta, 1, 1e-4)

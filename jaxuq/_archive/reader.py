@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxuq._archive import format_1, schema
 from jaxuq._archive.schema import Node, State
+from jaxuq._archive.writer import code_id, fingerprint
 from jaxuq._core.errors import FileFormatError, InvalidValueError
 from jaxuq._core.version import __version__
 
@@ -30,13 +31,15 @@ class _CustomNode(Node):
     is_format_1: bool = False
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Reference:
-    """Code that the archive only names. `kind` is the key of its node."""
+    """Code that the archive only names. `kind` is the key of its node. `namesakes` holds, by index,
+    a label and the fingerprint of each function of this name, where fingerprints are stored."""
 
     kind: str
     target: Any
     index: int = 0
+    namesakes: dict[int, tuple[str, list[str]]] = dataclasses.field(default_factory=dict)
 
 
 class Parser:
@@ -45,20 +48,21 @@ class Parser:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self.archive = archive
         self.unread = set(archive.namelist())
+        self.namesakes: dict[str, dict[int, tuple[str, list[str]]]] = {}
 
-    def parse(self, tree: Any) -> Any:
-        """The value of a tree. It raises a built-in error if the tree is malformed."""
+    def parse(self, tree: Any, key: Any = None) -> Any:
+        """The value of the tree under `key`. It raises a built-in error if that is malformed."""
         match tree:
             case None | bool() | int() | float() | str():
                 return tree
             case {"float": str(text)}:
                 return float(text)
             case {"tuple": list(items)}:
-                return tuple(map(self.parse, items))
+                return tuple(self.parse(item, key) for item in items)
             case {"list": list(items)}:
-                return list(map(self.parse, items))
+                return [self.parse(item, key) for item in items]
             case {"dict": list(items)}:
-                return {self.parse(key): self.parse(item) for key, item in items}
+                return {self.parse(name): self.parse(item, name) for name, item in items}
             case {"array": int(index), "device": bool(device)}:
                 return _placed(self._array(index), device)
             case {"scalar": item, "dtype": str(dtype), "device": bool(device)} if dtype in _SCALARS:
@@ -70,7 +74,13 @@ class Parser:
                 return _CustomNode(name, state, 1, _bases(tree), self._each(fields), old)
             case {"function": str(name)} | {"callable": str(name)}:
                 kind = "function" if "function" in tree else "callable"
-                return _Reference(kind, name, abs(int(tree.get("index", 0))))
+                index, known = abs(int(tree.get("index", 0))), self.namesakes.setdefault(name, {})
+                if "fingerprint" in tree:
+                    code, values = map(str, tree["fingerprint"])
+                    stem = key if isinstance(key, str) and key.isidentifier() else "function"
+                    label = f"{stem}_{1 + sum(map(len, self.namesakes.values()))}"
+                    known.setdefault(index, (label, [code, values]))
+                return _Reference(kind, name, index, known)
             case {"class": str(tag)}:
                 return _Reference("class", tag)
             case {"fit": {"class": str()} | {"function": str()} as owner}:
@@ -78,7 +88,7 @@ class Parser:
         raise ValueError(f"unknown entry {str(tree)[:60]}")
 
     def _each(self, trees: dict[str, Any]) -> State:
-        return {key: self.parse(tree) for key, tree in trees.items()}
+        return {key: self.parse(tree, key) for key, tree in trees.items()}
 
     def _array(self, index: int) -> np.ndarray:
         info = self.archive.getinfo(f"arrays/{index}.npy")
@@ -183,13 +193,15 @@ class Builder:
             found = [item for item in self.custom if getattr(item, "__name__", None) == name]
         if kind == "custom":
             found = [c for c in found if isinstance(c, type) and issubclass(c, eqx.Module)]
-        if index < len(found):
-            return found[index]
-        if found:
-            raise InvalidValueError(
-                f"The archive refers to at least {index + 1} different functions named {name!r}. "
-                "Pass them all in `custom`, in the order in which the saved value holds them."
-            )
+        found = list({code_id(item): item for item in found}.values())
+        if index in reference.namesakes:
+            label = reference.namesakes[index][0]
+            if renamed := [f for f in self.custom if getattr(f, "__name__", None) == label]:
+                return renamed[0]
+            if found and len(found) + len(reference.namesakes) > 2:
+                return _namesake(reference, found)
+        if found and not index:
+            return found[-1]  # Classes, and the functions of format 1, have only their names.
         what = f"an object of the class {name!r}" if kind == "callable" else repr(name)
         example = name if name.isidentifier() and kind != "callable" else "your_function"
         raise InvalidValueError(
@@ -215,3 +227,21 @@ class Builder:
             f"Your class {cls.__name__} has the fields {sorted(now)}, but {self.path} was saved "
             f"when it had {sorted(stored)}. Pass `load` the class as it was then."
         )
+
+
+def _namesake(reference: _Reference, found: list[Any]) -> Any:
+    """The one function in `found` that has the reference's code or, failing that, its values too.
+    No other stored function may fit as well."""
+    labels, stored = zip(*reference.namesakes.values(), strict=True)
+    own, given = reference.namesakes[reference.index][1], list(map(fingerprint, found))
+    for n in (1, 2):
+        matches = [item for item, hashes in zip(found, given, strict=True) if hashes[:n] == own[:n]]
+        if len(matches) == 1 == sum(hashes[:n] == own[:n] for hashes in stored):
+            return matches[0]
+    raise InvalidValueError(
+        f"The archive refers to {len(labels)} function(s) named {reference.target!r}, and "
+        f"jaxuq cannot tell which of the {len(found)} in `custom` is which: they look the same, "
+        "or one is missing, edited or from another version of Python. Give them distinct names "
+        "with `def`. For this archive, use these, which are the keys that they were stored under "
+        f"and their order: `custom=[{', '.join(labels)}]`."
+    )

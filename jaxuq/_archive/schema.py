@@ -141,7 +141,8 @@ def _field_names(classes: Iterable[type]) -> set[str]:
 
 def custom_fields(cls: type) -> list[str]:
     """The fields that a user's class adds to those that it inherits from jaxuq."""
-    return sorted(_field_names([cls]) - _field_names(filter(is_ours, cls.__mro__)))
+    inherited = _field_names(filter(is_ours, cls.__mro__))
+    return [field.name for field in dataclasses.fields(cls) if field.name not in inherited]
 
 
 def undeclared_fields(cls: type) -> list[str]:

@@ -1,5 +1,6 @@
 """From a value to a JSON tree and a list of arrays."""
 
+import inspect
 import math
 import types
 from typing import Any
@@ -11,6 +12,24 @@ import numpy as np
 from jaxuq._archive import schema
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidTypeError
+from jaxuq._models.identity import _argument, _program, digest, identify
+
+
+def code_id(code: Any) -> Any:
+    """The `id` of a callable, made equal for all the accesses to one object's method."""
+    return (id(code.__self__), id(code.__func__)) if inspect.ismethod(code) else id(code)
+
+
+def fingerprint(code: Any) -> list[str]:
+    """Two hashes that tell apart callables of one name: that of the bytecode, and one that also
+    covers the simple values that it reads, its fixed arguments and its object's attributes."""
+    body = getattr(inspect.unwrap(code), "__code__", None)
+    try:
+        attributes = getattr(getattr(code, "__self__", code), "__dict__", None)
+        values = digest(str((identify(code), _argument(attributes))))
+    except Exception:  # A value that cannot be read must not prevent saving.
+        values = ""
+    return [_program(body)[0] if body else "", values]
 
 
 class Writer:
@@ -80,7 +99,6 @@ class Writer:
         if isinstance(value, type):
             return {kind: name}
         # Lambdas, closures and objects can differ under one name, so they are numbered.
-        identity = id(value) if owner is None else (id(owner), id(value.__func__))
         namesakes = self.namesakes.setdefault(name, {})
-        index, _ = namesakes.setdefault(identity, (len(namesakes), value))
-        return {kind: name, "index": index} if index else {kind: name}
+        index, _ = namesakes.setdefault(code_id(value), (len(namesakes), value))
+        return {kind: name, "index": index, "fingerprint": fingerprint(value)}

@@ -5,6 +5,7 @@ import os
 import zipfile
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,10 +99,53 @@ def test_functions_classes_and_callable_objects_are_handed_back(path):
     value = [*own, own[1], Score.fit, uq.Kriging, uq.Kriging.fit]
     uq.save(path, value)
     assert uq.load(path, custom=own) == value
-    with pytest.raises(ValueError, match="2 different functions named '<lambda>'"):
+    with pytest.raises(ValueError, match=r"2 function\(s\) named '<lambda>'"):
         uq.load(path, custom=own[:2] + own[3:])
     with pytest.raises(ValueError, match="an object of the class 'Score'"):
         uq.load(path, custom=own[:4])
+
+
+def times(factor):
+    return lambda x: factor * x
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (lambda x: x + 1, lambda x: x - 1),
+        (times(2), times(3)),
+        (jax.jit(times(2)), jax.jit(times(3))),
+        (functools.partial(pow, 2), functools.partial(pow, 3)),
+    ],
+)
+def test_functions_of_one_name_are_matched_in_any_order(path, pair):
+    for value in (pair, pair[:1]):
+        uq.save(path, value)
+        assert uq.load(path, custom=pair) == uq.load(path, custom=pair[::-1] * 2) == value
+    assert uq.load(path, custom=pair[1:]) == pair[1:]  # A single one is matched by its name.
+
+
+def test_functions_that_cannot_be_told_apart_are_refused_until_they_are_named(path):
+    def cost_1(x): ...
+    def constraints_2(x): ...
+
+    alike, different = [times([1]), times([2])], [lambda x: 1, lambda x: 2]
+    for saved, given in (alike, alike), (alike, alike[:1]), (different, [different[0], times(2)]):
+        uq.save(path, {"cost": saved[0], "constraints": [saved[1]]})
+        with pytest.raises(ValueError, match=r"with `def`.*custom=\[cost_1, constraints_2\]"):
+            uq.load(path, custom=given)
+        loaded = uq.load(path, custom=[constraints_2, cost_1])
+        assert loaded == {"cost": cost_1, "constraints": [constraints_2]}
+
+
+def test_fields_of_ones_own_are_written_in_their_order(path):
+    class Pair(eqx.Module):
+        z: int
+        a: int
+
+    uq.save(path, Pair(1, 2))
+    with zipfile.ZipFile(path) as saved:
+        assert list(json.loads(saved.read("jaxuq.json"))["value"]["fields"]) == ["z", "a"]
 
 
 @pytest.mark.parametrize("value", [uq.BlackBox(np.sum), lambda x: x, np.array(["a"]), {1, 2}])

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxuq._core import checks
 from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import InvalidValueError
@@ -11,7 +13,9 @@ from jaxuq._core.module import replace
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import dependence_mask, same_distribution
+from jaxuq._models.pure import PureModel, model_point, sampled
 from jaxuq._models.traced import check_columns, is_traceable
+from jaxuq._propagation.method import STEP_FUNCTION
 from jaxuq._sensitivity.dependent import Shapley
 from jaxuq._sensitivity.method import SensitivityMethod
 from jaxuq._sensitivity.sobol import Sobol
@@ -58,9 +62,21 @@ def sensitivity(
             return expansion.sobol_indices()
         method = Shapley() if dependent else Sobol()
     checks.instance(method, "method", SensitivityMethod, "a sensitivity method like `uq.Sobol()`")
-    result = method.measure(method._as_model(model, inputs), inputs, as_key(key))
+    result = method.measure(runnable := method._as_model(model, inputs), inputs, as_key(key))
     hook = f"{type(method).__name__}.measure(...)"
     checks.instance(result, hook, Sensitivity, "the result of `uq.Sensitivity.from_measures`")
+    if isinstance(runnable, PureModel) and is_traced(runnable, inputs):
+        result = replace(result, measures=_guarded(result.measures, runnable, inputs, method))
     if isinstance(model, Surrogate) and len(model.output_names) == len(result.output_names):
         result = replace(result, output_names=model.output_names)
     return result._warned()
+
+
+def _guarded(measures: Any, model: PureModel, inputs: Inputs, method: SensitivityMethod) -> Any:
+    """The measures, whose derivative is refused if none reaches them or the model's output."""
+    y = None
+    if not type(method).__module__.startswith("jaxuq."):
+        # A derivative may reach a user's measure through the points alone, so check the model too.
+        x = inputs.from_normal(np.zeros(len(inputs)))
+        y = sampled(model_point(model, x), model, x, STEP_FUNCTION)
+    return sampled(measures, model, (inputs, y), STEP_FUNCTION)

@@ -1,6 +1,7 @@
 """What turns the public hooks of a user's `Surrogate` into a checked fit and a pure model."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.module import replace
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.pure import PureModel
-from jaxuq._surrogates.prediction import UncertainModel
+from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 from jaxuq._surrogates.runs import FOLDS, Runs, folds, held_out, read_runs
 
 
@@ -47,12 +48,51 @@ class UncertainHookModel(HookModel, UncertainModel):
         return self.rows(x), jax.vmap(lambda point: self.surrogate.predict_variance(point))(x)
 
 
+def _predict(self: Any, x: ArrayLike) -> Prediction:
+    """The predictive mean and standard deviation at a point `(d,)` or a batch `(n, d)`."""
+    return predict(self._lean(), self.names, x, 0.0)
+
+
+def adopt_hooks(cls: Any, base: Any) -> None:
+    """Check the members of a user's subclass of `base`, its mixins included. Wrap its `fit`, and
+    give it `predict` if it has a variance."""
+    name = cls.__name__
+    for field in (f for c in cls.__mro__ for f in inspect.get_annotations(c)):
+        if isinstance(getattr(base, field, None), property):
+            raise InvalidTypeError(
+                f"`{name}` cannot have a field `{field}`, which is a property of every surrogate. "
+                "Rename it. The training data are kept for you, as `self.x`, `self.y` and "
+                "`self.names`; residuals of your own are returned by a property `loo_residuals`."
+            )
+    if getattr(cls, "predict", _predict) is not _predict:
+        raise InvalidTypeError(
+            f"`{name}` cannot define `predict`, which jaxuq builds from `predict_mean` and "
+            "`predict_variance`. Rename it. For the mean of a batch, call `surrogate(x)`."
+        )
+    if cls.predict_variance is not base.predict_variance:
+        cls.predict = _predict
+    if not hasattr(cls, "fit") or hasattr(cls.fit, "_is_checked"):
+        return
+    third = [*inspect.signature(cls.fit).parameters.values()][:3][-1:]
+    takes_inputs = any(
+        p.kind is p.VAR_POSITIONAL
+        or (p.kind < p.KEYWORD_ONLY and p.name in ("inputs", "_inputs", "_"))
+        for p in third
+    )
+    if not (inspect.ismethod(cls.fit) and takes_inputs):
+        raise InvalidTypeError(
+            f"`{name}.fit` must be a class method that begins `fit(cls, x, y, inputs)`, even if it "
+            "does not use `inputs`. Its options come after that."
+        )
+    cls.fit = _checked_fit(cls.fit.__func__, base.loo_residuals)
+
+
 def _check_hook(surrogate: Any, hook: str) -> None:
     """Check that a prediction hook can be compiled, and that it has the shape of one output."""
     name, shape = f"`{type(surrogate).__name__}.{hook}`", surrogate._output_shape
     try:
         result = jax.eval_shape(lambda s, x: getattr(s, hook)(x), surrogate, surrogate._runs.x[0])
-    except TypeError as error:
+    except (TypeError, IndexError) as error:
         raise InvalidTypeError(
             f"JAX cannot trace {name}. Write it with `jax.numpy` for one point, and declare fields "
             f"that are not arrays with `equinox.field(static=True)`. JAX said: {error}"
@@ -61,7 +101,7 @@ def _check_hook(surrogate: Any, hook: str) -> None:
         raise InvalidValueError(f"{name} must return floats of shape {shape}; got {result}.")
 
 
-def checked_fit(fit: Callable[..., Any], default_residuals: Any) -> Any:
+def _checked_fit(fit: Callable[..., Any], default_residuals: Any) -> Any:
     """Wrap a user's `fit`, so that it receives checked arrays, and its result is checked and given
     its training data. If the class keeps the `default_residuals`, the fit is also
     cross-validated."""
@@ -95,4 +135,5 @@ def checked_fit(fit: Callable[..., Any], default_residuals: Any) -> Any:
             return replace(surrogate, _runs=CrossValidatedRuns(**vars(runs), residuals=residuals))
         return surrogate
 
+    wrapper._is_checked = True  # type: ignore[attr-defined]
     return classmethod(wrapper)

@@ -12,14 +12,14 @@ from jax import Array
 
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points, default_names, light, namespace
 from jaxuq._core.blocks import map_points
+from jaxuq._core.diagnostics import warn
 from jaxuq._core.display import Summary
 from jaxuq._core.errors import InvalidTypeError
 from jaxuq._core.module import Printable, replace
 from jaxuq._core.result import Status
 from jaxuq._models.pure import Compilable, PureModel, model_rows
 from jaxuq._polynomials.regression import relative_mean_square
-from jaxuq._surrogates.hooks import CrossValidatedRuns, HookModel, UncertainHookModel, checked_fit
-from jaxuq._surrogates.prediction import predict
+from jaxuq._surrogates.hooks import CrossValidatedRuns, HookModel, UncertainHookModel, adopt_hooks
 from jaxuq._surrogates.runs import Runs, check_finite, read_outputs
 
 POOR_FIT = 0.05
@@ -73,15 +73,15 @@ class Surrogate(Printable, Compilable):
         # A built-in family has a `_lean` of its own: its prediction without the training data,
         # whose size would otherwise cause a compilation for each new design.
         if cls._lean is Surrogate._lean:
-            if "predict_variance" in vars(cls) and not hasattr(cls, "predict"):
-                cls.predict = lambda self, x: predict(self._lean(), self.names, x, 0.0)  # type: ignore[attr-defined]
-            if isinstance(fit := vars(cls).get("fit"), classmethod):
-                cls.fit = checked_fit(fit.__func__, Surrogate.loo_residuals)  # type: ignore[attr-defined]
-        elif vars(cls).keys() & {"predict_mean", "predict_variance"}:
-            raise InvalidTypeError(
-                f"`{cls.__name__}` cannot change the prediction of a built-in family. Derive it "
-                "from `uq.Surrogate`, and hold the other surrogate in a field."
-            )
+            adopt_hooks(cls, Surrogate)
+            return
+        for hook in ("predict_mean", "predict_variance"):
+            if getattr(cls, hook) is not getattr(Surrogate, hook):
+                warn(
+                    f"`{cls.__name__}.{hook}` does not change the prediction of a built-in family: "
+                    "jaxuq never calls it. To change the prediction, derive from `uq.Surrogate`, "
+                    "and hold the other surrogate in a field."
+                )
 
     def predict_mean(self, x: Array) -> Array:
         """The prediction `(*out,)` at one point `(d,)`. This hook must be a pure JAX function."""

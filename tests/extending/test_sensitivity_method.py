@@ -117,3 +117,31 @@ def test_the_verb_warns_of_its_status_and_of_measures_that_are_not_finite():
 def test_a_malformed_result_is_refused(call, message):
     with pytest.raises(uq.JaxUQError, match=message):
         call()
+
+
+class Covariance(uq.SensitivityMethod):
+    def measure(self, model, inputs, key):
+        y = model.values(x := inputs.sample(16, key=key))
+        return built({"share": (y - y.mean()) @ x, "constant": np.ones(2)})
+
+
+@pytest.mark.parametrize(
+    "method",
+    [Covariance(), uq.Correlation(16), uq.GivenData(16), uq.ANCOVA(16), uq.Cotter(), uq.DGSM(8)],
+)
+def test_the_derivative_in_the_place_of_a_step_is_refused(method):
+    def measure(t):
+        result = uq.sensitivity(lambda x: x[1] + (x[0] > t), INPUTS, method)
+        return next(iter(result.measures.values()))[0]
+
+    with pytest.raises(uq.JaxUQError, match="step function"):
+        jax.grad(measure)(1.0)
+
+
+def test_a_step_is_refused_even_if_the_points_carry_a_derivative():
+    def share(t, model):
+        return uq.sensitivity(model, uq.Inputs([uq.Normal(1, t)] * 2), Covariance()).share[0]
+
+    with pytest.raises(uq.JaxUQError, match="step function"):
+        jax.grad(jax.jit(lambda t: share(t, lambda x: 1.0 * (x[0] > 1))))(1.0)
+    close(jax.grad(share)(1.0, linear), 2 * share(1.0, linear))

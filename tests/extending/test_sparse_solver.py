@@ -1,5 +1,6 @@
 """A user's sparse solver, written with public names only."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -116,3 +117,15 @@ def test_a_subclass_of_a_built_in_solver_may_override_the_hook():
 
     pce = uq.PCE.fit(X, Y, INPUTS, degree=2, solver=TwoTerms(weighted=False))
     assert pce.multi_indices.tolist() == [[0, 0, 0, 0], [1, 1, 0, 0]]
+
+
+def test_a_static_option_lets_the_expansion_pass_through_jit():
+    class Linear(uq.SparseSolver):
+        kind: str = eqx.field(static=True, default="a")
+
+        def select(self, matrix, y, multi_indices):
+            return multi_indices.sum(axis=1) <= 1
+
+    x = np.linspace(0, 1, 8)
+    pce = uq.PCE.fit(x, 2 * x, uq.Inputs([uq.Uniform(0, 1)]), degree=2, solver=Linear())
+    close(jax.jit(lambda p: p.mean)(pce), 1)

@@ -180,6 +180,15 @@ def test_it_can_wrap_a_built_in_family():
         ({"predict_mean": uq.Surrogate.predict_mean}, "must define `predict_mean`"),
         ({"predict_variance": lambda self, x: x}, "predict_variance` must return"),
         ({"loo_residuals": property(lambda self: self.x)}, r"must be \(20,\)"),
+        ({"__annotations__": {"x": jax.Array}}, "field `x`.*Rename"),
+        ({"__annotations__": {"loo_residuals": jax.Array}}, "field `loo_residuals`"),
+        ({"predict": lambda self, x: self(x)}, "cannot define `predict`"),
+        ({"fit": classmethod(lambda cls, x, y, ridge=0.0: None)}, "begins `fit"),
+        ({"fit": staticmethod(lambda x, y, inputs: None)}, "must be a class method"),
+        (
+            {"__annotations__": {"n": int}, "n": 2, "predict_mean": lambda s, x: x[: s.n].sum()},
+            "static=True",
+        ),
         ({"fit": classmethod(lambda cls, x, y, inputs: None)}, "an instance of its class"),
         ({"fit": classmethod(lambda cls, x, y, _: cls(x[19, [0, 1, 1]]))}, "on a fold"),
     ],
@@ -194,5 +203,30 @@ def test_misuse_is_refused(plane):
         Plane(np.zeros(3))(X)
     with pytest.raises(TypeError, match="no predictive variance"):
         plane.predict_variance(X[0])
-    with pytest.raises(TypeError, match="built-in family"):
-        type(Plane)("Changed", (uq.Kriging,), {"predict_mean": lambda self, x: x[0]})
+
+
+def test_a_hook_on_a_built_in_family_is_only_a_method_and_warns():
+    with pytest.warns(uq.JaxUQWarning, match="does not change the prediction"):
+
+        class Changed(uq.ResponseSurface):
+            def predict_mean(self, x):
+                return 2 * self(x)
+
+    fitted = Changed.fit(X, Y)
+    close([uq.evaluate(fitted, X), fitted.predict_mean(X)], [Y, 2 * Y], 1e-8)
+
+
+def test_hooks_may_come_from_a_mixin():
+    class Mixin:
+        @classmethod
+        def fit(cls, x, y, inputs):
+            return cls(np.array([0.0, 1.0, -1.0]))
+
+        def predict_variance(self, x):
+            return jnp.array(4.0)
+
+    class Mixed(Mixin, Plane):
+        pass
+
+    prediction = Mixed.fit(X, Y).predict(X[0])
+    close([prediction.mean, prediction.std], [Y[0], 2])

@@ -71,7 +71,8 @@ def load(path: PathLike, *, custom: Iterable[Any] = (), max_bytes: int = MAX_BYT
     Args:
         path: The file.
         custom: Your own classes, functions and callable objects that the saved value refers to.
-            They are matched by name.
+            They are matched by name,
+            and by their code where they share a name.
         max_bytes: The most that the file may unpack to: 4 GiB by default.
     """
     checks.instance(path, "path", (str, os.PathLike), "a file name")

@@ -10,6 +10,7 @@ from jax import Array
 from jaxuq._core import checks
 from jaxuq._core.errors import InvalidTypeError, JaxUQError
 from jaxuq._design.box import Box
+from jaxuq._models.blackbox import with_protocol
 from jaxuq._models.pure import PureModel, model_point
 from jaxuq._models.traced import is_traceable, output_shape, trace_model
 
@@ -36,7 +37,7 @@ class DesignFunction:
 
     def __init__(self, function: Any, box: Box, name: str) -> None:
         self.box, self.n_evaluations, self.n_gradients = box, 0, 0
-        self.model: Any = function
+        self.model: Any = with_protocol(function)
         self.traceable = is_traceable(function)
         if function is None or not self.traceable:
             return

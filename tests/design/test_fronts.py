@@ -208,3 +208,12 @@ def test_the_tower_without_scatter(limit):
     weights, displacements = np.transpose(front.objectives)
     print(lightest := np.interp(0.35, displacements[::-1], weights[::-1]))
     close(lightest, 545.16, 5e-3)
+
+
+def test_a_black_box_with_a_method_named_values_is_still_called():
+    class Solver(uq.BlackBox):
+        def values(self, design):
+            return self(design) / 1000
+
+    front = uq.pareto(Solver(lambda d: np.array([d[0], 1 / d[0]])), [(1, 2)], n_points=3)
+    close(front.objectives.prod(axis=1), 1)

@@ -141,7 +141,7 @@ class ImpreciseInputs(Printable):
     """The inputs of a model, of which some are p-boxes.
 
     Args:
-        distributions: A dict by name, or a list, as for `Inputs`. Each entry may also be a `PBox`
+        laws: The marginals, as a dict by name or a list, as for `Inputs`. Each may also be a `PBox`
             or a `FreePBox`.
         copula: The dependence between the inputs, which is known exactly.
 

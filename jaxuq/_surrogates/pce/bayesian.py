@@ -44,7 +44,7 @@ class BCS(OneByOne):
     The assumed noise falls while the corrected leave-one-out error does. It suits few runs or many
     inputs. `pce.posterior()` gives the posterior distribution of the coefficients.
 
-    Args:
+    Attributes:
         weighted: Whether terms of high degree need more evidence to enter; see `LARS`.
     """
 

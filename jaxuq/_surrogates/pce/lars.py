@@ -22,7 +22,7 @@ class LARS(BuiltInSolver):
     Each model on the path is refitted by least squares, and the one with the lowest corrected
     leave-one-out error is kept (Blatman & Sudret 2011). It holds at most 2,000 terms.
 
-    Args:
+    Attributes:
         weighted: Whether a term of degrees α must correlate Π √(2αᵢ + 1) times more strongly to
             enter, as in weighted ℓ¹ minimisation (Rauhut & Ward 2016). This keeps out the many
             high interactions that fit by chance. Without it the path is the textbook one.

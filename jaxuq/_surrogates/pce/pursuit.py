@@ -69,7 +69,7 @@ class OMP(OneByOne):
 
     It is quick, and suits many runs; on few it overfits.
 
-    Args:
+    Attributes:
         weighted: Whether terms of high degree must correlate more strongly to enter; see `LARS`.
     """
 
@@ -96,7 +96,7 @@ class SubspacePursuit(OneByOne):
     with the residual, and drops the k least useful, until nothing is gained. So unlike a greedy
     path it can undo a choice. k rises while the corrected leave-one-out error falls.
 
-    Args:
+    Attributes:
         weighted: Whether terms of high degree must correlate more strongly to enter; see `LARS`.
     """
 

@@ -93,6 +93,7 @@ class Sensitivity(Result):
             finite = namespace(measures).isfinite
             status = first_status(*((~finite(v), Status.NOT_FINITE) for v in measures.values()))
         checks.instance(status, "status", (Status, np.ndarray, Array), "a `uq.Status`")
+        arrays = {"measures": measures, "intervals": intervals, "details": details}
         return Sensitivity(
             _code=namespace(status).asarray(status),
             n_evaluations=checks.count(n_evaluations, "n_evaluations", 0),
@@ -104,7 +105,8 @@ class Sensitivity(Result):
             meaning=meaning,
             _measure_names=tuple(measures),
             _n_plotted=1,
-            **jax.device_put({"measures": measures, "intervals": intervals, "details": details}),
+            # One array at a time: JAX cannot transpose a joint transfer of which a part is unused.
+            **jax.tree.map(jax.device_put, arrays),
         )
 
     def __getattr__(self, name: str) -> Array:

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxuq._core.module import assemble
+from jaxuq._core.module import assemble, is_ours
 
 State = dict[str, Any]
 
@@ -118,11 +118,6 @@ def class_or_code(key: str, field: str) -> dict[str, Any]:
 def transient(*classes: type) -> None:
     """Declare that these classes and their subclasses exist only inside a computation."""
     TRANSIENT.extend(classes)
-
-
-def is_ours(cls: type) -> bool:
-    """Whether jaxuq defines this class."""
-    return cls.__module__.startswith("jaxuq.")
 
 
 def is_savable(cls: type) -> bool:

@@ -68,6 +68,11 @@ class Printable(Module):
         return self._annotated().html()
 
 
+def is_ours(value: Any) -> bool:
+    """Whether jaxuq defines this class or function, as opposed to the user."""
+    return value.__module__.startswith("jaxuq.")
+
+
 def assemble(cls: type[T], **fields: Any) -> T:
     """An instance of `cls` with these fields, without running its constructor."""
     instance = object.__new__(cls)

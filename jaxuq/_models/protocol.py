@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_floats, namespace
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
-from jaxuq._core.module import Module
+from jaxuq._core.module import Module, is_ours
 
 RELATIVE_STEP = 1e-6
 """The default step of a forward difference, relative to the input's value. It exceeds the square
@@ -37,7 +37,7 @@ class Model(Module):
     traceable: ClassVar[bool]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        if Model in cls.__bases__ and not cls.__module__.startswith("jaxuq."):
+        if Model in cls.__bases__ and not is_ours(cls):
             raise InvalidTypeError(
                 "`uq.Model` describes the models that methods receive, and cannot be subclassed. "
                 "Write a function of one point with `jax.numpy`, or wrap any other function as "

@@ -8,6 +8,8 @@ is renamed or added after a release must be listed here. A test compares them wi
 import dataclasses
 from typing import Any
 
+from jaxuq._core.module import is_ours
+
 # For a class and its subclasses, words `stored=attribute`. A field after a bare `=` is left out.
 _RENAMED = {
     "BayesianKriging": "_mixture=_model _loo_residuals=_residuals _kernel_label=_kernel_label",
@@ -38,14 +40,11 @@ _RENAMED = {
 def stored_fields(instance: Any) -> dict[str, Any]:
     """The fields of any dataclass, under the names that run stores know them by."""
     names = {field.name: field.name for field in dataclasses.fields(instance)}
-    ours = [cls.__name__ for cls in type(instance).__mro__ if _is_ours(cls)]
+    ours = [cls.__name__ for cls in type(instance).__mro__ if is_ours(cls)]
     for word in " ".join(_RENAMED.get(name, "") for name in ours).split():
         stored, attribute = word.split("=")
         names[attribute] = stored
     values = {stored: getattr(instance, attribute) for attribute, stored in names.items() if stored}
     # Our objects name a family of ours, such as that of a p-box, without its module.
-    return {name: v.__name__ if ours and _is_ours(v) else v for name, v in values.items()}
-
-
-def _is_ours(value: Any) -> bool:
-    return isinstance(value, type) and value.__module__.startswith("jaxuq.")
+    families = {k: v.__name__ for k, v in values.items() if isinstance(v, type) and is_ours(v)}
+    return values | families if ours else values

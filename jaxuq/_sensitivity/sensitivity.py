@@ -9,7 +9,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import is_traced
 from jaxuq._core.errors import InvalidValueError
 from jaxuq._core.keys import Key, as_key
-from jaxuq._core.module import replace
+from jaxuq._core.module import is_ours, replace
 from jaxuq._core.sensitivity import Sensitivity
 from jaxuq._inputs.inputs import Inputs, check_inputs
 from jaxuq._inputs.joint import dependence_mask, same_distribution
@@ -75,7 +75,7 @@ def sensitivity(
 def _guarded(measures: Any, model: PureModel, inputs: Inputs, method: SensitivityMethod) -> Any:
     """The measures, whose derivative is refused if none reaches them or the model's output."""
     y = None
-    if not type(method).__module__.startswith("jaxuq."):
+    if not is_ours(type(method)):
         # A derivative may reach a user's measure through the points alone, so check the model too.
         x = inputs.from_normal(np.zeros(len(inputs)))
         y = sampled(model_point(model, x), model, x, STEP_FUNCTION)

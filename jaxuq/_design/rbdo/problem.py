@@ -11,7 +11,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, ArrayLike, as_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key, subkey
-from jaxuq._core.module import Module, replace
+from jaxuq._core.module import Module, is_ours, replace
 from jaxuq._design.rbdo import verification
 from jaxuq._design.rbdo.formulation import Formulation, Solution
 from jaxuq._design.rbdo.optimum import OptimalDesign
@@ -130,7 +130,7 @@ class DesignMethod(Module):
         """The result of `rbdo` for a problem that has the user's model."""
         model = problem.state.model
         if not model.traceable:
-            ours = "uq." * type(self).__module__.startswith("jaxuq.")
+            ours = "uq." * is_ours(type(self))
             raise InvalidTypeError(
                 "For a BlackBox, solve on a surrogate: "
                 f"`uq.AugmentedKriging(method={ours}{type(self).__name__}())`."

@@ -11,6 +11,7 @@ from jaxuq._core import checks
 from jaxuq._core.arrays import AnyArray, as_floats, stored_points
 from jaxuq._core.errors import InvalidTypeError, InvalidValueError
 from jaxuq._core.keys import Key, as_key
+from jaxuq._core.module import is_ours
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._models.outcome import keeping
 from jaxuq._reliability.learning.acquisition import LEARNING_FUNCTIONS, LearningFunction
@@ -87,8 +88,7 @@ class ActiveLearning(ReliabilityMethod):
         x, y = checks.earlier_runs(runs)
         if estimator is not None:
             # Our other methods have no sampling error to report, or would train a second surrogate.
-            is_ours = type(estimator).__module__.startswith("jaxuq.")
-            kind = Sampler if is_ours else ReliabilityMethod
+            kind = Sampler if is_ours(type(estimator)) else ReliabilityMethod
             checks.instance(estimator, "estimator", kind, "a sampling method")
         guides = [getattr(estimator, name, None) for name in ("centers", "direction", "search")]
         if any(getattr(guide, "starts", guide) is not None for guide in guides):

@@ -11,7 +11,7 @@ from jaxuq._core.arrays import AnyArray, as_points
 from jaxuq._core.diagnostics import diagnosed
 from jaxuq._core.errors import InvalidValueError, listing
 from jaxuq._core.keys import host_generator, subkey
-from jaxuq._core.module import Module, replace
+from jaxuq._core.module import Module, is_ours, replace
 from jaxuq._core.result import Status
 from jaxuq._inputs.inputs import Inputs
 from jaxuq._reliability.learning import acquisition, stopping
@@ -225,9 +225,9 @@ class Learner(Enrichment):
         self._require_fit(bool(self._history))
         estimator, last = self._settings.estimator or AutoSampling(), self._history[-1]
         state, key = self._shifted().limit_state(), subkey(self._key, 0)
-        is_ours = type(estimator).estimate.__module__.startswith("jaxuq.")
-        done = self._sample(state, key, final=is_ours)
-        if is_ours and isinstance(estimator, Sampler):
+        is_built_in = is_ours(type(estimator).estimate)
+        done = self._sample(state, key, final=is_built_in)
+        if is_built_in and isinstance(estimator, Sampler):
             (pf, cv, sampled), code = (
                 jax.device_get(summarise(type(estimator), done))[:3],
                 done.code,

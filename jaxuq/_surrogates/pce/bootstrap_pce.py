@@ -13,6 +13,7 @@ from jaxuq._inputs.inputs import Inputs
 from jaxuq._polynomials.basis import PolynomialBasis, regression_matrix, standardised
 from jaxuq._surrogates.pce.pce import PCE
 from jaxuq._surrogates.pce.search import NORMS
+from jaxuq._surrogates.plain import squared_distances
 from jaxuq._surrogates.prediction import Prediction, UncertainModel, predict
 from jaxuq._surrogates.surrogate import Surrogate
 
@@ -54,8 +55,7 @@ class _BootstrapPredictor(UncertainModel):
         return self.basis._combine(self.coefficients, x)
 
     def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
-        z, points = self.basis._standardise(x.T).T, self.points
-        squares = (z * z).sum(axis=1)[:, None] - 2 * z @ points.T + (points**2).sum(axis=1)
+        squares = squared_distances(self.basis._standardise(x.T).T, self.points)
         weights = self.mask / (squares + _SMOOTHING) ** 2
         local = jnp.tensordot(weights / weights.sum(1, keepdims=True), self.squared_residuals, 1)
         spread = self.basis._combine(self.covariance_factors, x)

@@ -136,7 +136,7 @@ class Enrichment(Printable):
                     bar.set_postfix_str(state._progress(), refresh=False)
                     bar.update(len(x))
             except BaseException as error:
-                _attach(error, state)
+                error.__dict__ = _ErrorAttributes(vars(error), enrichment=state)
                 raise
         return state
 
@@ -249,12 +249,10 @@ class Enrichment(Printable):
         return Summary(self._title, facts | self._facts())
 
 
-def _attach(error: Any, state: Enrichment) -> None:
-    """Set `error.enrichment`, but leave it out of the error's pickle. It may hold the user's
-    lambdas, which would keep a worker process from sending back the error with its runs."""
+class _ErrorAttributes(dict[str, Any]):
+    """An error's `__dict__`, which is pickled without `enrichment`. That may hold the user's
+    lambdas, which would keep a worker process from sending back the error with its runs. A reducer
+    on the error itself would not do, since Dask replaces those of all exceptions."""
 
-    def reduced(protocol: int) -> tuple[Any, ...]:
-        kept = {k: v for k, v in vars(error).items() if k not in ("enrichment", "__reduce_ex__")}
-        return *error.__reduce__()[:2], kept
-
-    error.enrichment, error.__reduce_ex__ = state, reduced
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ({name: value for name, value in self.items() if name != "enrichment"},)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxuq as uq
-from tests.helpers import close
+from tests.helpers import close, run_python
 
 INPUTS = uq.Inputs({"a": uq.Uniform(0, 1), "b": uq.Normal(1e6, 1e5)})
 OPTIONS = {"target_error": 1e-8, "max_evaluations": 80, "key": 4}
@@ -140,3 +140,20 @@ def test_the_error_can_be_sent_back_from_a_worker_process():
     with pytest.raises(ZeroDivisionError) as caught:
         uq.refine(uq.BlackBox(model), INPUTS, surrogate=lambda x, y, inputs: 1 / 0, **OPTIONS)
     close(pickle.loads(pickle.dumps(caught.value)).x, caught.value.x, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", ["pass", "import distributed"])
+def test_errors_are_pickled_with_and_without_the_reducers_of_dask(first):
+    script = f"""
+import pickle, numpy as np, jaxuq as uq
+{first}
+for model in (np.sum, lambda x: np.nan):  # The fit fails, or the runs do.
+    try:
+        uq.refine(uq.BlackBox(model), uq.Inputs([uq.Uniform(0, 1)]), target_error=0.1,
+                  max_evaluations=30, surrogate=lambda x, y, inputs: 1 / 0)
+    except Exception as error:
+        copy = pickle.loads(pickle.dumps(error))
+        print(type(copy).__name__, len(copy.x), error.enrichment.done)
+"""
+    assert run_python(script) == "ZeroDivisionError 12 False\nRunError 12 False\n"
